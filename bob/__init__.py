@@ -1,0 +1,1 @@
+"""Bob: his side of the protocol, and his service."""

@@ -1,0 +1,1 @@
+"""The simulated quantum channel: its physics, and its service."""

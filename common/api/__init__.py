@@ -1,0 +1,1 @@
+"""Key delivery, status and metrics."""

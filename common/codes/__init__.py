@@ -1,0 +1,1 @@
+"""GF(2) algebra, finite geometries and the entanglement-assisted code."""

@@ -1,0 +1,1 @@
+"""The key store and the commit."""

@@ -1,0 +1,1 @@
+"""TLS, framing and reconnecting."""

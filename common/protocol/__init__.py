@@ -1,0 +1,1 @@
+"""Messages, estimation and key extraction. No I/O."""

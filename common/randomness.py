@@ -1,0 +1,43 @@
+"""Random bits: the ChaCha20 key stream under a key from the operating system, or a public seed."""
+
+import os
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+
+from qke.common.bits import Bits, Words, bytes_for
+
+SEED_BYTES = 32
+_ZEROS = memoryview(bytes(1 << 16))
+
+
+class Randomness:
+    """Secret unless given a seed. A seed is for choices that are announced, and for tests."""
+
+    def __init__(self, seed: bytes | None = None) -> None:
+        self._secret = seed is None
+        self._start(os.urandom(SEED_BYTES) if seed is None else seed)
+
+    def _start(self, key: bytes) -> None:
+        self._stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
+
+    def fill(self, buffer: memoryview) -> None:
+        for start in range(0, len(buffer), len(_ZEROS)):
+            part = buffer[start : start + len(_ZEROS)]
+            self._stream.update_into(_ZEROS[: len(part)], part)
+        if self._secret:
+            # A fresh key for each draw: a later memory dump cannot replay this one.
+            self._start(os.urandom(SEED_BYTES))
+
+    def words(self, count: int) -> Words:
+        words = np.empty(count, np.uint64)
+        self.fill(words.view(np.uint8).data)
+        return words
+
+    def bits(self, count: int) -> Bits:
+        packed = np.empty(bytes_for(count), np.uint8)
+        self.fill(packed.data)
+        return Bits.first(packed, count)
+
+    def token(self, size: int = SEED_BYTES) -> bytes:
+        return self.bits(8 * size).data
