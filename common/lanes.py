@@ -132,7 +132,7 @@ def _define_operator(symbol: Any, instruction: str) -> None:
             return lambda left, right: apply(left, right)
         return None
 
-    overload(symbol)(choose)
+    overload(symbol, strict=False)(choose)
 
 
 for _symbol, _instruction in (
