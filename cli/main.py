@@ -1,0 +1,39 @@
+"""The `qke` command. A command's module is imported only when it runs, so --help is quick."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from qke.cli.parser import build_parser
+from qke.common.errors import QkeError
+
+INTERRUPTED = 130
+
+
+def run(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = build_parser().parse_args(argv)
+        status: int = importlib.import_module(f"qke.cli.{arguments.module}").run(arguments)
+        sys.stdout.flush()
+        return status
+    except QkeError as error:
+        print(f"qke: {error}", file=sys.stderr)
+        return error.exit_status
+    except BrokenPipeError:
+        # The reader left, as `head` does. Keep Python's own last flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"qke: {place}{error.strerror or error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def main() -> NoReturn:
+    # Nothing here uses BLAS, whose idle threads slow the start of every process.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(run())

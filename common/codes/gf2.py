@@ -1,0 +1,153 @@
+"""Dense matrices over GF(2).
+
+The blocks of a round are the columns of one such matrix, so a product handles them all at once.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qke.common.bits import BitArray, Bits, Words
+from qke.common.codes import gf2_kernels
+from qke.common.randomness import Randomness
+
+Indices = NDArray[np.int64]
+# A scipy.sparse.csr_array of ones, with sorted int32 indices.
+Sparse: TypeAlias = Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matrix:
+    """Rows packed into words. The bits past `columns` are zero."""
+
+    words: Words
+    columns: int
+
+    @classmethod
+    def zeros(cls, rows: int, columns: int) -> "Matrix":
+        return cls(np.zeros((rows, 2 * ((columns + 127) // 128)), np.uint64), columns)
+
+    @classmethod
+    def ones_at(cls, shape: tuple[int, int], rows: Indices, columns: Indices) -> "Matrix":
+        matrix = cls.zeros(*shape)
+        bits = np.uint64(1) << (columns & 63).astype(np.uint64)
+        np.bitwise_or.at(matrix.words, (rows, columns >> 6), bits)
+        return matrix
+
+    @classmethod
+    def identity(cls, size: int) -> "Matrix":
+        return cls.ones_at((size, size), np.arange(size), np.arange(size))
+
+    @classmethod
+    def from_array(cls, array: BitArray) -> "Matrix":
+        matrix = cls.zeros(*array.shape)
+        packed = np.packbits(array, axis=1, bitorder="little")
+        matrix.words.view(np.uint8)[:, : packed.shape[1]] = packed
+        return matrix
+
+    @classmethod
+    def from_bits(cls, bits: Bits, rows: int, columns: int) -> "Matrix":
+        """Filled row by row."""
+        return cls.from_array(bits.unpack().reshape(rows, columns))
+
+    @classmethod
+    def from_sparse(cls, sparse: Sparse) -> "Matrix":
+        return cls.ones_at(sparse.shape, *sparse.nonzero())
+
+    @classmethod
+    def random(cls, rows: int, columns: int, randomness: Randomness) -> "Matrix":
+        mask = cls.from_array(np.ones((1, columns), np.uint8)).words
+        return cls(randomness.words(rows * mask.size).reshape(rows, mask.size) & mask, columns)
+
+    @property
+    def rows(self) -> int:
+        return len(self.words)
+
+    @property
+    def T(self) -> "Matrix":
+        transposed = Matrix.zeros(self.columns, self.rows)
+        gf2_kernels.transpose(self.words, transposed.words)
+        return transposed
+
+    def to_array(self) -> BitArray:
+        packed = self.words.view(np.uint8)
+        return np.unpackbits(packed, axis=1, count=self.columns, bitorder="little")
+
+    def to_bits(self) -> Bits:
+        """Row by row."""
+        return Bits.pack(self.to_array())
+
+    def nonzero_columns(self) -> NDArray[np.bool_]:
+        union = np.bitwise_or.reduce(self.words, axis=0, keepdims=True)
+        nonzero: NDArray[np.bool_] = Matrix(union, self.columns).to_array()[0] == 1
+        return nonzero
+
+    def __getitem__(self, rows: slice | Indices | NDArray[np.bool_]) -> "Matrix":
+        return Matrix(np.ascontiguousarray(self.words[rows]), self.columns)
+
+    def take_columns(self, columns: slice | Indices | NDArray[np.bool_]) -> "Matrix":
+        return self.T[columns].T
+
+    def above(self, other: "Matrix") -> "Matrix":
+        _require(self.columns == other.columns)
+        return Matrix(np.concatenate((self.words, other.words)), self.columns)
+
+    def beside(self, other: "Matrix") -> "Matrix":
+        return self.T.above(other.T).T
+
+    def __xor__(self, other: "Matrix") -> "Matrix":
+        _require((self.rows, self.columns) == (other.rows, other.columns))
+        return Matrix(self.words ^ other.words, self.columns)
+
+    def __matmul__(self, other: "Matrix") -> "Matrix":
+        _require(self.columns == other.rows)
+        product = Matrix.zeros(self.rows, other.columns)
+        gf2_kernels.multiply(self._panels, other.words, product.words)
+        return product
+
+    @cached_property
+    def _panels(self) -> NDArray[np.uint32]:
+        return np.ascontiguousarray(self.words.view(np.uint32).T)
+
+    def pivots(self) -> Indices:
+        """The leftmost independent columns."""
+        return self._eliminate(above=False)[1]
+
+    def rank(self) -> int:
+        return len(self.pivots())
+
+    def reduced(self) -> tuple["Matrix", Indices]:
+        """The nonzero rows of the reduced row echelon form, and their pivot columns."""
+        return self._eliminate(above=True)
+
+    def inverse(self) -> "Matrix":
+        reduced, pivots = self.beside(Matrix.identity(self.rows)).reduced()
+        if self.rows != self.columns or (pivots >= self.rows).any():
+            raise ValueError("the matrix is singular")
+        return reduced.take_columns(slice(self.rows, None))
+
+    def _eliminate(self, above: bool) -> tuple["Matrix", Indices]:
+        words, pivots = self.words.copy(), np.empty(min(self.rows, self.columns), np.int64)
+        rank = gf2_kernels.eliminate(words, self.columns, above, pivots)
+        return Matrix(words[:rank], self.columns), pivots[:rank]
+
+
+def sparse_product(left: Sparse, right: Matrix) -> Matrix:
+    _require(left.shape[1] == right.rows)
+    product = Matrix.zeros(left.shape[0], right.columns)
+    gf2_kernels.multiply_sparse(left.indptr, left.indices, right.words, product.words)
+    return product
+
+
+def complement(indices: Indices, size: int) -> Indices:
+    """The indices below `size` that are not listed."""
+    return np.delete(np.arange(size), indices)
+
+
+def _require(shapes_fit: bool) -> None:
+    # The kernels do not check bounds.
+    if not shapes_fit:
+        raise ValueError("the matrices' shapes do not fit")

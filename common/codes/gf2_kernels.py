@@ -1,0 +1,100 @@
+"""Compiled loops behind `gf2.Matrix`. Rows are packed into an even number of 64-bit words."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qke.common.bits import Words
+from qke.common.jit import kernel
+from qke.common.lanes import load, store
+
+
+@kernel
+def multiply(panels: NDArray[np.uint32], right: Words, product: Words) -> None:
+    """The method of four Russians: `product` = left · `right`.
+
+    panels[p, i] holds columns 32p to 32p+31 of the left matrix's row i. Each of its bytes looks up
+    a ready sum of 8 rows of `right`, 128 columns at a time, so the four tables stay in L1.
+    """
+    rows = panels.shape[1]
+    inner, width = right.shape
+    tables = np.zeros(4 * 512, np.uint64)
+    strip = np.empty(2 * rows, np.uint64)
+    for word in range(0, width, 2):
+        for index in range(2 * rows):
+            strip[index] = 0
+        for panel in range((inner + 31) // 32):
+            for bit in range(min(32, inner - 32 * panel)):
+                row = load(right, (32 * panel + bit) * width + word, 2)
+                table, filled = 512 * (bit >> 3), 2 << (bit & 7)
+                for entry in range(table, table + filled, 2):
+                    store(tables, entry + filled, load(tables, entry, 2) ^ row)
+            selectors = panels[panel]
+            for index in range(rows):
+                chosen = np.int64(selectors[index])
+                low = load(tables, 2 * (chosen & 255), 2)
+                low = low ^ load(tables, 512 + 2 * (chosen >> 8 & 255), 2)
+                high = load(tables, 1024 + 2 * (chosen >> 16 & 255), 2)
+                high = high ^ load(tables, 1536 + 2 * (chosen >> 24), 2)
+                store(strip, 2 * index, load(strip, 2 * index, 2) ^ low ^ high)
+        for index in range(rows):
+            store(product, index * width + word, load(strip, 2 * index, 2))
+
+
+@kernel
+def multiply_sparse(
+    starts: NDArray[np.int32], columns: NDArray[np.int32], right: Words, product: Words
+) -> None:
+    """`product` += left · `right`, for a left matrix in compressed rows."""
+    width = right.shape[1]
+    for row in range(len(starts) - 1):
+        for word in range(0, width, 2):
+            total = load(product, row * width + word, 2)
+            for edge in range(starts[row], starts[row + 1]):
+                total = total ^ load(right, columns[edge] * width + word, 2)
+            store(product, row * width + word, total)
+
+
+@kernel
+def transpose(source: Words, target: Words) -> None:
+    """Transpose 64×64 tiles, each by swapping ever smaller off-diagonal blocks."""
+    tile = np.empty(64, np.uint64)
+    for top in range(0, source.shape[0], 64):
+        for word in range((target.shape[0] + 63) // 64):
+            for row in range(64):
+                tile[row] = source[top + row, word] if top + row < len(source) else np.uint64(0)
+            size, mask = 32, np.uint64(0xFFFFFFFF)
+            while size:
+                for corner in range(0, 64, 2 * size):
+                    for row in range(corner, corner + size):
+                        swap = (tile[row] >> np.uint64(size) ^ tile[row + size]) & mask
+                        tile[row] ^= swap << np.uint64(size)
+                        tile[row + size] ^= swap
+                size >>= 1
+                mask ^= mask << np.uint64(size)
+            for row in range(min(64, target.shape[0] - 64 * word)):
+                target[64 * word + row, top >> 6] = tile[row]
+
+
+@kernel
+def eliminate(words: Words, columns: int, above: bool, pivots: NDArray[np.int64]) -> int:
+    """Gaussian elimination in place, also `above` each pivot if asked. Returns the rank."""
+    rows, width = words.shape
+    rank = 0
+    for column in range(columns):
+        word, bit = column >> 6, np.uint64(1) << np.uint64(column & 63)
+        found = rank
+        while found < rows and not words[found, word] & bit:
+            found += 1
+        if found == rows:
+            continue
+        for index in range(word, width):
+            words[rank, index], words[found, index] = words[found, index], words[rank, index]
+        pivot = words[rank, word:]
+        for row in range(0 if above else found + 1, rows):
+            if row != rank and words[row, word] & bit:
+                target = words[row, word:]
+                for index in range(len(pivot)):
+                    target[index] ^= pivot[index]
+        pivots[rank] = column
+        rank += 1
+    return rank

@@ -1,0 +1,81 @@
+"""From a name, a file or a matrix to a built code."""
+
+from dataclasses import astuple
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from qke.common.codes import assisted
+from qke.common.codes.assisted import Code, Parameters
+from qke.common.codes.cache import Arrays, cached
+from qke.common.codes.geometry import as_parity_checks, parity_checks
+from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.codes.names import parse_name
+from qke.common.errors import InputError
+from qke.common.files.matrices import read_matrix
+
+
+@lru_cache(maxsize=3)
+def load_code(code: str, code2: str | None = None) -> Code:
+    """The code with C1 from `code` and C2 from `code2`, each a name or a matrix file."""
+    return build_code(*_read_pair(code, code2))
+
+
+def load_parameters(code: str, code2: str | None = None) -> Parameters:
+    _name, H1, H2 = _read_pair(code, code2)
+    arrays = cached(
+        f"parameters-{assisted.fingerprint(H1, H2)}",
+        lambda: {"parameters": np.array(astuple(assisted.parameters(H1, H2)))},
+    )
+    return Parameters(*arrays["parameters"].tolist())
+
+
+def build_code(name: str, H1: Sparse, H2: Sparse) -> Code:
+    if H1.shape[1] != H2.shape[1]:
+        raise InputError(
+            f"C1 has {H1.shape[1]:,} columns and C2 has {H2.shape[1]:,}; use codes of one length"
+        )
+    fingerprint = assisted.fingerprint(H1, H2)
+
+    def build() -> Arrays:
+        T1, T1_inverse, c = assisted.transform(H1, H2)
+        H1p = assisted.augment(T1 @ Matrix.from_sparse(H1), c)
+        E1 = assisted.dense_key_rows(H1p, H2, c, seed=bytes.fromhex(fingerprint))
+        return {"T1": T1.words, "T1_inverse": T1_inverse.words, "E1": E1.words, "c": np.array(c)}
+
+    arrays = cached(f"code-{fingerprint}", build)
+    (rows, n), c, rank = H1.shape, int(arrays["c"]), len(arrays["T1"])
+    return Code(
+        n=n,
+        m=len(arrays["E1"]),
+        c=c,
+        rank=rank,
+        name=name,
+        fingerprint=fingerprint,
+        H=H1,
+        H2=H2,
+        T1=Matrix(arrays["T1"], rows),
+        T1_inverse=Matrix(arrays["T1_inverse"], rank),
+        E1=Matrix(arrays["E1"], n + c),
+    )
+
+
+def _read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
+    name, H1 = _read(code)
+    if code2 is None:
+        return name, H1, H1
+    name2, H2 = _read(code2)
+    return f"{name}+{name2}", H1, H2
+
+
+def _read(code: str) -> tuple[str, Sparse]:
+    if name := parse_name(code):
+        return str(name), parity_checks(name)
+    path = Path(code)
+    if not (path.suffix or path.is_file()):
+        raise InputError(
+            f"unknown code {code!r}; give a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
+            "(`qke code` lists the paper's), or a matrix file"
+        )
+    return path.name, as_parity_checks(read_matrix(path))
