@@ -2,9 +2,10 @@
 
 import codecs
 import io
+import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +13,7 @@ from typing import BinaryIO
 from qke.common.errors import InputError
 
 HEAD_BYTES = 4096
+COMMENT_MARKS = ("#", "%", "//")
 _CHUNK_CHARACTERS = 1 << 22
 _QUOTED_CHARACTERS = 24
 
@@ -29,9 +31,12 @@ _CONTAINERS = {
     b"\xfd7zXZ\x00": "compressed with xz; unpack it",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
     b"\x89HDF\r\n": "an HDF5 file; export its data as text",
+    b"%PDF-": "a PDF document; check that it is the right file",
+    b"\x89PNG\r\n": "an image; check that it is the right file",
     b"MATLAB 5.0": "a MATLAB file; export its data as text",
     b"MATLAB 7.3": "a MATLAB file; export its data as text",
 }
+_COMMENT = re.compile(r"(?:#|%|//).*")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _RUN_OF_BITS = re.compile(r"(?:(?:[01](?:\.0+)?|true|false|[hvda])[\W_]*){8}", re.IGNORECASE)
 
@@ -68,6 +73,22 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
         ) from None
 
 
+@contextmanager
+def create_bytes(path: Path, *, private: bool) -> Iterator[BinaryIO]:
+    """Create or replace a file, if private for its owner alone. Failures become InputError."""
+    try:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+        with os.fdopen(os.open(path, flags, 0o600 if private else 0o666), "wb") as file:
+            # A file that was there before keeps its mode otherwise.
+            if private and stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+                os.fchmod(file.fileno(), 0o600)
+            yield file
+    except OSError as error:
+        raise file_error(
+            path, f"cannot write it ({error.strerror}); check its folder and the free space"
+        ) from None
+
+
 def read_head(path: Path) -> bytes:
     with open_bytes(path) as file:
         return file.read(HEAD_BYTES)
@@ -93,7 +114,7 @@ def detect_encoding(head: bytes) -> str | None:
     return None
 
 
-def stream_text(path: Path) -> Iterator[str]:
+def stream_text(path: Path) -> Generator[str, None, None]:
     """The text in pieces of a few megabytes, with LF line ends and no byte-order mark.
 
     A legacy code page cannot be told from its bytes, so what is not UTF-8 becomes U+FFFD. That is
@@ -120,6 +141,27 @@ def stream_text(path: Path) -> Iterator[str]:
                 line += text.count("\n")
                 # Joining files leaves marks in the middle, too.
                 yield text.replace("\ufeff", "")
+
+
+def stream_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Blocks of whole lines, each ending in LF, with the number of the block's first line."""
+    line = 1
+    unfinished: list[str] = []
+    for text in stream_text(path):
+        whole, newline, rest = text.rpartition("\n")
+        if newline:
+            block = "".join((*unfinished, whole, newline))
+            unfinished.clear()
+            yield line, block
+            line += block.count("\n")
+        unfinished.append(rest)
+    if last := "".join(unfinished):
+        yield line, last + "\n"
+
+
+def without_comments(block: str) -> str:
+    """Cut each line at its comment mark. The lines keep their numbers."""
+    return _COMMENT.sub("", block) if any(mark[0] in block for mark in COMMENT_MARKS) else block
 
 
 def read_text(path: Path, limit_bytes: int) -> str:
