@@ -1,0 +1,137 @@
+"""Users' recordings: which reader a file needs, and writing the same forms."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Literal, get_args
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from qke.common.bits import Bits
+from qke.common.errors import InputError
+from qke.common.files import binary
+from qke.common.files.binary import BitOrder
+from qke.common.files.bit_text import read_bit_text
+from qke.common.files.layout import SEARCHED_LINES, check_no_hidden_basis, find_layout
+from qke.common.files.npy import NPY_MAGIC
+from qke.common.files.recorded import Measurements, SiftedBits
+from qke.common.files.table import read_table
+from qke.common.files.text import (
+    create_bytes,
+    describe_container,
+    detect_encoding,
+    file_error,
+    read_head,
+    stream_text,
+)
+
+__all__ = [
+    "BitOrder",
+    "Measurements",
+    "RecordingFormat",
+    "SiftedBits",
+    "open_recording",
+    "write_measurements",
+    "write_sifted",
+]
+
+RecordingFormat = Literal["auto", "table", "text", "npy", "packed"]
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_BITS_AT_ONCE = 1 << 23
+# Fewer packed bytes than this could all be 0 or 1 by chance.
+_TELLING_BYTES = 8
+
+
+def open_recording(
+    path: Path, format: RecordingFormat = "auto", bit_order: BitOrder = "big"
+) -> Measurements | SiftedBits:
+    """Check a whole recording and give its content. `bit_order` matters for packed bytes alone."""
+    for value, kind in ((format, RecordingFormat), (bit_order, BitOrder)):
+        if value not in get_args(kind):
+            raise InputError(f"{value!r} is not one of {', '.join(get_args(kind))}")
+    if format == "packed":
+        return binary.open_packed(path, bit_order)
+    head = read_head(path)
+    suffix = path.suffix.lower()
+    if format == "npy" or (format == "auto" and head.startswith(NPY_MAGIC)):
+        return binary.open_npy(path)
+    if format != "auto" or suffix in _TEXT_SUFFIXES or describe_container(head) or _is_text(head):
+        return _open_text(path, format)
+    if suffix == ".npy":
+        return binary.open_npy(path)
+    if len(head) >= _TELLING_BYTES and set(head) == {0, 1}:
+        return binary.open_byte_per_bit(path)
+    return binary.open_packed(path, bit_order)
+
+
+def _is_text(head: bytes) -> bool:
+    """Stricter than decoding is: packed bytes can start with a byte-order mark by chance."""
+    encoding = detect_encoding(head)
+    text = head.decode(encoding, "replace").lstrip("\ufeff") if encoding else "\ufffd"
+    return 4 * len(text.encode("ascii", "ignore")) >= 3 * len(text)
+
+
+def _open_text(path: Path, format: RecordingFormat) -> Measurements | SiftedBits:
+    with closing(stream_text(path)) as pieces:
+        lines = next(pieces, "").split("\n", SEARCHED_LINES)[:SEARCHED_LINES]
+    layout = find_layout(path, lines)
+    has_bases = layout is not None and layout.has_bases
+    if format == "table" and not has_bases:
+        raise file_error(
+            path, "no header names the columns bit and basis, or state; add one above the rows"
+        )
+    if layout is None:
+        return SiftedBits.of(read_bit_text(path, may_be_table=format == "auto"))
+    if format == "text" and has_bases:
+        raise file_error(
+            path, "these are measurements with bases; choose the format 'table'", layout.line or 1
+        )
+    if format == "auto" and not has_bases:
+        check_no_hidden_basis(path, layout, lines)
+    return read_table(path, layout)
+
+
+def write_measurements(path: Path, measurements: Measurements) -> None:
+    """A table for its owner alone: with commas as .csv or .txt, with tabs as .tsv."""
+    suffix = path.suffix.lower()
+    if suffix not in _TEXT_SUFFIXES:
+        raise file_error(path, "bits with bases are saved as a table; end the name in .csv")
+    delimiter = "\t" if suffix == ".tsv" else ","
+    columns = {} if measurements.index is None else {"index": measurements.index}
+    bases = pa.array(["Z", "X"]).take(measurements.bases)
+    table = pa.table({**columns, "bit": measurements.bits, "basis": bases})
+    options = arrow_csv.WriteOptions(
+        include_header=False, batch_size=1 << 16, delimiter=delimiter, quoting_style="none"
+    )
+    with create_bytes(path, private=True) as file:
+        file.write(delimiter.join(table.column_names).encode() + b"\n")
+        arrow_csv.write_csv(table, file, options)
+
+
+def write_sifted(path: Path, bits: Bits, bit_order: BitOrder = "big") -> None:
+    """For its owner alone: a bit a line as .csv or .txt, an array as .npy, packed as .bin."""
+    suffix = path.suffix.lower()
+    if suffix not in (*_TEXT_SUFFIXES, ".npy", ".bin"):
+        raise file_error(path, "unknown form; end the name in .csv, .txt, .npy or .bin")
+    if suffix == ".bin" and bits.length % 8:
+        raise file_error(
+            path, f"{bits.length:,} bits do not fill whole bytes; use a multiple of 8, or .npy"
+        )
+    with create_bytes(path, private=True) as file:
+        if suffix == ".npy":
+            header = {"descr": "|u1", "fortran_order": False, "shape": (bits.length,)}
+            np.lib.format.write_array_header_1_0(file, header)
+        elif suffix in (".csv", ".tsv"):
+            file.write(b"bit\n")
+        for start in range(0, bits.length, _BITS_AT_ONCE):
+            file.write(_encode(bits[start : start + _BITS_AT_ONCE], suffix, bit_order))
+
+
+def _encode(bits: Bits, suffix: str, bit_order: BitOrder) -> bytes:
+    if suffix == ".bin":
+        return binary.reverse_each_byte(bits.data) if bit_order == "big" else bits.data
+    if suffix == ".npy":
+        return bits.unpack().tobytes()
+    return np.array([b"0\n", b"1\n"]).take(bits.unpack()).tobytes()
