@@ -31,7 +31,7 @@ class Parameters:
         return (self.n - self.rank + self.c - self.m) / self.n
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Code(Parameters):
     """An [[n, m; c]] code: it turns n raw bits and c preshared bits into m key bits."""
 
@@ -42,6 +42,12 @@ class Code(Parameters):
     T1: Matrix  # rank × rows: T1·H are the first n columns of H1′
     T1_inverse: Matrix  # rows × rank: rebuilds the syndrome on every row
     E1: Matrix
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
 
     def __repr__(self) -> str:
         return f"<Code {self.name} [[{self.n},{self.m};{self.c}]]>"

@@ -43,9 +43,7 @@ class CodeName:
         if self.kind == 2:
             rows, columns, row_weight, column_weight = columns, rows, column_weight, row_weight
         if not (1 <= self.column_split <= column_weight and 1 <= self.row_split <= row_weight):
-            raise InputError(
-                f"split columns by 1 to {column_weight} and rows by 1 to {row_weight}, their weights"
-            )
+            raise InputError(f"split columns by 1 to {column_weight} and rows by 1 to {row_weight}")
         check_size(rows * self.row_split, columns * self.column_split, ones)
 
 

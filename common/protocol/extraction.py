@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from qke.common.bits import Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Indices, Matrix, complement, sparse_product
 from qke.common.decoding.decoder import Decoder
@@ -13,9 +14,12 @@ def syndromes(code: Code, blocks: Matrix) -> Matrix:
     return code.T1 @ sparse_product(code.H, blocks)
 
 
-def mask(syndromes: Matrix, kappa: Matrix) -> Matrix:
+def mask(syndromes: Matrix, kappa: Bits) -> Matrix:
     """Add H1′·(0, κ), as the original protocol does. Masking twice unmasks."""
-    return syndromes ^ Matrix.zeros(syndromes.rows - kappa.rows, kappa.columns).above(kappa)
+    blocks = syndromes.columns
+    c = len(kappa) // blocks
+    pad = Matrix.zeros(syndromes.rows - c, blocks).above(Matrix.from_bits(kappa, c, blocks))
+    return syndromes ^ pad
 
 
 def correct(
@@ -35,3 +39,8 @@ def check_bits(code: Code, blocks: Matrix, positions: Indices) -> Matrix:
 def key(code: Code, blocks: Matrix, kappa: Matrix, compared: Indices) -> Matrix:
     """Step 11: E1·(block, κ), without the positions that were compared."""
     return (code.E1 @ blocks.above(kappa))[complement(compared, code.m)]
+
+
+def key_bits(code: Code, blocks: Matrix, kappa: Bits, compared: Indices) -> Bits:
+    """`key`, with κ and the result laid out row by row as they are in a pool."""
+    return key(code, blocks, Matrix.from_bits(kappa, code.c, blocks.columns), compared).to_bits()
