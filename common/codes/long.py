@@ -1,0 +1,120 @@
+"""Long quasi-cyclic LDPC codes of any rate, whose syndromes can be extended row by row.
+
+A code is a grid of `lifting` × `lifting` blocks, each zero or a cyclic shift of the identity. Its
+first rows are an irregular code tuned for their rate. The further rows serve blocks that fail.
+"""
+
+import functools
+import hashlib
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from qke.common.bits import BitArray
+from qke.common.codes import long_graph
+from qke.common.codes.long_design import Profile, load_design
+from qke.common.codes.long_graph import Indices
+from qke.common.jit import kernel
+from qke.common.randomness import Randomness
+
+LIFTINGS = (32, 64, 128, 256)
+MIN_ROWS = 12
+MIN_COLUMNS = 32
+MAX_COLUMNS = 1024
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What selects a code. Rows and columns count circulants, of `lifting` bits each."""
+
+    lifting: int
+    columns: int
+    first_rows: int
+    rows: int
+
+    def __post_init__(self) -> None:
+        if self.lifting not in LIFTINGS:
+            raise ValueError(f"the lifting size must be one of {LIFTINGS}")
+        if not MIN_COLUMNS <= self.columns <= MAX_COLUMNS:
+            raise ValueError(f"a long code has {MIN_COLUMNS} to {MAX_COLUMNS} columns")
+        if not MIN_ROWS <= self.first_rows <= self.rows <= self.columns:
+            raise ValueError(f"a long code has from {MIN_ROWS} rows to as many as its columns")
+
+    @property
+    def block_bits(self) -> int:
+        return self.lifting * self.columns
+
+
+def block_layout(n: int) -> tuple[int, int, int]:
+    """(blocks, lifting, columns) for the fewest blocks that hold n bits."""
+    blocks = -(-n // (LIFTINGS[-1] * MAX_COLUMNS))
+    block_bits = -(-n // blocks)
+    lifting = next(size for size in LIFTINGS if size * MAX_COLUMNS >= block_bits)
+    return blocks, lifting, max(MIN_COLUMNS, -(-block_bits // lifting))
+
+
+@dataclass(frozen=True, eq=False)
+class LongCode:
+    """Check i of a row covers bit (i + shift) mod lifting of the column of each of its edges."""
+
+    shape: Shape
+    row_starts: Indices
+    edge_columns: Indices
+    edge_shifts: Indices
+
+    def syndrome(self, bits: BitArray, first_row: int, last_row: int) -> BitArray:
+        """The checks of rows [first_row, last_row) on one block, padded with zeros."""
+        shape = self.shape
+        if len(bits) > shape.block_bits or not 0 <= first_row <= last_row <= shape.rows:
+            raise ValueError("the bits or the rows lie outside the code")
+        block = np.zeros((shape.columns, shape.lifting), np.uint8)
+        block.reshape(-1)[: len(bits)] = bits
+        checks = np.zeros((last_row - first_row, shape.lifting), np.uint8)
+        starts = self.row_starts[first_row:]
+        _add_checks(np.hstack((block, block)), starts, self.edge_columns, self.edge_shifts, checks)
+        return checks.reshape(-1)
+
+
+@kernel
+def _add_checks(
+    doubled: BitArray, row_starts: Indices, columns: Indices, shifts: Indices, checks: BitArray
+) -> None:
+    for row in range(len(checks)):
+        for edge in range(row_starts[row], row_starts[row + 1]):
+            rotated = doubled[columns[edge], shifts[edge] :]
+            for lane in range(checks.shape[1]):
+                checks[row, lane] ^= rotated[lane]
+
+
+def build_code(shape: Shape, profile: Profile) -> LongCode:
+    """The code of this shape and degree profile. The same on every machine."""
+    randomness = Randomness(hashlib.sha256(b"qke long code").digest())
+    degrees = profile.column_degrees(shape.columns, shape.first_rows)
+    columns = long_graph.deal_rows(degrees, shape.first_rows, randomness)
+    further_rows = range(shape.first_rows, shape.rows)
+    further_degree = min(int(degrees.sum()) // shape.first_rows, shape.columns // 2)
+    long_graph.extend_rows(columns, degrees, further_rows, further_degree, randomness)
+
+    lengths = [len(rows) for rows in columns]
+    edge_rows = np.fromiter(itertools.chain.from_iterable(columns), np.int64)
+    edge_columns = np.repeat(np.arange(shape.columns), lengths)
+    row_edges = np.argsort(edge_rows, kind="stable")
+    row_starts = np.searchsorted(edge_rows[row_edges], np.arange(shape.rows + 1))
+    shifts = long_graph.choose_shifts(
+        degrees,
+        np.cumsum([0, *lengths]),
+        edge_rows,
+        edge_columns,
+        row_starts,
+        row_edges,
+        shape.lifting,
+        randomness.words(len(edge_rows)),
+    )
+    return LongCode(shape, row_starts, edge_columns[row_edges], shifts[row_edges])
+
+
+@functools.lru_cache(maxsize=16)
+def long_code(shape: Shape) -> LongCode:
+    """The code of this shape under the shipped design."""
+    return build_code(shape, load_design().profile(shape.first_rows / shape.columns))

@@ -1,0 +1,150 @@
+"""Bob corrects his bits to Alice's, from syndromes of a long code. No I/O.
+
+    Alice (Discloser)                       Bob (Corrector)
+    first()          ── syndromes ──▶       absorb()
+    answer()         ◀── request ──         one bit for each open block: 1 if it failed
+                     ── more rows ──▶       absorb(), until it returns None
+
+A block can meet all its checks and still be wrong, so the verification hash must follow.
+"""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from qke.common.bits import BitArray, Bits
+from qke.common.codes.long import long_code
+from qke.common.decoding.quasi_cyclic import PATIENCE, BlockDecoder
+from qke.common.errors import PeerError
+from qke.common.protocol import carryless
+from qke.common.protocol.finite_plan import FinitePlan, plan_round
+from qke.common.protocol.schedule import MAX_TRIPS, ReconciliationFailed, Schedule
+from qke.common.protocol.toeplitz import toeplitz_hash
+
+__all__ = ["MAX_TRIPS", "Corrector", "Discloser", "ReconciliationFailed", "warm_up"]
+
+# When no more syndrome can come, iterations are cheaper than losing the round.
+_LAST_PATIENCE = 60
+
+
+class _Party:
+    def __init__(self, plan: FinitePlan, bits: BitArray) -> None:
+        n = plan.bound.n
+        if bits.shape != (n,):
+            raise ValueError(f"the plan reconciles {n} bits, not {bits.size}")
+        self.blocks = plan.blocks
+        edges = [n * block // self.blocks for block in range(self.blocks + 1)]
+        self._spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+        self._bits = bits
+        self._code = long_code(plan.shape)
+        self._schedule = Schedule(plan.shape, self.blocks, plan.leak_bits)
+
+    @property
+    def leak_bits(self) -> int:
+        """Syndromes and requests so far, with the disclosure that is due."""
+        return self._schedule.leak_bits
+
+    @property
+    def trips(self) -> int:
+        return self._schedule.trips
+
+    def _syndrome(self, block: int) -> BitArray:
+        rows = self._schedule.first_row, self._schedule.last_row
+        return self._code.syndrome(self._bits[self._spans[block]], *rows)
+
+
+class Discloser(_Party):
+    """Alice's side. It never discloses more than the plan's cap, whatever Bob asks."""
+
+    @property
+    def request_bits(self) -> int:
+        """The length of the next request."""
+        return len(self._schedule.open_blocks)
+
+    def first(self) -> Bits:
+        if self.trips > 1:
+            raise RuntimeError("the first syndrome comes before any answer")
+        return self._disclosure()
+
+    def answer(self, request: Bits) -> Bits:
+        if len(request) != self.request_bits or not request.unpack().any():
+            raise PeerError(f"a request for syndrome must have {self.request_bits} bits, not all 0")
+        self._schedule.advance(request)
+        return self._disclosure()
+
+    def _disclosure(self) -> Bits:
+        return Bits.join(Bits.pack(self._syndrome(block)) for block in self._schedule.open_blocks)
+
+
+class Corrector(_Party):
+    """Bob's side. `sample_qber` is the decoder's prior; `errors` counts the bits corrected."""
+
+    def __init__(
+        self, plan: FinitePlan, bits: BitArray, sample_qber: float, threads: int = 2
+    ) -> None:
+        super().__init__(plan, bits.copy())
+        self.errors = 0
+        # A small sample may show no error at all, and the decoder cannot work from certainty.
+        self._prior = min(max(sample_qber, plan.threshold / 3, 1e-4), 0.4)
+        self._threads = threads
+        self._decoders: dict[int, BlockDecoder] = {}
+        self._arrived: dict[int, BitArray] = {}
+        self._done = False
+
+    @property
+    def expected_bits(self) -> int:
+        """The length of the next disclosure."""
+        return 0 if self._done else self._schedule.disclosure_bits
+
+    def absorb(self, disclosure: Bits) -> Bits | None:
+        """Decode with this further syndrome. Returns the next request, or None when done."""
+        if self._done or len(disclosure) != self.expected_bits:
+            raise PeerError(f"a syndrome of {len(disclosure)} bits, not {self.expected_bits}")
+        blocks = self._schedule.open_blocks
+        self._arrived = dict(zip(blocks, disclosure.unpack().reshape(len(blocks), -1), strict=True))
+        self._decode(blocks, PATIENCE)
+        if self._decoders and not self._schedule.next_rows(len(self._decoders)):
+            self._decode(list(self._decoders), _LAST_PATIENCE)
+        if not self._decoders:
+            self._done = True
+            return None
+        request = Bits.pack(np.array([block in self._decoders for block in blocks]))
+        self._schedule.advance(request)
+        return request
+
+    def corrected(self) -> BitArray:
+        if not self._done:
+            raise RuntimeError("some blocks are not corrected yet")
+        return self._bits
+
+    def _decode(self, blocks: list[int], patience: int) -> None:
+        def attempt(block: int) -> int:
+            bits = self._bits[self._spans[block]]
+            if block not in self._decoders:
+                self._decoders[block] = BlockDecoder(self._code, len(bits), self._prior)
+            decoder = self._decoders[block]
+            if block in self._arrived:
+                decoder.add_syndrome(self._arrived.pop(block) ^ self._syndrome(block))
+            errors = decoder.decode(patience)
+            if errors is None:
+                return 0
+            del self._decoders[block]
+            bits ^= errors
+            return int(np.count_nonzero(errors))
+
+        if self._threads > 1 and len(blocks) > 1:
+            with ThreadPoolExecutor(self._threads) as pool:
+                self.errors += sum(pool.map(attempt, blocks))
+        else:
+            self.errors += sum(map(attempt, blocks))
+
+
+def warm_up() -> None:
+    """Compile the kernels of reconciliation and hashing, so that no round waits for them."""
+    plan = plan_round(2000, 0.01, 10**6, 1e-3)
+    zeros = np.zeros(plan.bound.n, np.uint8)
+    Corrector(plan, zeros, 0.01).absorb(Discloser(plan, zeros).first())
+    bit = Bits(b"\x01", 1)
+    toeplitz_hash(bit, bit, 1)
+    carryless.multiply(bit.words(), bit.words())

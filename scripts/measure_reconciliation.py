@@ -1,0 +1,91 @@
+"""Reconcile simulated finite-key rounds in one thread, and print a table of efficiency and cost.
+
+Each round is planned from its own noisy estimate of the error rate, as on a link, so the aborts
+are those that a link would see. Times are CPU seconds.
+"""
+
+import argparse
+import time
+from collections import Counter
+
+import numpy as np
+
+from qke.common.bits import Bits
+from qke.common.codes.long import long_code
+from qke.common.protocol.estimation import entropy
+from qke.common.protocol.finite_plan import FinitePlan, plan_round
+from qke.common.protocol.reconciliation import Corrector, Discloser, ReconciliationFailed, warm_up
+from qke.common.protocol.toeplitz import seed_bits, toeplitz_hash
+from qke.common.randomness import Randomness
+
+
+def run_round(plan: FinitePlan, qber: float, rng: np.random.Generator) -> dict[str, float]:
+    n, key_bits = plan.bound.n, max(plan.bound.key_bits, 0)
+    sample_qber = rng.binomial(plan.k, qber) / plan.k
+    if sample_qber > plan.threshold:
+        return {"sample": 1}
+    alice = rng.integers(0, 2, n, np.uint8)
+    bob = alice.copy()
+    bob[rng.choice(n, rng.binomial(n, qber), replace=False)] ^= 1
+    discloser = Discloser(plan, alice)
+    disclosure = discloser.first()
+    started = time.process_time()
+    corrector = Corrector(plan, bob, sample_qber, threads=1)
+    try:
+        while (request := corrector.absorb(disclosure)) is not None:
+            disclosure = discloser.answer(request)
+    except ReconciliationFailed:
+        return {"cap": 1}
+    decoding = time.process_time() - started
+    if not np.array_equal(corrector.corrected(), alice):
+        return {"wrong": 1}
+    packed, seed = Bits.pack(alice), Randomness().bits(seed_bits(n, key_bits))
+    started = time.process_time()
+    toeplitz_hash(packed, seed, key_bits)
+    limit = n * entropy(qber)
+    return {
+        "done": 1,
+        "hashing": time.process_time() - started,
+        "decoding": decoding,
+        "key": key_bits / plan.m,
+        "charged": plan.leak_bits / limit,
+        "sent": corrector.leak_bits / limit,
+        "trips": corrector.trips,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sifted-bits", type=float, default=1e7)
+    parser.add_argument("--estimate-bits", type=float, default=1e6)
+    parser.add_argument("--epsilon", type=float, default=1e-10)
+    parser.add_argument("--rounds", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--qber", type=float, nargs="+", default=[0.01, 0.02, 0.05, 0.08, 0.09])
+    options = parser.parse_args()
+    m, estimate_bits = int(options.sifted_bits), int(options.estimate_bits)
+    warm_up()
+    print("| QBER | Key a sifted bit | f charged | f sent | Trips | Decoding | Hashing | Aborts |")
+    print("|---" * 8 + "|")
+    for qber in options.qber:
+        rng = np.random.default_rng(options.seed)
+        totals: Counter[str] = Counter()
+        for _ in range(options.rounds):
+            estimate = rng.binomial(estimate_bits, qber) / estimate_bits
+            plan = plan_round(m, estimate, estimate_bits, options.epsilon)
+            long_code(plan.shape)
+            totals.update(run_round(plan, qber, rng))
+        mean = Counter({name: total / max(totals["done"], 1) for name, total in totals.items()})
+        aborts = [
+            f"{totals[cause]} {cause}" for cause in ("sample", "cap", "wrong") if totals[cause]
+        ]
+        print(
+            f"| {100 * qber:g}% | {mean['key']:.4f} | {mean['charged']:.3f} | {mean['sent']:.3f} "
+            f"| {mean['trips']:.1f} | {mean['decoding']:.2f} s | {mean['hashing']:.2f} s "
+            f"| {', '.join(aborts) or 0} of {options.rounds} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
