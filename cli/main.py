@@ -14,7 +14,13 @@ INTERRUPTED = 130
 
 def run(argv: Sequence[str] | None = None) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
+        parser = build_parser()
+        arguments = parser.parse_args(argv)
+        if arguments.version:
+            print(f"qke {importlib.import_module('importlib.metadata').version('qke')}")
+            return 0
+        if not arguments.command:
+            parser.error("name a command, such as demo")
         status: int = importlib.import_module(f"qke.cli.{arguments.module}").run(arguments)
         sys.stdout.flush()
         return status

@@ -1,13 +1,17 @@
 """The commands and their flags."""
 
-from qke.cli import lab_flags
+from qke.cli import code_flags, lab_flags, link_flags, rate_flags
 from qke.cli.flags import Parser
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="qke")
-    commands = parser.add_subparsers(
-        title="commands", dest="command", metavar="COMMAND", required=True
+    parser = Parser(
+        prog="qke",
+        description="Quantum key expansion over a simulated quantum channel. Start with `qke demo`.",
+        epilog="Exit status: 0 done, 1 failed, 2 bad usage or input, 3 ran but made no key.",
     )
-    lab_flags.add_commands(commands)
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
+    for group in (link_flags, code_flags, rate_flags, lab_flags):
+        group.add_commands(commands)
     return parser

@@ -1,0 +1,24 @@
+"""Alice's service: she dials Bob and the channel."""
+
+from qke.alice.planner import Planner
+from qke.alice.session import AliceSession
+from qke.common.api.observer import Observer
+from qke.common.keys.key_file import KeyFile
+from qke.common.link import sockets
+from qke.common.link.party import Party
+from qke.common.protocol.limits import MAX_LINK_FRAME
+from qke.common.protocol.round import Done
+from qke.common.settings import AliceConfig
+
+
+async def serve(
+    config: AliceConfig, observer: Observer, planner: Planner, key_out: KeyFile | None = None
+) -> Done:
+    party = Party("alice", config, observer, lambda world: AliceSession(world, planner), key_out)
+
+    async def call_bob() -> None:
+        await sockets.keep_dialling(
+            config.bob, party.client_tls, "bob", party.converse, MAX_LINK_FRAME, party.log
+        )
+
+    return await party.run(call_bob, uses_channel=planner.tape is None)

@@ -1,0 +1,62 @@
+"""Alice's state machine for one connection: greet Bob, then keep rounds in flight. No I/O."""
+
+from qke.alice.alignment import align
+from qke.alice.planner import Plan, Planner
+from qke.alice.protocol import run_round
+from qke.common.errors import PeerError
+from qke.common.keys import recovery
+from qke.common.protocol import wire
+from qke.common.protocol.messages import Finished, Hello, Welcome
+from qke.common.protocol.round import Round, ToPeer, World
+from qke.common.protocol.session import Session
+
+
+class AliceSession(Session):
+    def __init__(self, world: World, planner: Planner) -> None:
+        super().__init__(world, planner.rules.round_timeout)
+        self._planner = planner
+        self._plans: dict[int, Plan] = {}
+        self._may_plan = planner.tape is None
+        self._finished = False
+        books = world.store.books
+        self._secret = bytes.fromhex(books.secret)
+        self._hello = Hello(nonce=world.randomness.token(16), ledger=books.ledger())
+        self.latest_round = books.last_attempt
+        world.emit(ToPeer(wire.encode(wire.sealed(self._hello, self._secret, b""))))
+
+    def advance(self, channel_is_up: bool) -> None:
+        world, planner = self.world, self._planner
+        while self.greeted and self._may_plan and (channel_is_up or planner.tape):
+            in_flight = self._plans.values()
+            plan = planner.next(world.store.books, in_flight, world.randomness, world.clock())
+            if plan is None:
+                break
+            round = self._new_round(self.latest_round + 1)
+            self._plans[round.number] = plan
+            self._run(round, run_round(round, plan, planner))
+        if self.greeted and planner.done and not self.rounds and not self._finished:
+            self._finished = True
+            if planner.tape:
+                ending = Finished(reason=planner.done.reason, detail=planner.done.detail)
+                world.emit(ToPeer(wire.encode(ending)))
+            world.emit(planner.done)
+
+    def _open(self, packet: wire.Packet) -> None:
+        welcome, store = packet.message, self.world.store
+        if self.greeted or not isinstance(welcome, Welcome):
+            raise PeerError(f"an unexpected {wire.NAMES[type(welcome)]} message")
+        recovery.check_link(store.books, welcome.ledger)
+        wire.check_seal(welcome, self._secret, self._hello.nonce)
+        recovery.check_ledgers("alice", self._hello.ledger, welcome.ledger)
+        with store.transaction() as books:
+            recovery.settle_pending(store, books, welcome.ledger, welcome.last_tag)
+            recovery.catch_up(store, books, welcome.ledger)
+        self._greeted(self._hello.nonce + welcome.nonce)
+        if self._planner.tape:
+            round = self._new_round(self.latest_round + 1)
+            self._run(round, align(round, self._planner.tape))
+
+    def _ended(self, round: Round) -> None:
+        self._plans.pop(round.number, None)
+        self._may_plan |= round.report.outcome == "aligned"
+        self._planner.learn(round.report)

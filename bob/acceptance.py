@@ -1,0 +1,110 @@
+"""Bob refuses what is weaker than his own settings, before he builds anything for it. No I/O."""
+
+from dataclasses import dataclass
+
+from pydantic import ValidationError
+
+from qke.common.codes.assisted import Code
+from qke.common.codes.library import load_code
+from qke.common.codes.names import parse_name
+from qke.common.errors import InputError
+from qke.common.keys.books import TAG_KEY_BITS, Books
+from qke.common.protocol.checks import Method
+from qke.common.protocol.estimation import abort_threshold, sample_size
+from qke.common.protocol.finite_plan import FinitePlan
+from qke.common.protocol.limits import MAX_ROUND_BITS
+from qke.common.protocol.messages import Proposal
+from qke.common.protocol.round import Aborted
+from qke.common.protocol.tape import Tape
+from qke.common.protocol.terms import Calibration, CodeIdentity, FiniteTerms, PaperTerms, Stretch
+from qke.common.settings import PROTOCOLS, Rules
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Bob's settings, with the code and the recording that they name."""
+
+    rules: Rules
+    fixed: Code | None = None
+    tape: Tape | None = None
+
+
+def accept(proposal: Proposal, policy: Policy, books: Books) -> Method:
+    terms, rules = proposal.terms, policy.rules
+    _require(
+        isinstance(proposal.raw, Stretch) == (policy.tape is not None),
+        "only one party has a recording; give both --raw, or neither",
+    )
+    if isinstance(terms, Calibration):
+        if terms.code:
+            _same_code(terms.code, policy.fixed)
+        else:
+            _require(not policy.fixed, "only Bob is set to a fixed code; set one code on both")
+        return None
+    _require(
+        PROTOCOLS.index(terms.protocol) >= PROTOCOLS.index(rules.protocol),
+        f"Bob is set to {rules.protocol}, and {terms.protocol} is weaker; set one protocol on both",
+    )
+    if isinstance(terms, FiniteTerms):
+        return _accept_finite(terms, rules)
+    return _accept_paper(terms, rules, policy.fixed, books)
+
+
+def _accept_finite(terms: FiniteTerms, rules: Rules) -> FinitePlan:
+    try:
+        plan = FinitePlan.model_validate(terms.plan)
+    except ValidationError as error:
+        raise Aborted("refused", f"the plan is unsound: {error.errors()[0]['msg']}") from None
+    # Bob works out the length and its ε himself.
+    bound = plan.bound
+    _require(bound.key_bits > TAG_KEY_BITS, "the round gains less than its tags cost")
+    _require(
+        bound.epsilon <= rules.epsilon,
+        f"Bob requires ε of at most {rules.epsilon:g}, not {bound.epsilon:.3g}; "
+        "set one epsilon on both",
+    )
+    return plan
+
+
+def _accept_paper(terms: PaperTerms, rules: Rules, fixed: Code | None, books: Books) -> Code:
+    _require(
+        terms.protocol == "original" or terms.mu >= rules.mu,
+        f"Bob requires mu of at least {rules.mu}, not {terms.mu}; set one mu on both",
+    )
+    code = _same_code(terms.code, fixed)
+    block_bits = terms.blocks * code.n
+    _require(code.m - code.c > terms.mu, "the code has no net gain")
+    _require(block_bits <= MAX_ROUND_BITS, "the round is past the size limit")
+    _require(terms.blocks * code.c <= books.level("kappa"), "the round needs more κ than Bob has")
+    _require(terms.sample_bits >= sample_size(block_bits), "the sample is too small")
+    _require(
+        terms.threshold <= abort_threshold(code.privacy_rate, terms.sample_bits),
+        "the abort threshold is too high for the code",
+    )
+    return code
+
+
+def _same_code(proposed: CodeIdentity, fixed: Code | None) -> Code:
+    code = fixed or _named_code(proposed.name)
+    _require(
+        code.fingerprint == proposed.fingerprint,
+        f"the parties hold different matrices: Alice has {proposed.name} "
+        f"({proposed.fingerprint[:8]}) and Bob has {code.name} ({code.fingerprint[:8]}); "
+        "set one code on both",
+    )
+    return code
+
+
+def _named_code(name: str) -> Code:
+    # A peer's text names a geometry, never a file.
+    try:
+        if parsed := parse_name(name):
+            return load_code(str(parsed))
+    except InputError as error:
+        raise Aborted("refused", str(error)) from None
+    raise Aborted("refused", f"Bob does not hold the matrix {name}; set one code on both")
+
+
+def _require(condition: bool, otherwise: str) -> None:
+    if not condition:
+        raise Aborted("refused", otherwise)

@@ -1,0 +1,58 @@
+"""Bob's state machine for one connection: answer Alice's greeting, then her proposals. No I/O."""
+
+from qke.bob.acceptance import Policy
+from qke.bob.alignment import align
+from qke.bob.protocol import run_round
+from qke.common.errors import PeerError
+from qke.common.keys import recovery
+from qke.common.protocol import wire
+from qke.common.protocol.limits import MAX_QUBITS, WINDOW
+from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
+from qke.common.protocol.round import Done, ToPeer, World
+from qke.common.protocol.session import Session
+
+
+class BobSession(Session):
+    def __init__(self, world: World, policy: Policy) -> None:
+        super().__init__(world, policy.rules.round_timeout)
+        self._policy = policy
+
+    def _open(self, packet: wire.Packet) -> None:
+        message = packet.message
+        if isinstance(message, Hello) and not self.greeted:
+            self._welcome(message)
+        elif isinstance(message, Proposal) and self.greeted:
+            held = sum(
+                max(r.report.qubits_sent, r.report.sifted_bits) for r in self.rounds.values()
+            )
+            if len(self.rounds) >= WINDOW or held + message.raw.count > MAX_QUBITS:
+                raise PeerError("more rounds at once than the limit")
+            round = self._new_round(message.round)
+            round.hear(packet)
+            self._run(round, run_round(round, message, self._policy))
+        elif isinstance(message, Recording) and self.greeted and not self.rounds:
+            round = self._new_round(message.round)
+            round.hear(packet)
+            self._run(round, align(round, message, self._policy.tape))
+        elif isinstance(message, Finished) and self.greeted:
+            if self._policy.tape:
+                self.world.emit(Done(message.reason, message.detail))
+        else:
+            raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
+
+    def _welcome(self, hello: Hello) -> None:
+        store, books = self.world.store, self.world.store.books
+        secret = bytes.fromhex(books.secret)
+        welcome = Welcome(
+            nonce=self.world.randomness.token(16),
+            ledger=books.ledger(),
+            last_tag=bytes.fromhex(books.last_tag),
+        )
+        # Sent before the checks, so that Alice too can name what is wrong.
+        self.world.emit(ToPeer(wire.encode(wire.sealed(welcome, secret, hello.nonce))))
+        recovery.check_link(books, hello.ledger)
+        wire.check_seal(hello, secret, b"")
+        recovery.check_ledgers("bob", hello.ledger, welcome.ledger)
+        with store.transaction() as books:
+            recovery.catch_up(store, books, hello.ledger)
+        self._greeted(hello.nonce + welcome.nonce)

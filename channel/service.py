@@ -1,0 +1,110 @@
+"""The channel's service: Alice prepares, Bob measures, and an operator sets the conditions."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from websockets.asyncio.server import ServerConnection
+from websockets.exceptions import ConnectionClosed
+
+from qke.channel.line import Line
+from qke.channel.physics import Fibre
+from qke.common.api.log import Log
+from qke.common.api.monitor import serve_monitor
+from qke.common.errors import PeerError
+from qke.common.link import sockets, tls
+from qke.common.protocol import wire
+from qke.common.protocol.limits import MAX_CHANNEL_FRAME
+from qke.common.protocol.messages import Conditions, Measure, Message, Prepare
+from qke.common.randomness import Randomness
+from qke.common.settings import ChannelConfig
+
+_MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operator": Conditions}
+
+
+class Channel:
+    def __init__(self, config: ChannelConfig) -> None:
+        self.log = Log("channel", config.log_format)
+        self._line = Line(Fibre(config.qber, config.loss, config.eve), Randomness())
+        self._turn = asyncio.Lock()
+        self._parties: dict[str, ServerConnection] = {}
+        self._busy_seconds = 0.0
+
+    async def attend(self, connection: ServerConnection) -> None:
+        role = sockets.role_of(connection)
+        if role != "operator":
+            if earlier := self._parties.get(role):
+                earlier.transport.abort()
+            self._parties[role] = connection
+            self.log.recovered(role, f"{role} has connected")
+        try:
+            while True:
+                message = wire.decode(await connection.recv()).message
+                if not isinstance(message, _MAY_SEND[role]):
+                    raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
+                if isinstance(message, Prepare | Measure):
+                    await self._carry(message)
+                else:
+                    await connection.send(wire.encode(self._adjust(message)))
+        except PeerError as error:
+            self.log.problem(role, f"dropped the connection to {role}: {error}")
+        except ConnectionClosed:
+            pass
+        finally:
+            if self._parties.get(role) is connection:
+                del self._parties[role]
+
+    async def _carry(self, half: Prepare | Measure) -> None:
+        async with self._turn:
+            started = time.monotonic()
+            answers = await asyncio.to_thread(self._line.receive, half)
+            self._busy_seconds += time.monotonic() - started
+        for answer in answers:
+            if bob := self._parties.get("bob"):
+                with contextlib.suppress(ConnectionClosed):
+                    await bob.send(wire.encode(answer))
+
+    def _adjust(self, changes: Message) -> Conditions:
+        if values := changes.model_dump(exclude_none=True):
+            self._line.fibre = replace(self._line.fibre, **values)
+            self.log.event("conditions", f"now {self.conditions()}", **asdict(self._line.fibre))
+        return Conditions(**asdict(self._line.fibre))
+
+    def conditions(self) -> str:
+        return ", ".join(
+            f"{name} {100 * rate:g}%" for name, rate in asdict(self._line.fibre).items()
+        )
+
+    def missing(self) -> list[str]:
+        return [role for role in ("alice", "bob") if role not in self._parties]
+
+    def state(self) -> dict[str, Any]:
+        return {"role": "channel", "missing": self.missing(), **asdict(self._line.fibre)}
+
+    def collect(self) -> Iterator[Metric]:
+        line = self._line
+        yield GaugeMetricFamily(
+            "qke_ready", "1 when both parties are connected", not self.missing()
+        )
+        yield CounterMetricFamily("qke_qubits", "Qubits measured", line.qubits_measured)
+        yield GaugeMetricFamily("qke_qubits_held", "Qubits that wait", line.qubits_held)
+        for name, rate in asdict(line.fibre).items():
+            yield GaugeMetricFamily(f"qke_channel_{name}", f"The {name} setting", rate)
+        stages = CounterMetricFamily("qke_stage_seconds", "Time at work", labels=["stage"])
+        stages.add_metric(["qubits"], self._busy_seconds)
+        yield stages
+
+
+async def serve(config: ChannelConfig) -> None:
+    tls.own_holder(config, "channel")
+    channel, context = Channel(config), tls.context(config, server=True)
+    server = await sockets.listen(
+        config.listen, context, _MAY_SEND, channel.attend, MAX_CHANNEL_FRAME, channel.log
+    )
+    async with server, serve_monitor(config.monitor_listen, channel):
+        channel.log.event("started", f"listening on {config.listen} with {channel.conditions()}")
+        await asyncio.Event().wait()

@@ -1,0 +1,72 @@
+"""`qke init`."""
+
+import shlex
+from argparse import Namespace
+from pathlib import Path
+
+from qke.common.codes.names import parse_name
+from qke.common.errors import InputError
+from qke.common.link.certificates import SERVICES
+from qke.common.link.setup import SEED_BITS, Blueprint, Ports, create_link
+from qke.common.settings import AUTO, AliceRules
+
+_CONDITIONS = {"qber": 0.02, "loss": 0.0, "eve": 0.0}
+_RULES = ("protocol", "code", "code2", "mu", "epsilon", "round_bits")
+
+
+def run(arguments: Namespace) -> int:
+    settings = chosen_settings(arguments)
+    seed_bits = arguments.seed_bits or default_seed_bits(settings)
+    _check_code(settings, seed_bits)
+    hosts = {role: host for role in SERVICES if (host := getattr(arguments, f"{role}_host"))}
+    ports = Ports.starting_at(arguments.port_base)
+    create_link(arguments.folder, Blueprint(ports, settings, hosts, seed_bits))
+    print(f"Made a link in {arguments.folder}. Start its services, in any order:\n")
+    for role in ("channel", "bob", "alice"):
+        print(f"  qke {role} --config {shlex.quote(str(arguments.folder / role / 'config.toml'))}")
+    return 0
+
+
+def chosen_settings(arguments: Namespace) -> dict[str, object]:
+    """The config keys that the flags give, with the ones that people most often edit."""
+    settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **_CONDITIONS}
+    for key in (*_CONDITIONS, *_RULES):
+        if (value := getattr(arguments, key)) is not None:
+            settings[key] = _locate_code(value) if key in ("code", "code2") else value
+    return settings
+
+
+def rules_of(settings: dict[str, object]) -> AliceRules:
+    return AliceRules.model_validate({key: settings[key] for key in _RULES if key in settings})
+
+
+def default_seed_bits(settings: dict[str, object]) -> int:
+    rules = rules_of(settings)
+    return (
+        SEED_BITS if rules.protocol == "finite-key" else max(SEED_BITS, rules.full_round_bits // 2)
+    )
+
+
+def _locate_code(code: str) -> str:
+    """A config is read from elsewhere, so it needs a matrix file's whole path."""
+    if code.strip().lower() == AUTO:
+        return AUTO
+    if name := parse_name(code):
+        return str(name)
+    path = Path(code)
+    if not (path.suffix or path.is_file()):
+        raise InputError(
+            f"unknown code {code!r}; give auto, a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
+            "(`qke code` lists the paper's), or a matrix file"
+        )
+    return str(path.absolute())
+
+
+def _check_code(settings: dict[str, object], seed_bits: int) -> None:
+    rules = rules_of(settings)
+    if rules.code != AUTO or rules.code2:
+        # Only now, since it loads the compiler.
+        from qke.common.protocol.agreed_code import fixed_code, require_kappa
+
+        if code := fixed_code(rules):
+            require_kappa(code, seed_bits)

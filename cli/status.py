@@ -1,0 +1,54 @@
+"""`qke status`."""
+
+import json
+from argparse import Namespace
+from contextlib import closing
+from datetime import UTC, datetime
+from typing import Any
+
+from qke.common.api.status import status
+from qke.common.errors import InputError
+from qke.common.files.config import ConfigFile
+from qke.common.keys.store import KeyStore
+from qke.common.settings import CONFIGS
+
+
+def run(arguments: Namespace) -> int:
+    file = ConfigFile(arguments.config)
+    if file.role not in ("alice", "bob"):
+        raise InputError(f"{file.path} names no key store; use Alice's or Bob's config")
+    with closing(KeyStore.inspect(file.load(file.role, CONFIGS[file.role]).store)) as store:
+        state = status(store)
+    print(json.dumps(state) if arguments.json else _describe(state))
+    return 0
+
+
+def _describe(state: dict[str, Any]) -> str:
+    totals, abort = state["totals"], state["last_abort"]
+    rows = [
+        ("Party", f"{state['role']} of link {state['link']}"),
+        ("Last round committed", f"{state['last_round']:,}"),
+        ("Pool", f"{state['pool_bits']:,} bits"),
+    ]
+    for protocol, part in state["pool_by_protocol"].items():
+        bound = f", ε ≤ {part['epsilon']:.2g} a round" if part["epsilon"] else ""
+        rows.append((f"  from {protocol}", f"{part['bits']:,} bits{bound}"))
+    rows += [
+        ("Waiting for collection", f"{state['waiting_bits']:,} bits"),
+        ("Preshared key κ", f"{state['preshared_bits']:,} bits"),
+        ("Reserve for tags", f"{state['auth_bits']:,} bits"),
+        ("Rounds", f"{totals['rounds']:,}, of which {totals['rounds_aborted']:,} aborted"),
+        ("Key made", f"{totals['key_bits']:,} bits, net {totals['net_key_bits']:,}"),
+        ("Key drawn", f"{totals['drawn_bits']:,} bits"),
+        (
+            "Sum of ε",
+            f"{state['epsilon_sum']:.3g}" if state["epsilon_sum"] else "no finite-key round",
+        ),
+        ("Last abort", _describe_abort(abort) if abort else "none"),
+    ]
+    return "\n".join(f"{label:<24}{value}" for label, value in rows)
+
+
+def _describe_abort(abort: dict[str, Any]) -> str:
+    when = datetime.fromtimestamp(abort["time"], UTC)
+    return f"round {abort['round']} at {when:%Y-%m-%d %H:%M:%S} UTC ({abort['reason']}): {abort['detail']}"

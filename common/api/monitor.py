@@ -1,0 +1,49 @@
+"""Health, readiness and metrics over plain HTTP. Read-only, and free of secrets."""
+
+from collections.abc import Iterable
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client.core import Metric
+from prometheus_client.process_collector import ProcessCollector
+
+from qke.common.api.http import serve_http
+from qke.common.settings import Address
+
+
+class Watched(Protocol):
+    def missing(self) -> list[str]:
+        """The connections that the service still lacks."""
+
+    def state(self) -> dict[str, Any]: ...
+
+    def collect(self) -> Iterable[Metric]: ...
+
+
+def serve_monitor(address: Address | None, watched: Watched) -> AbstractAsyncContextManager[None]:
+    registry = CollectorRegistry()
+    registry.register(watched)
+    ProcessCollector(registry=registry)
+
+    async def health(_request: web.Request) -> web.Response:
+        return web.json_response({"healthy": True})
+
+    async def ready(_request: web.Request) -> web.Response:
+        missing = watched.missing()
+        body = {"ready": not missing, "missing": missing}
+        return web.json_response(body, status=503 if missing else 200)
+
+    async def metrics(_request: web.Request) -> web.Response:
+        body = generate_latest(registry)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def state(_request: web.Request) -> web.Response:
+        return web.json_response(watched.state())
+
+    app = web.Application()
+    app.add_routes(
+        web.get(f"/{route.__name__}", route) for route in (health, ready, metrics, state)
+    )
+    return serve_http(app, address, "monitor_listen")

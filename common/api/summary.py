@@ -1,0 +1,79 @@
+"""The sum of a run's rounds, as `qke demo --json` gives it."""
+
+from collections import Counter
+from typing import Any
+
+from qke.common.protocol.report import TOTALS, RoundReport
+
+_SUMS = (*TOTALS, "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
+
+
+class Summary:
+    def __init__(self) -> None:
+        self.rounds = 0
+        self.recorded_bits: int | None = None
+        self._sums = dict.fromkeys(_SUMS, 0)
+        self._calibration = Counter[str]()
+        self._reasons = Counter[str]()
+        self._blocks_by_code = Counter[str]()
+        self._last_abort: str | None = None
+        self._last_bound: dict[str, float] | None = None
+        self._epsilon_sum = 0.0
+        self._first_qubit: float | None = None
+        self._last_commit: float | None = None
+        self._last_end = 0.0
+
+    def add(self, report: RoundReport) -> None:
+        if report.outcome == "aligned":
+            self.recorded_bits = report.sifted_bits
+            return
+        if self._first_qubit is None:
+            self._first_qubit = report.started
+        self._last_end = report.finished
+        if report.outcome == "calibrated":
+            self._calibration.update({name: getattr(report, name) for name in TOTALS})
+            return
+        self.rounds += 1
+        for name in _SUMS:
+            self._sums[name] += getattr(report, name)
+        if report.code:
+            self._blocks_by_code[report.code] += report.blocks
+        if report.outcome == "committed":
+            self._last_commit = report.finished
+            self._last_bound = report.bound
+            self._epsilon_sum += report.epsilon or 0.0
+        else:
+            self._reasons[str(report.reason)] += 1
+            self._last_abort = report.detail
+
+    @property
+    def used_bits(self) -> int:
+        """The sifted bits that rounds have taken."""
+        return self._sums["sifted_bits"] + self._calibration["sifted_bits"]
+
+    def as_json(self, protocol: str) -> dict[str, Any]:
+        sampled = self._sums if self._sums["sample_bits"] else self._calibration
+        errors, bits = sampled["sample_errors"], sampled["sample_bits"]
+        ended = self._last_end if self._last_commit is None else self._last_commit
+        codes = [code for code, _blocks in self._blocks_by_code.most_common()]
+        fields = {
+            "protocol": protocol,
+            "code": codes[0] if codes else None,
+            "codes": codes,
+            "rounds": self.rounds,
+            "rounds_aborted": self._reasons.total(),
+            "abort_reasons": dict(self._reasons),
+            "last_abort_detail": self._last_abort,
+            "calibration_qubits": self._calibration["qubits_sent"],
+            "calibration_bits": self._calibration["sifted_bits"],
+            **self._sums,
+            "qber": errors / bits if bits else None,
+            "verified": protocol != "original",
+            "seconds": 0.0 if self._first_qubit is None else ended - self._first_qubit,
+        }
+        if protocol == "finite-key":
+            fields |= {"last_round": self._last_bound, "epsilon_sum": self._epsilon_sum}
+        if self.recorded_bits is not None:
+            leftover = self.recorded_bits - self.used_bits
+            fields |= {"recorded_bits": self.recorded_bits, "leftover_bits": leftover}
+        return fields

@@ -1,0 +1,114 @@
+"""Config files: flat TOML, overridden by QKE_* environment variables and then by flags."""
+
+import difflib
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from qke.common.codes.names import parse_name
+from qke.common.errors import InputError
+from qke.common.files.text import read_text
+from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
+
+Config = TypeVar("Config", bound=Settings)
+_LIMIT_BYTES = 1 << 16
+
+
+class ConfigFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._text = read_text(path, _LIMIT_BYTES)
+        self._values: dict[str, Any] = {}
+        try:
+            table = tomllib.loads(self._text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(
+                f'{path}: {error}; write each line like key = "value", and begin comments with #'
+            ) from None
+        for written, value in table.items():
+            if _key(written) in self._values:
+                raise InputError(
+                    f"{self._place(_key(written))}: {written!r} is set twice; keep one"
+                )
+            self._values[_key(written)] = value.strip() if isinstance(value, str) else value
+        version = self._values.pop("version", None)
+        if str(version).removesuffix(".0") != str(FORMAT_VERSION):
+            raise InputError(
+                f"{self._place('version')}: this qke reads configs with `version = "
+                f"{FORMAT_VERSION}`; add that line, or upgrade qke if a newer one wrote the file"
+            )
+        self.role = str(self._values.pop("role", "")).lower()
+
+    def load(self, role: str, kind: type[Config], flags: Mapping[str, object] = {}) -> Config:
+        if self.role != role:
+            raise InputError(
+                f'{self._place("role")}: this is not a config with role = "{role}"; '
+                f"use {role}/config.toml from `qke init`"
+            )
+        values: dict[str, object] = {}
+        places: dict[str, str] = {}
+        for key, value in self._values.items():
+            places[key] = self._place(key)
+            if key not in kind.model_fields:
+                raise InputError(f"{places[key]}: {_unknown(key, kind)}")
+            if isinstance(value, bool | dict | list):
+                raise InputError(f"{places[key]}: {key} must be one number or one quoted text")
+            values[key] = self._located(key, value, kind, places[key])
+        for key in kind.model_fields:
+            if value := os.environ.get(f"QKE_{key.upper()}", "").strip():
+                values[key], places[key] = value, f"QKE_{key.upper()}"
+            if flags.get(key) is not None:
+                values[key], places[key] = flags[key], f"--{key.replace('_', '-')}"
+        try:
+            return kind.model_validate(values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            key = str(problem["loc"][0])
+            if problem["type"] == "missing":
+                raise InputError(f"{self.path}: the key {key} is missing; add it") from None
+            cause = problem["msg"].removeprefix("Value error, ")
+            raise InputError(f"{places[key]}: {key}: {cause[0].lower()}{cause[1:]}") from None
+
+    def _located(self, key: str, value: object, kind: type[Settings], place: str) -> object:
+        """A path in the file is relative to the file."""
+        if not isinstance(value, str):
+            return value
+        try:
+            is_matrix = key in ("code", "code2") and value.lower() != AUTO and not parse_name(value)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        is_path = kind.model_fields[key].annotation is Path
+        path = self.path.parent / os.path.expanduser(value)  # noqa: PTH111
+        return str(path) if is_path or (is_matrix and (path.suffix or path.exists())) else value
+
+    def _place(self, key: str) -> str:
+        for number, line in enumerate(self._text.split("\n"), start=1):
+            if _key(re.split(r"[=.]", line)[0].strip(" \t\"'[]")) == key:
+                return f"{self.path}, line {number}"
+        return str(self.path)
+
+
+def render_config(role: str, values: Mapping[str, object], notes: str = "") -> str:
+    lines = [f"version = {FORMAT_VERSION}", f'role = "{role}"', ""]
+    for key, value in values.items():
+        plain = value if isinstance(value, int | float) else str(value)
+        lines.append(f"{key} = {json.dumps(plain, ensure_ascii=False)}")
+    return "\n".join(lines) + "\n" + notes
+
+
+def _key(written: str) -> str:
+    return re.sub(r"[-\s]", "_", written.strip().lower())
+
+
+def _unknown(key: str, kind: type[Settings]) -> str:
+    owners = [role for role, config in CONFIGS.items() if key in config.model_fields]
+    if owners:
+        return f"unknown key {key!r} here; it belongs in the config of {' or '.join(owners)}"
+    nearest = difflib.get_close_matches(key, kind.model_fields, n=1, cutoff=0)[0]
+    return f"unknown key {key!r}; did you mean {nearest!r}?"

@@ -1,0 +1,94 @@
+"""Step 11 in the store: how a round's key enters the pools exactly once. No I/O.
+
+Alice spends the tag keys and stages the key in one transaction, then sends her tag. Bob verifies
+it, stages and commits in one transaction, then sends his. Alice commits when she has Bob's tag,
+now or at the next greeting. κ is spent by the commit alone, so a void round costs only tag keys.
+"""
+
+import time
+
+from qke.common.bits import Bits
+from qke.common.keys.books import POOLS, Books, LastAbort, Origin, Pending, Pool, Shares, Store
+from qke.common.protocol.report import TOTALS, RoundReport
+
+
+def spend_to(store: Store, books: Books, pool: Pool, offset: int) -> None:
+    if offset > books.tails[pool]:
+        raise ValueError(f"the {pool} pool ends before offset {offset}")
+    if offset > books.heads[pool]:
+        books.heads[pool] = offset
+        store.erase_before(pool, offset)
+
+
+def take(store: Store, books: Books, pool: Pool, count: int) -> Bits:
+    """The pool's next bits. Use them only once the transaction has ended."""
+    bits = store.read(pool, books.heads[pool], count)
+    spend_to(store, books, pool, books.heads[pool] + count)
+    return bits
+
+
+def stage(
+    store: Store,
+    books: Books,
+    report: RoundReport,
+    key: Bits,
+    made_bits: int,
+    shares: Shares,
+    kappa_bits: int,
+    bob_tag: bytes,
+) -> None:
+    """Write the key past the pools' tails. The round's tag keys have just been taken."""
+    origin = Origin(round=report.round, protocol=str(report.protocol), epsilon=report.epsilon)
+    start = 0
+    for pool in POOLS:
+        share = key[start : start + shares.of(pool)]
+        store.write(pool, books.tails[pool] + books.incoming(pool), share, origin)
+        start += len(share)
+    books.last_attempt = max(books.last_attempt, report.round)
+    books.pending.append(
+        Pending(
+            commit=books.heads["tags"],
+            origin=origin,
+            kappa_bits=kappa_bits,
+            shares=shares,
+            bob_tag=bob_tag.hex(),
+            counts=_counts(report) | {"key_bits": made_bits},
+        )
+    )
+
+
+def commit_oldest(store: Store, books: Books) -> None:
+    pending = books.pending.pop(0)
+    spend_to(store, books, "kappa", books.heads["kappa"] + pending.kappa_bits)
+    for pool in POOLS:
+        books.tails[pool] += pending.shares.of(pool)
+    books.last_commit, books.last_tag = pending.commit, pending.bob_tag
+    books.last_round = max(books.last_round, pending.origin.round)
+    books.epsilon_sum += pending.origin.epsilon or 0.0
+    _add(books.totals, pending.counts | {"rounds": 1})
+
+
+def void_pending(store: Store, books: Books) -> None:
+    for pool in POOLS:
+        store.erase_from(pool, books.tails[pool])
+    books.pending.clear()
+
+
+def record_abort(store: Store, report: RoundReport) -> None:
+    with store.transaction() as books:
+        reason = str(report.reason)
+        books.last_attempt = max(books.last_attempt, report.round)
+        books.last_abort = LastAbort(
+            round=report.round, reason=reason, detail=str(report.detail), time=time.time()
+        )
+        _add(books.totals, _counts(report) | {"rounds": 1, "rounds_aborted": 1})
+        _add(books.abort_reasons, {reason: 1})
+
+
+def _counts(report: RoundReport) -> dict[str, int]:
+    return {name: getattr(report, name) for name in TOTALS}
+
+
+def _add(totals: dict[str, int], counts: dict[str, int]) -> None:
+    for name, count in counts.items():
+        totals[name] = totals.get(name, 0) + count

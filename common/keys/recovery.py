@@ -1,0 +1,60 @@
+"""Bringing the two stores back into agreement at the start of a connection. No I/O."""
+
+import hmac
+
+from qke.common.errors import PeerError, StoreError
+from qke.common.keys import commit
+from qke.common.keys.books import POOLS, Books, Ledger, Store
+
+START_OVER = "set the link up again with `qke init`"
+RESTORED = (
+    "is older than it should be, as if restored from a backup, and using it would reuse key; "
+    f"put the current store back, or {START_OVER}"
+)
+
+
+def check_link(books: Books, theirs: Ledger) -> None:
+    if theirs.link != books.link:
+        raise PeerError(
+            f"a store from another `qke init` (link {theirs.link}, ours is {books.link}); "
+            "give both parties the folders of one init"
+        )
+
+
+def check_ledgers(role: str, alice: Ledger, bob: Ledger) -> None:
+    """Find a store that has gone back in time. It lacks a write that always comes first."""
+    stale = None
+    if alice.last_commit > bob.last_commit or alice.heads.alice > bob.heads.alice:
+        stale = "bob"
+    elif (
+        bob.last_commit not in (alice.last_commit, *alice.pending)
+        or bob.heads.tags > alice.heads.tags
+        or bob.heads.bob > alice.heads.bob
+    ):
+        stale = "alice"
+    if stale == role:
+        raise StoreError(f"this key store {RESTORED}")
+    if stale:
+        raise PeerError(f"a key store that {RESTORED}")
+
+
+def settle_pending(store: Store, books: Books, bob: Ledger, bob_tag: bytes) -> None:
+    """Alice commits what Bob has committed, and voids the rest.
+
+    Bob commits in order, so his last tag vouches for the rounds before it.
+    """
+    commits = [pending.commit for pending in books.pending]
+    settled = commits.index(bob.last_commit) + 1 if bob.last_commit in commits else 0
+    if settled and not hmac.compare_digest(books.pending[settled - 1].bob_tag, bob_tag.hex()):
+        raise PeerError("a commit whose tag does not match")
+    for _ in range(settled):
+        commit.commit_oldest(store, books)
+    commit.void_pending(store, books)
+
+
+def catch_up(store: Store, books: Books, theirs: Ledger) -> None:
+    """Spend whatever the other party has spent."""
+    if any(theirs.heads.of(pool) > books.tails[pool] for pool in POOLS):
+        raise PeerError("a ledger that has spent more key than was ever made")
+    for pool in POOLS:
+        commit.spend_to(store, books, pool, theirs.heads.of(pool))

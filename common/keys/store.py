@@ -1,0 +1,265 @@
+"""The key store: one SQLite file."""
+
+import os
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from qke.common.bits import Bits
+from qke.common.errors import InputError, StoreError
+from qke.common.keys.books import POOLS, Books, Origin, Pool, WaitingKey
+from qke.common.keys.guard import Guard
+from qke.common.keys.recovery import START_OVER
+
+FORMAT_VERSION = 1
+# Spending rewrites one chunk, so they are small.
+_CHUNK_BITS = 8 * 16_000
+_SCHEMA = f"""
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE books (json BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE chunks (
+    pool TEXT NOT NULL, start INTEGER NOT NULL, length INTEGER NOT NULL,
+    round INTEGER NOT NULL, protocol TEXT NOT NULL, epsilon REAL,
+    crc INTEGER NOT NULL, bits BLOB NOT NULL, PRIMARY KEY (pool, start));
+CREATE TABLE waiting (
+    key_id BLOB PRIMARY KEY, master TEXT NOT NULL, slave TEXT NOT NULL,
+    bits BLOB NOT NULL, expires REAL NOT NULL, crc INTEGER NOT NULL);
+CREATE INDEX waiting_by_expiry ON waiting (expires);
+CREATE TABLE marks (mark INTEGER PRIMARY KEY);
+INSERT INTO books VALUES (x'', 0);
+"""
+
+
+class KeyStore:
+    """Implements `books.Store`, for any number of threads."""
+
+    def __init__(self, path: Path, connection: sqlite3.Connection, books: Books | None) -> None:
+        self._path = path
+        self._connection = connection
+        self._lock = threading.RLock()
+        self._guard: Guard | None = None
+        # A write-ahead log would keep spent key. This journal is emptied by every commit.
+        self._run("PRAGMA journal_mode = TRUNCATE")
+        for setting in ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON"):
+            self._run(f"PRAGMA {setting}")
+        self._books = books or self._load_books()
+
+    @classmethod
+    def create(cls, path: Path | None, books: Books, seeds: dict[Pool, Bits]) -> "KeyStore":
+        """A new store, in memory if there is no path."""
+        if path:
+            os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
+        connection = _connect(str(path or ":memory:"))
+        connection.executescript(_SCHEMA)
+        store = cls(path or Path("memory"), connection, books)
+        with store.transaction() as books:
+            for pool, seed in seeds.items():
+                store.write(pool, 0, seed, Origin(round=0, protocol="preshared"))
+                books.tails[pool] = len(seed)
+        return store
+
+    @classmethod
+    def inspect(cls, path: Path) -> "KeyStore":
+        """Open a store to look at it, even while its service runs."""
+        if not path.is_file():
+            raise InputError(f"there is no key store at {path}; correct `store`, or run `qke init`")
+        with _explained(path):
+            return cls(path, _connect(str(path)), None)
+
+    @classmethod
+    def open(cls, path: Path) -> "KeyStore":
+        """Open a store for its one service, after checking all of it."""
+        store = cls.inspect(path)
+        try:
+            store._guard = Guard(path)
+            store._books = store._load_books()
+            store._verify()
+            store._guard.check(store.books.link, store.books.writes)
+        except BaseException:
+            store.close()
+            raise
+        return store
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()
+            if self._guard:
+                self._guard.release()
+
+    @property
+    def books(self) -> Books:
+        return self._books
+
+    @contextmanager
+    def transaction(self) -> Iterator[Books]:
+        with self._lock:
+            books = self._books.draft()
+            self._run("BEGIN IMMEDIATE")
+            try:
+                yield books
+                books.writes += 1
+                encoded = books.model_dump_json().encode()
+                self._run("UPDATE books SET json = ?, crc = ?", encoded, zlib.crc32(encoded))
+                self._run("COMMIT")
+            except BaseException:
+                if self._connection.in_transaction:
+                    self._run("ROLLBACK")
+                raise
+            self._books = books
+            if self._guard:
+                self._guard.advance(books.link, books.writes)
+
+    def read(self, pool: Pool, offset: int, count: int) -> Bits:
+        chunks = self._chunks(pool, offset, offset + count) if count else []
+        bits = Bits.join(
+            chunk[max(0, offset - start) : offset + count - start] for start, chunk in chunks
+        )
+        if len(bits) != count:
+            raise _damaged(self._path, "key is missing")
+        return bits
+
+    def write(self, pool: Pool, offset: int, bits: Bits, origin: Origin) -> None:
+        for at in range(0, len(bits), _CHUNK_BITS):
+            chunk, start = bits[at : at + _CHUNK_BITS], offset + at
+            self._run(
+                "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                *(pool, start, len(chunk), origin.round, origin.protocol, origin.epsilon),
+                *(_checksum(chunk.data, pool, start, len(chunk)), chunk.data),
+            )
+
+    def erase_before(self, pool: Pool, offset: int) -> None:
+        for start, chunk in self._chunks(pool, offset, offset):
+            rest = chunk[offset - start :]
+            self._run(
+                "UPDATE chunks SET start = ?, length = ?, crc = ?, bits = ? "
+                "WHERE pool = ? AND start = ?",
+                *(offset, len(rest), _checksum(rest.data, pool, offset, len(rest)), rest.data),
+                *(pool, start),
+            )
+        self._run("DELETE FROM chunks WHERE pool = ? AND start < ?", pool, offset)
+
+    def erase_from(self, pool: Pool, offset: int) -> None:
+        self._run("DELETE FROM chunks WHERE pool = ? AND start >= ?", pool, offset)
+
+    def add_waiting(self, keys: Sequence[WaitingKey]) -> None:
+        for key in keys:
+            row = (key.key_id, key.master, key.slave, key.key.data, key.expires)
+            crc = _checksum(key.key.data, key.key_id.hex(), key.master, key.slave)
+            self._run("INSERT INTO waiting VALUES (?, ?, ?, ?, ?, ?)", *row, crc)
+
+    def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]:
+        return [key for key_id in key_ids for key in self._waiting("key_id = ?", key_id)]
+
+    def expired_waiting(self, now: float) -> list[WaitingKey]:
+        return self._waiting("expires <= ? LIMIT 10000", now)
+
+    def erase_waiting(self, key_ids: Sequence[bytes]) -> None:
+        for key_id in key_ids:
+            self._run("DELETE FROM waiting WHERE key_id = ?", key_id)
+
+    def add_marks(self, marks: Sequence[int]) -> None:
+        for mark in marks:
+            self._run("INSERT OR IGNORE INTO marks VALUES (?)", mark)
+
+    def known_marks(self, marks: Sequence[int]) -> set[int]:
+        known: set[int] = set()
+        for start in range(0, len(marks), 500):
+            some = marks[start : start + 500]
+            query = f"SELECT mark FROM marks WHERE mark IN ({','.join('?' * len(some))})"
+            known.update(mark for (mark,) in self._run(query, *some))
+        return known
+
+    def origins(self) -> list[tuple[str, int, float | None]]:
+        """For each protocol: the bits that it has in the applications' pools, and their top ε."""
+        return self._run(
+            "SELECT protocol, sum(length), max(epsilon) FROM chunks "
+            "WHERE pool = 'alice' AND start < ? OR pool = 'bob' AND start < ? GROUP BY protocol",
+            *(self.books.tails["alice"], self.books.tails["bob"]),
+        )
+
+    def _run(self, statement: str, *values: object) -> list[Any]:
+        with self._lock, _explained(self._path):
+            return self._connection.execute(statement, values).fetchall()
+
+    def _chunks(self, pool: Pool, first: int, stop: int) -> list[tuple[int, Bits]]:
+        """The chunks that begin before `stop` and end after `first`."""
+        rows = self._run(
+            "SELECT start, length, crc, bits FROM chunks WHERE pool = ? "
+            "AND start > ? AND start < ? AND start + length > ? ORDER BY start",
+            *(pool, first - _CHUNK_BITS, stop, first),
+        )
+        for start, length, crc, data in rows:
+            self._check(crc, data, pool, start, length)
+        return [(start, Bits(data, length)) for start, length, _crc, data in rows]
+
+    def _waiting(self, condition: str, value: object) -> list[WaitingKey]:
+        keys = []
+        for key_id, master, slave, data, expires, crc in self._run(
+            f"SELECT * FROM waiting WHERE {condition}", value
+        ):
+            self._check(crc, data, key_id.hex(), master, slave)
+            keys.append(WaitingKey(key_id, master, slave, Bits(data, 8 * len(data)), expires))
+        return keys
+
+    def _check(self, crc: int, data: object, *labels: object) -> None:
+        if not isinstance(data, bytes) or crc != _checksum(data, *labels):
+            raise _damaged(self._path, "a checksum fails")
+
+    def _load_books(self) -> Books:
+        if self._run("PRAGMA user_version")[0][0] > FORMAT_VERSION:
+            raise StoreError(f"{self._path} was written by a newer qke; upgrade qke")
+        try:
+            ((encoded, crc),) = self._run("SELECT CAST(json AS BLOB), crc FROM books")
+            if zlib.crc32(encoded) == crc:
+                return Books.model_validate_json(encoded)
+        except (ValueError, TypeError, ValidationError):
+            pass
+        raise _damaged(self._path, "its books are unreadable")
+
+    def _verify(self) -> None:
+        if self._run("PRAGMA integrity_check(1)") != [("ok",)]:
+            raise _damaged(self._path, "SQLite's integrity check fails")
+        for pool in POOLS:
+            stop, stride = self.books.tails[pool] + self.books.incoming(pool), 64 * _CHUNK_BITS
+            for offset in range(self.books.heads[pool], stop, stride):
+                self.read(pool, offset, min(stride, stop - offset))
+
+
+def _connect(location: str) -> sqlite3.Connection:
+    return sqlite3.connect(location, timeout=30, isolation_level=None, check_same_thread=False)
+
+
+def _checksum(data: bytes, *labels: object) -> int:
+    return zlib.crc32(data, zlib.crc32(" ".join(map(str, labels)).encode()))
+
+
+def _damaged(path: Path, symptom: str) -> StoreError:
+    return StoreError(
+        f"the key store {path} is damaged ({symptom}); a backup would reuse key, so {START_OVER}"
+    )
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+        # SQLite's own text can quote a damaged row, so only its error code is passed on.
+        code = getattr(error, "sqlite_errorname", None) or "unreadable text"
+        if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            problem = f"the disk is full or failing ({code}); free some space and start again"
+        elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+            problem = (
+                "it or its folder is not writable, or the disk is full; mend that and start again"
+            )
+        elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            problem = "another program holds it; close that program and start again"
+        else:
+            raise _damaged(path, code) from None
+        raise StoreError(f"cannot use the key store {path}: {problem}") from None

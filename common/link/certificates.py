@@ -1,0 +1,170 @@
+"""A link's private certificate authority.
+
+A certificate's organisation names the link, its unit the role, and its common name the holder.
+"""
+
+import ipaddress
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from qke.common.errors import InputError
+
+SERVICES = ("alice", "bob", "channel")
+LOOPBACK = ("localhost", "127.0.0.1", "::1")
+DEFAULT_DAYS = 825
+_AUTHORITY_DAYS = 7300
+_FIELDS = (NameOID.ORGANIZATION_NAME, NameOID.ORGANIZATIONAL_UNIT_NAME, NameOID.COMMON_NAME)
+
+
+@dataclass(frozen=True)
+class Holder:
+    link: str
+    role: str
+    name: str
+    hosts: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, certificate: x509.Certificate) -> "Holder":
+        found = [certificate.subject.get_attributes_for_oid(field) for field in _FIELDS]
+        link, role, name = (str(values[0].value) if values else "" for values in found)
+        hosts = [
+            str(host.value)
+            for extension in certificate.extensions
+            if isinstance(extension.value, x509.SubjectAlternativeName)
+            for host in extension.value
+        ]
+        return cls(link, role, name, tuple(hosts))
+
+    def subject(self) -> x509.Name:
+        values = (self.link, self.role, self.name)
+        return x509.Name(x509.NameAttribute(*pair) for pair in zip(_FIELDS, values, strict=True))
+
+
+@dataclass(frozen=True)
+class Authority:
+    certificate: x509.Certificate
+    key: ec.EllipticCurvePrivateKey
+
+    @classmethod
+    def create(cls, link: str) -> "Authority":
+        key, name = _new_key(), Holder(link, "ca", f"qke link {link}").subject()
+        builder = _builder(name, name, key, _AUTHORITY_DAYS, is_authority=True)
+        return cls(builder.sign(key, hashes.SHA256()), key)
+
+    @classmethod
+    def load(cls, folder: Path) -> "Authority":
+        certificate, path = read_certificate(folder / "ca.crt"), folder / "ca.key"
+        try:
+            key = serialization.load_pem_private_key(path.read_bytes(), password=None)
+        except (OSError, ValueError, TypeError):
+            key = None
+        if not isinstance(key, ec.EllipticCurvePrivateKey):
+            raise InputError(f"cannot read the authority's key {path}; run this where it is kept")
+        return cls(certificate, key)
+
+    @property
+    def link(self) -> str:
+        return Holder.of(self.certificate).link
+
+    def save(self, folder: Path, with_key: bool = False) -> None:
+        _write_pair(folder / "ca", self.certificate, self.key if with_key else None)
+
+    def issue(
+        self, stem: Path, role: str, name: str, hosts: Sequence[str] = (), days: int = DEFAULT_DAYS
+    ) -> None:
+        """Write `stem`.crt and `stem`.key."""
+        key, subject = _new_key(), Holder(self.link, role, name).subject()
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+        builder = _builder(subject, self.certificate.subject, key, days, is_authority=False)
+        if hosts:
+            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
+            names = x509.SubjectAlternativeName(map(host_name, dict.fromkeys(hosts)))
+            builder = builder.add_extension(names, critical=False)
+        issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
+        builder = builder.add_extension(issuer, critical=False)
+        builder = builder.add_extension(x509.ExtendedKeyUsage(uses), critical=False)
+        _write_pair(stem, builder.sign(self.key, hashes.SHA256()), key)
+
+
+def read_certificate(path: Path) -> x509.Certificate:
+    try:
+        return x509.load_pem_x509_certificate(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    except ValueError:
+        raise InputError(f"{path} is not a PEM certificate; use one from `qke init`") from None
+
+
+def host_name(host: str) -> x509.GeneralName:
+    try:
+        return x509.IPAddress(ipaddress.ip_address(host))
+    except ValueError:
+        if host and host.isascii() and all(letter.isalnum() or letter in ".-_" for letter in host):
+            return x509.DNSName(host)
+    raise InputError(f"{host!r} is not a host name or an IP address; leave out any port")
+
+
+def write_private(path: Path, content: bytes) -> None:
+    """Replace a file whole, with mode 0600 from the start."""
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(content)
+    draft.replace(path)
+
+
+def _new_key() -> ec.EllipticCurvePrivateKey:
+    return ec.generate_private_key(ec.SECP256R1())
+
+
+def _builder(
+    subject: x509.Name,
+    issuer: x509.Name,
+    key: ec.EllipticCurvePrivateKey,
+    days: int,
+    is_authority: bool,
+) -> x509.CertificateBuilder:
+    usage = x509.KeyUsage(
+        digital_signature=not is_authority,
+        key_cert_sign=is_authority,
+        crl_sign=is_authority,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    now = datetime.now(UTC)
+    return (
+        x509.CertificateBuilder()
+        .subject_name(subject)
+        .issuer_name(issuer)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=1))  # for a host whose clock is behind
+        .not_valid_after(now + timedelta(days=days))
+        .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+    )
+
+
+def _write_pair(
+    stem: Path, certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey | None
+) -> None:
+    pem = serialization.Encoding.PEM
+    if key:
+        plain = key.private_bytes(
+            pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        )
+        write_private(Path(f"{stem}.key"), plain)
+    write_private(Path(f"{stem}.crt"), certificate.public_bytes(pem))

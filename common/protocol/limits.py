@@ -1,0 +1,13 @@
+"""The sizes that a party accepts from its user or its peer."""
+
+MAX_QUBITS = 1 << 28
+MAX_ROUND_BITS = 50_000_000
+MAX_MU = 256
+# The tags' forgery probability is stated for transcripts up to this size.
+MAX_TRANSCRIPT_BYTES = 1 << 29
+# A frame on the classical link holds at most one bit a qubit; one to or from the channel, two.
+MAX_LINK_FRAME = MAX_QUBITS // 8 + (1 << 16)
+MAX_CHANNEL_FRAME = 2 * MAX_LINK_FRAME
+MAX_LIST = 1 << 16
+# Rounds in flight at once.
+WINDOW = 8

@@ -1,0 +1,240 @@
+"""Every message, in the order of a session. docs/protocol.md specifies them."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from qke.common.keys.books import Ledger, Shares
+from qke.common.protocol.limits import MAX_QUBITS
+from qke.common.protocol.model import Count, Digest, Model, Rate, Text, Token
+from qke.common.protocol.terms import Raw, Terms
+
+Reason = Literal[
+    "too_few_sifted",
+    "too_many_errors",
+    "syndrome_check",
+    "mu_check",
+    "reconciliation",
+    "verification",
+    "authentication",
+    "refused",
+    "channel_lost",
+    "disconnected",
+    "timeout",
+    "bad_message",
+]
+QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
+ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]
+
+
+class Message(Model):
+    """On the wire, its `type` is its class's name in snake case."""
+
+    step: ClassVar[str] = "-"  # in the paper
+    stage: ClassVar[str] = "planning"  # whose work leads up to it
+
+
+class Sealed(Message):
+    """A message outside any round, and so outside the tags. `seal` is an HMAC of the rest."""
+
+    seal: Digest = bytes(32)
+
+
+class Hello(Sealed):
+    nonce: Token
+    ledger: Ledger
+
+
+class Welcome(Sealed):
+    nonce: Token
+    ledger: Ledger
+    last_tag: Annotated[bytes, Field(max_length=16)]
+
+
+class RoundMessage(Message):
+    round: Count
+
+
+class Proposal(RoundMessage):
+    raw: Raw
+    terms: Terms
+
+
+class Acceptance(RoundMessage):
+    pass
+
+
+class Abort(RoundMessage):
+    reason: Reason
+    detail: Text
+
+
+class Prepare(Message):
+    step, stage = "1-3", "qubits"
+    batch: Token
+    count: QubitCount
+    bits: bytes
+    bases: bytes
+
+
+class Measure(Message):
+    step, stage = "4", "qubits"
+    batch: Token
+    count: QubitCount
+    bases: bytes
+
+
+class Outcomes(Message):
+    step, stage = "4", "qubits"
+    batch: Token
+    bits: bytes
+    detected: bytes
+
+
+class Measured(RoundMessage):
+    step, stage = "4", "qubits"
+    detected: Count
+
+
+class Bases(RoundMessage):
+    step, stage = "5", "sifting"
+    bases: bytes
+
+
+class Kept(RoundMessage):
+    step, stage = "5", "sifting"
+    kept: bytes
+
+
+class Sample(RoundMessage):
+    step, stage = "6", "sampling"
+    seed: Digest
+    bits: bytes
+
+
+class SampleReply(RoundMessage):
+    step, stage = "6", "sampling"
+    bits: bytes
+
+
+class Calibrated(RoundMessage):
+    step, stage = "6", "sampling"
+
+
+class Syndromes(RoundMessage):
+    step, stage = "7", "correction"
+    bits: bytes
+    kappa_offset: Count | None = None
+
+
+class Decoded(RoundMessage):
+    step, stage = "8-9", "correction"
+    blocks: bytes
+
+
+class Check(RoundMessage):
+    step, stage = "10", "check"
+    positions: list[Count]
+    bits: bytes
+
+
+class Passed(RoundMessage):
+    step, stage = "10", "check"
+    blocks: bytes
+
+
+class Disclosure(RoundMessage):
+    step, stage = "7", "correction"
+    bits: bytes
+
+
+class Request(RoundMessage):
+    step, stage = "8-9", "correction"
+    bits: bytes
+
+
+class Reconciled(RoundMessage):
+    step, stage = "8-9", "correction"
+
+
+class Verification(RoundMessage):
+    step, stage = "10", "check"
+    seed: bytes
+    hash: bytes
+    extractor_seed: bytes
+
+
+class Verified(RoundMessage):
+    step, stage = "10", "check"
+
+
+class Tag(RoundMessage):
+    step, stage = "11", "commit"
+    tag_offset: Count
+    kappa_offset: Count
+    shares: Shares
+    tag: Token = bytes(16)
+
+
+class Commit(RoundMessage):
+    step, stage = "11", "commit"
+    tag: Token
+
+
+class Recording(RoundMessage):
+    """What a party has in place of the channel."""
+
+    step, stage = "1-4", "sifting"
+    form: Literal["sifted", "table", "indexed"]
+    length: Count
+
+
+class RecordedBases(RoundMessage):
+    step, stage = "5", "sifting"
+    index_gaps: Annotated[list[Annotated[int, Field(ge=-(2**63), lt=2**63)]], Field(min_length=1)]
+    bases: bytes
+
+
+class Aligned(RoundMessage):
+    step, stage = "5", "sifting"
+
+
+class Finished(Message):
+    """Alice has nothing more to propose from her recording."""
+
+    reason: Reason | None
+    detail: Text
+
+
+class Conditions(Message):
+    """From an operator, the values to change. From the channel, the values in force."""
+
+    qber: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    loss: Rate | None = None
+    eve: Rate | None = None
+
+
+class Unavailable(Message):
+    """The channel will not measure this batch."""
+
+    batch: Token
+    detail: Text
+
+
+class Order(Model):
+    master: ApplicationName
+    slave: ApplicationName
+    size: Annotated[int, Field(ge=8, le=1 << 16, multiple_of=8)]
+    key_ids: Annotated[list[Token], Field(min_length=1)]
+
+
+class Draw(Sealed):
+    sequence: Count
+    limit: Count
+    orders: list[Order]
+
+
+class Drawn(Sealed):
+    sequence: Count
+    offset: Count
+    granted: list[bool]

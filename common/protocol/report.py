@@ -1,0 +1,77 @@
+"""What a round tells the outside: counts and timings, never bits."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+# `in_doubt`: the link broke after Alice's tag left. The next greeting settles it.
+Outcome = Literal["committed", "aborted", "calibrated", "aligned", "in_doubt"]
+
+
+@dataclass(frozen=True)
+class Traffic:
+    type: str
+    sender: str
+    receiver: str
+    bytes: int
+    step: str
+
+
+@dataclass
+class RoundReport:
+    round: int
+    outcome: Outcome = "aborted"
+    reason: str | None = None
+    detail: str | None = None
+    protocol: str | None = None
+    code: str | None = None
+    qubits_sent: int = 0
+    qubits_detected: int = 0
+    sifted_bits: int = 0
+    sample_bits: int = 0
+    sample_errors: int = 0
+    qber: float | None = None
+    threshold: float | None = None
+    block_bits: int = 0
+    blocks: int = 0
+    blocks_failed_syndrome: int = 0
+    blocks_failed_check: int = 0
+    key_bits: int = 0
+    preshared_bits_spent: int = 0
+    auth_bits_spent: int = 0
+    epsilon: float | None = None
+    bound: dict[str, float] | None = None
+    started: float = 0.0
+    finished: float = 0.0
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+    messages: list[Traffic] = field(default_factory=list)
+
+    def committed(self, key_bits: int, kappa_bits: int) -> None:
+        self.outcome, self.key_bits = "committed", key_bits
+        self.preshared_bits_spent += kappa_bits
+
+    def as_json(self) -> dict[str, Any]:
+        messages = [vars(message) for message in self.messages]
+        return vars(self) | {"messages": messages, "net_key_bits": self.net_key_bits}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> "RoundReport":
+        values = {each.name: record[each.name] for each in fields(cls)}
+        return cls(**values | {"messages": [Traffic(**each) for each in record["messages"]]})
+
+    @property
+    def net_key_bits(self) -> int:
+        return self.key_bits - self.preshared_bits_spent - self.auth_bits_spent
+
+
+# The counts that add up over rounds.
+TOTALS = (
+    "qubits_sent",
+    "sifted_bits",
+    "sample_bits",
+    "sample_errors",
+    "block_bits",
+    "blocks",
+    "blocks_failed_syndrome",
+    "blocks_failed_check",
+    "key_bits",
+)

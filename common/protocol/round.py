@@ -1,0 +1,133 @@
+"""One party's view of one round, and the outputs by which a round reaches the world.
+
+A round's steps are a generator. It sends with `round.send`, and pauses in `yield from
+round.expect(...)` until the session resumes it with the next message.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, TypeVar
+
+from qke.common.bits import Bits
+from qke.common.errors import PeerError
+from qke.common.keys.books import Store
+from qke.common.protocol import wire
+from qke.common.protocol.limits import MAX_TRANSCRIPT_BYTES
+from qke.common.protocol.messages import Message, Reason, RoundMessage
+from qke.common.protocol.report import RoundReport, Traffic
+from qke.common.randomness import Randomness
+
+Role = Literal["alice", "bob"]
+Result = TypeVar("Result")
+Expected = TypeVar("Expected", bound=Message)
+Steps: TypeAlias = Generator[None, Message, Result]
+
+
+@dataclass(frozen=True, repr=False)
+class ToPeer:
+    frame: bytes
+
+
+@dataclass(frozen=True, repr=False)
+class ToChannel:
+    frame: bytes
+
+
+@dataclass(frozen=True)
+class Greeted:
+    """The stores agree. `context` names this connection in sealed messages."""
+
+    context: bytes
+
+
+@dataclass(frozen=True)
+class NewKey:
+    key: Bits
+
+
+@dataclass(frozen=True)
+class Done:
+    """The rounds that were asked for have run, or the recording is used up."""
+
+    reason: Reason | None = None  # why a recording was given up
+    detail: str = ""
+
+
+Output = ToPeer | ToChannel | Greeted | NewKey | RoundReport | Done
+
+
+@dataclass(frozen=True)
+class World:
+    """All that a state machine may touch."""
+
+    role: Role
+    store: Store
+    randomness: Randomness
+    clock: Callable[[], float]
+    emit: Callable[[Output], object]
+
+    @property
+    def peer(self) -> Role:
+        return "bob" if self.role == "alice" else "alice"
+
+
+class Aborted(Exception):
+    """An ordinary end of a round without key."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason: Reason = reason
+        self.detail = "".join(filter(str.isprintable, detail))[:600]
+
+
+class Round:
+    def __init__(self, number: int, world: World, preamble: list[bytes]) -> None:
+        self.number = number
+        self.world = world
+        self.store = world.store
+        self.randomness = world.randomness
+        self.transcript = list(preamble)
+        self.report = RoundReport(number, started=world.clock())
+        self.awaited: tuple[type[Message], ...] = ()
+        self.batch: bytes | None = None  # while this party depends on the channel
+        self.last_active = self.report.started
+        self._transcript_bytes = sum(map(len, preamble))
+        self._stage = Message.stage
+
+    def send(self, message: Message) -> None:
+        frame = wire.encode(message)
+        self._stage = message.stage
+        self.count_time()
+        self._record(wire.Packet(message, frame), outgoing=True)
+        self.world.emit(ToPeer(frame) if isinstance(message, RoundMessage) else ToChannel(frame))
+
+    def expect(self, *kinds: type[Expected]) -> Steps[Expected]:
+        self.awaited = kinds
+        self.count_time()
+        message = yield
+        if not isinstance(message, kinds):
+            wanted = " or ".join(wire.NAMES[kind] for kind in kinds)
+            raise PeerError(f"a {wire.NAMES[type(message)]} message where {wanted} was due")
+        return message
+
+    def hear(self, packet: wire.Packet) -> None:
+        self.last_active = self.world.clock()
+        self._record(packet, outgoing=False)
+
+    def count_time(self) -> None:
+        """Charge the time since this round last woke or spoke to its current stage."""
+        now, seconds = self.world.clock(), self.report.stage_seconds
+        seconds[self._stage] = seconds.get(self._stage, 0.0) + now - self.last_active
+        self.last_active = now
+
+    def _record(self, packet: wire.Packet, outgoing: bool) -> None:
+        message, size = packet.message, len(packet.frame)
+        other = "channel"
+        if isinstance(message, RoundMessage):
+            other = self.world.peer
+            self.transcript.append(packet.frame)
+            self._transcript_bytes += size
+            if self._transcript_bytes > MAX_TRANSCRIPT_BYTES:
+                raise PeerError("more messages than one tag can cover")
+        ends = (self.world.role, other) if outgoing else (other, self.world.role)
+        self.report.messages.append(Traffic(wire.NAMES[type(message)], *ends, size, message.step))

@@ -1,0 +1,140 @@
+"""What Alice's and Bob's state machines share: the rounds in flight on one connection."""
+
+from abc import ABC, abstractmethod
+
+from qke.common.errors import PeerError
+from qke.common.keys import commit
+from qke.common.protocol import wire
+from qke.common.protocol.messages import (
+    Abort,
+    Commit,
+    Outcomes,
+    Reason,
+    RoundMessage,
+    Tag,
+    Unavailable,
+)
+from qke.common.protocol.round import Aborted, Greeted, Round, Steps, World
+
+
+class Stalled(PeerError):
+    """The peer has not answered in time."""
+
+
+class Session(ABC):
+    """After a PeerError, call `close` and drop the connection. A new one starts a new session."""
+
+    def __init__(self, world: World, timeout: float) -> None:
+        self.world = world
+        self.rounds: dict[int, Round] = {}
+        self.greeted = False
+        self.latest_round = 0
+        self._steps: dict[int, Steps[None]] = {}
+        self._timeout = timeout
+        self._opened = world.clock()
+        self._preamble: list[bytes] = []
+
+    @abstractmethod
+    def _open(self, packet: wire.Packet) -> None:
+        """Handle a message that belongs to no round so far."""
+
+    def receive(self, packet: wire.Packet) -> None:
+        message = packet.message
+        if not isinstance(message, RoundMessage) or message.round > self.latest_round:
+            self._open(packet)
+        elif message.round in self.rounds:
+            self._resume(self.rounds[message.round], packet)
+        elif isinstance(message, Tag | Commit):
+            raise PeerError("a tag for a round that has ended")
+        # Anything else crossed our abort of its round.
+
+    def receive_from_channel(self, packet: wire.Packet) -> None:
+        message = packet.message
+        if isinstance(message, Outcomes | Unavailable):
+            # A batch that no round waits for belongs to one that was aborted.
+            for round in [round for round in self.rounds.values() if round.batch == message.batch]:
+                if isinstance(message, Unavailable):
+                    self._abort(round, Aborted("channel_lost", message.detail))
+                else:
+                    self._resume(round, packet)
+
+    def advance(self, channel_is_up: bool) -> None:  # noqa: B027
+        """Start what is due. Call it after each input, and a few times a second."""
+
+    def check_deadlines(self) -> None:
+        waits = [round.last_active for round in self.rounds.values()]
+        oldest = min(waits, default=None) if self.greeted else self._opened
+        if oldest is not None and self.world.clock() - oldest > self._timeout:
+            raise Stalled(f"no answer for {self._timeout:g} s")
+
+    def lose_channel(self) -> None:
+        for round in [round for round in self.rounds.values() if round.batch]:
+            self._abort(round, Aborted("channel_lost", "the quantum channel went away"))
+
+    def close(self, error: PeerError | None = None) -> None:
+        reason: Reason = "bad_message" if error else "disconnected"
+        if isinstance(error, Stalled):
+            reason = "timeout"
+        for round in list(self.rounds.values()):
+            if Commit in round.awaited:
+                round.report.outcome = "in_doubt"
+            self._end(round, Aborted(reason, str(error or "the connection ended")))
+
+    def _greeted(self, context: bytes) -> None:
+        self.greeted = True
+        self._preamble = [context]
+        self.world.emit(Greeted(context))
+
+    def _new_round(self, number: int) -> Round:
+        self.latest_round = number
+        self.rounds[number] = Round(number, self.world, self._preamble)
+        return self.rounds[number]
+
+    def _run(self, round: Round, steps: Steps[None]) -> None:
+        self._steps[round.number] = steps
+        self._resume(round, None)
+
+    def _resume(self, round: Round, packet: wire.Packet | None) -> None:
+        steps = self._steps[round.number]
+        try:
+            if packet is None:
+                return next(steps)
+            round.hear(packet)
+            if not isinstance(packet.message, Abort):
+                return steps.send(packet.message)
+        except StopIteration:
+            return self._end(round, None)
+        except Aborted as aborted:
+            return self._abort(round, aborted)
+        self._end(round, Aborted(packet.message.reason, packet.message.detail))
+        self._stop_if_tagged(round)
+
+    def _abort(self, round: Round, aborted: Aborted) -> None:
+        round.send(Abort(round=round.number, reason=aborted.reason, detail=aborted.detail))
+        self._end(round, aborted)
+        self._stop_if_tagged(round)
+
+    def _stop_if_tagged(self, round: Round) -> None:
+        # Later tags count on this round's offsets, so the stores must meet again first.
+        if round.report.auth_bits_spent:
+            raise PeerError(f"round {round.number} is void: its tags do not match")
+
+    def _end(self, round: Round, aborted: Aborted | None) -> None:
+        del self.rounds[round.number], self._steps[round.number]
+        round.count_time()
+        report = round.report
+        report.finished = round.last_active
+        if aborted:
+            report.reason, report.detail = aborted.reason, aborted.detail
+        if report.outcome == "aborted":
+            commit.record_abort(self.world.store, report)
+        elif report.outcome == "aligned":
+            # Sifting a recording has no tag of its own: the first key's tags cover it.
+            self._preamble = round.transcript
+        elif report.outcome == "committed":
+            del self._preamble[1:]
+        self.world.emit(report)
+        self._ended(round)
+
+    def _ended(self, round: Round) -> None:  # noqa: B027
+        """A hook for the party that plans rounds."""

@@ -1,0 +1,57 @@
+"""What a round is going to do: proposed by Alice, checked by Bob, and covered by the tags."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from qke.common.protocol.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS
+from qke.common.protocol.model import Count, Model, Rate, Text, Token
+
+BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
+
+
+class Qubits(Model):
+    """Raw bits that cross the quantum channel."""
+
+    kind: Literal["qubits"] = "qubits"
+    batch: Token
+    count: Annotated[int, Field(ge=1, le=MAX_QUBITS)]
+
+
+class Stretch(Model):
+    """Raw bits from the parties' recordings, counted after sifting."""
+
+    kind: Literal["stretch"] = "stretch"
+    start: Count
+    count: BitCount
+
+
+class CodeIdentity(Model):
+    name: Text
+    fingerprint: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+
+
+class Calibration(Model):
+    """Steps 1 to 6 with every bit in the sample, to learn the loss and the error rate."""
+
+    protocol: Literal["calibration"] = "calibration"
+    code: CodeIdentity | None
+
+
+class PaperTerms(Model):
+    protocol: Literal["improved", "original"]
+    code: CodeIdentity
+    blocks: BitCount
+    sample_bits: BitCount  # δn · blocks
+    mu: Annotated[int, Field(ge=0, le=MAX_MU)]
+    threshold: Rate
+
+
+class FiniteTerms(Model):
+    protocol: Literal["finite-key"] = "finite-key"
+    # The fields of `FinitePlan`, which Bob checks. The channel need not load the long codes.
+    plan: dict[Text, int | float]
+
+
+Raw = Annotated[Qubits | Stretch, Field(discriminator="kind")]
+Terms = Annotated[Calibration | PaperTerms | FiniteTerms, Field(discriminator="protocol")]

@@ -1,0 +1,109 @@
+"""Messages to and from binary frames: one MessagePack map with a version and a type."""
+
+import hmac
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import msgpack
+from pydantic import ValidationError
+
+from qke.common.bits import Bits, bytes_for
+from qke.common.errors import PeerError
+from qke.common.protocol.limits import MAX_LIST
+from qke.common.protocol.messages import Message, RoundMessage, Sealed
+
+VERSION = 1
+_MAX_CONTAINERS = 4096
+
+SealedMessage = TypeVar("SealedMessage", bound=Sealed)
+
+
+def _descendants(base: type[Message]) -> Iterator[type[Message]]:
+    for child in base.__subclasses__():
+        if child not in (Sealed, RoundMessage):
+            yield child
+        yield from _descendants(child)
+
+
+NAMES = {kind: re.sub(r"\B(?=[A-Z])", "_", kind.__name__).lower() for kind in _descendants(Message)}
+_KINDS = {name: kind for kind, name in NAMES.items()}
+
+
+@dataclass(frozen=True, repr=False)
+class Packet:
+    """A message with the exact bytes that it came in, which the transcript needs."""
+
+    message: Message
+    frame: bytes
+
+
+def encode(message: Message) -> bytes:
+    fields = {"version": VERSION, "type": NAMES[type(message)], **message.model_dump()}
+    frame: bytes = msgpack.packb(fields)
+    return frame
+
+
+def decode(frame: bytes | str) -> Packet:
+    if not isinstance(frame, bytes):
+        raise PeerError("a text frame, where a binary one is required")
+    fields = _unpack(frame)
+    version, name = fields.pop("version", None), fields.pop("type", None)
+    if type(version) is not int or version != VERSION:
+        raise PeerError(
+            f"a message not of protocol version {VERSION}; run one release on all sides"
+        )
+    if not isinstance(name, str) or name not in _KINDS:
+        raise PeerError("a message of unknown type")
+    try:
+        return Packet(_KINDS[name].model_validate(fields), frame)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        field = ".".join(map(str, problem["loc"]))
+        raise PeerError(f"a {name} message with a bad {field[:60]!r}: {problem['type']}") from None
+
+
+def read_bits(data: bytes, length: int) -> Bits:
+    """A peer's bit string, whose length follows from what was agreed before."""
+    if len(data) != bytes_for(length) or (length % 8 and data[-1] >> length % 8):
+        raise PeerError(f"a bit string that is not {length:,} bits long")
+    return Bits(data, length)
+
+
+def sealed(message: SealedMessage, secret: bytes, context: bytes) -> SealedMessage:
+    blank = encode(message.model_copy(update={"seal": bytes(32)}))
+    return message.model_copy(update={"seal": hmac.digest(secret, context + blank, "sha256")})
+
+
+def check_seal(message: Sealed, secret: bytes, context: bytes) -> None:
+    if not hmac.compare_digest(message.seal, sealed(message, secret, context).seal):
+        raise PeerError(f"a {NAMES[type(message)]} message that was altered or replayed")
+
+
+def _unpack(frame: bytes) -> dict[str, Any]:
+    # Nested lists could turn each byte of a frame into a Python object.
+    containers = items = 0
+
+    def count(container: Any) -> Any:
+        nonlocal containers, items
+        containers, items = containers + 1, items + len(container)
+        if containers > _MAX_CONTAINERS or items > 2 * MAX_LIST:
+            raise ValueError("too many items")
+        return container
+
+    try:
+        fields = msgpack.unpackb(
+            frame,
+            list_hook=count,
+            object_hook=count,
+            max_array_len=MAX_LIST,
+            max_map_len=32,
+            max_str_len=4096,
+            max_ext_len=0,
+        )
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise PeerError("a frame that is not a message") from None
+    if not isinstance(fields, dict):
+        raise PeerError("a frame that is not a message")
+    return fields

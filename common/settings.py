@@ -1,0 +1,116 @@
+"""Each service's settings: the keys of its config file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from qke.common.errors import InputError
+from qke.common.protocol.estimation import DEFAULT_MU
+from qke.common.protocol.limits import MAX_MU, MAX_ROUND_BITS
+from qke.common.quantities import parse_count, parse_epsilon, parse_qber, parse_rate
+
+FORMAT_VERSION = 1
+AUTO = "auto"
+ROUND_BITS = 1 << 20
+FINITE_ROUND_BITS = 10**7
+MAX_POOL_BITS = 1 << 38
+# Weakest first. Bob refuses a protocol that comes before his own.
+PROTOCOLS = ("original", "improved", "finite-key")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(value: object) -> Address:
+    host, _, port = str(value).strip().rpartition(":")
+    host = host.strip("[]")
+    plain = all(letter.isalnum() or letter in ".-_:" for letter in host)
+    if not (host and plain and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:7400")
+    return Address(host, int(port))
+
+
+def _word(value: object) -> str:
+    return str(value).strip().lower()
+
+
+def _code(value: object) -> str:
+    return AUTO if _word(value) == AUTO else str(value).strip()
+
+
+def _count(lowest: int, highest: int) -> Callable[[object], int]:
+    return lambda value: parse_count(value, lowest, highest)
+
+
+Endpoint = Annotated[Address, BeforeValidator(parse_address)]
+Rate = Annotated[float, BeforeValidator(parse_rate)]
+Word = BeforeValidator(_word)
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Rules(Settings):
+    """What Alice proposes, and the least that Bob accepts."""
+
+    protocol: Annotated[Literal["improved", "original", "finite-key"], Word] = "improved"
+    code: Annotated[str, BeforeValidator(_code)] = AUTO
+    code2: str | None = None
+    mu: Annotated[int, BeforeValidator(_count(0, MAX_MU))] = DEFAULT_MU
+    epsilon: Annotated[float, BeforeValidator(parse_epsilon)] = 1e-10
+    pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
+    round_timeout: Annotated[float, Field(gt=0)] = 120.0
+
+
+class AliceRules(Rules):
+    round_bits: Annotated[int, BeforeValidator(_count(1, MAX_ROUND_BITS))] | None = None
+    round_interval: Annotated[float, Field(ge=0)] = 0.0
+
+    @property
+    def full_round_bits(self) -> int:
+        default = FINITE_ROUND_BITS if self.protocol == "finite-key" else ROUND_BITS
+        return self.round_bits or default
+
+
+class Credentials(Settings):
+    ca: Path
+    certificate: Path
+    private_key: Path
+
+
+class ServiceConfig(Credentials):
+    monitor_listen: Endpoint | None = None
+    log_format: Annotated[Literal["text", "json"], Word] = "text"
+
+
+class PartyConfig(ServiceConfig, Rules):
+    store: Path
+    channel: Endpoint
+    api_listen: Endpoint | None = None
+    key_lifetime: Annotated[float, Field(gt=0)] = 3600.0
+
+
+class AliceConfig(PartyConfig, AliceRules):
+    bob: Endpoint
+
+
+class BobConfig(PartyConfig):
+    listen: Endpoint
+
+
+class ChannelConfig(ServiceConfig):
+    listen: Endpoint
+    qber: Annotated[float, BeforeValidator(parse_qber)] = 0.02
+    loss: Rate = 0.0
+    eve: Rate = 0.0
+
+
+CONFIGS: dict[str, Any] = {"alice": AliceConfig, "bob": BobConfig, "channel": ChannelConfig}
