@@ -39,7 +39,7 @@ class Planner:
         self.tape = tape
         self.done: Done | None = None
         fixed = fixed_code(rules)
-        self._calibration = Draft(Calibration(code=fixed and identity(fixed)))
+        self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
         self._sizing = (
             FiniteSizing(rules)
             if rules.protocol == "finite-key"

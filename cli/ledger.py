@@ -1,5 +1,6 @@
 """A run as people read it: the ledger at its end, and the trace of each round."""
 
+from dataclasses import replace
 from typing import Any
 
 from qke.common.api.log import describe
@@ -64,4 +65,4 @@ def whole_round(alices: RoundReport, bobs: RoundReport) -> RoundReport:
         (i + 1 for i, each in enumerate(messages) if each.type == "prepare"), len(messages)
     )
     messages[after:after] = [m for m in bobs.messages if "channel" in (m.sender, m.receiver)]
-    return RoundReport(**vars(alices) | {"messages": messages})
+    return replace(alices, messages=messages)

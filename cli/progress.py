@@ -49,5 +49,5 @@ class RunProgress:
             done, total, unit = summary.used_bits, summary.recorded_bits, "sifted bits"
         self._bar.update(self._task, completed=done, total=total)
         is_due = done == total or time.monotonic() - self._said_at > _SECONDS_BETWEEN_LINES
-        if total and (is_due or not self._bar.disable):
+        if done and total and (is_due or not self._bar.disable):
             self.say(f"{done:,} of {total:,} {unit}")

@@ -51,4 +51,5 @@ def _describe(state: dict[str, Any]) -> str:
 
 def _describe_abort(abort: dict[str, Any]) -> str:
     when = datetime.fromtimestamp(abort["time"], UTC)
-    return f"round {abort['round']} at {when:%Y-%m-%d %H:%M:%S} UTC ({abort['reason']}): {abort['detail']}"
+    cause = f"{abort['reason']}: {abort['detail']}"
+    return f"round {abort['round']} at {when:%Y-%m-%d %H:%M:%S} UTC, {cause}"

@@ -37,7 +37,7 @@ class LocalLink:
     def __init__(
         self, folder: Path, flags: Mapping[str, Sequence[str]], on_event: Callable[[Event], object]
     ) -> None:
-        """`folder` is from `create_link`. `flags` names the services to run. `on_event` gets their logs."""
+        """`folder` is from `create_link`. `flags` names the services to run."""
         self.processes: dict[str, asyncio.subprocess.Process] = {}
         self._folder = folder
         self._flags = flags

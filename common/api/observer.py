@@ -12,8 +12,7 @@ from qke.common.api.status import status
 from qke.common.api.summary import Summary
 from qke.common.keys.books import POOLS
 from qke.common.keys.store import KeyStore
-from qke.common.protocol.messages import Reason
-from qke.common.protocol.report import RoundReport
+from qke.common.protocol.report import Reason, RoundReport
 
 _RATE_SECONDS = 10.0
 
@@ -28,7 +27,7 @@ class Observer:
         self._recent: deque[RoundReport] = deque(maxlen=16)
         self._gains: deque[tuple[float, int]] = deque(maxlen=10_000)
         self._stage_seconds: dict[str, float] = {}
-        self._sampled: RoundReport | None = None
+        self._sampled = RoundReport(0)
 
     def record(self, report: RoundReport) -> None:
         self.log.event("round", describe(report), **report.as_json())
@@ -66,8 +65,8 @@ class Observer:
         sampled = self._sampled
         for name, meaning, value in (
             ("ready", "1 when connected to the peer and the channel", not self.missing()),
-            ("qber", "Error rate in the latest sample", sampled and sampled.qber),
-            ("qber_threshold", "Abort threshold of that round", sampled and sampled.threshold),
+            ("qber", "Error rate in the latest sample", sampled.qber),
+            ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),
             ("epsilon_sum", "Sum of the finite-key rounds' epsilon", books.epsilon_sum),
         ):

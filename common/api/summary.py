@@ -56,7 +56,7 @@ class Summary:
         errors, bits = sampled["sample_errors"], sampled["sample_bits"]
         ended = self._last_end if self._last_commit is None else self._last_commit
         codes = [code for code, _blocks in self._blocks_by_code.most_common()]
-        fields = {
+        fields: dict[str, Any] = {
             "protocol": protocol,
             "code": codes[0] if codes else None,
             "codes": codes,

@@ -69,7 +69,10 @@ class Party:
         self._key_out = key_out
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="protocol")
         self._delivery = Delivery(role, config, store)
-        emit = partial(asyncio.get_running_loop().call_soon_threadsafe, self._act_on)
+
+        def emit(output: Output) -> None:
+            self.done.get_loop().call_soon_threadsafe(self._act_on, output)
+
         self._world = World(role, store, Randomness(), time.monotonic, emit)
         self._inputs: asyncio.Queue[Input] | None = None
         self._to_peer: asyncio.Queue[bytes] = asyncio.Queue()

@@ -7,22 +7,9 @@ from pydantic import Field
 from qke.common.keys.books import Ledger, Shares
 from qke.common.protocol.limits import MAX_QUBITS
 from qke.common.protocol.model import Count, Digest, Model, Rate, Text, Token
+from qke.common.protocol.report import Reason
 from qke.common.protocol.terms import Raw, Terms
 
-Reason = Literal[
-    "too_few_sifted",
-    "too_many_errors",
-    "syndrome_check",
-    "mu_check",
-    "reconciliation",
-    "verification",
-    "authentication",
-    "refused",
-    "channel_lost",
-    "disconnected",
-    "timeout",
-    "bad_message",
-]
 QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
 ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]
 

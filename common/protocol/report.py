@@ -3,6 +3,20 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+Reason = Literal[
+    "too_few_sifted",
+    "too_many_errors",
+    "syndrome_check",
+    "mu_check",
+    "reconciliation",
+    "verification",
+    "authentication",
+    "refused",
+    "channel_lost",
+    "disconnected",
+    "timeout",
+    "bad_message",
+]
 # `in_doubt`: the link broke after Alice's tag left. The next greeting settles it.
 Outcome = Literal["committed", "aborted", "calibrated", "aligned", "in_doubt"]
 
@@ -20,7 +34,7 @@ class Traffic:
 class RoundReport:
     round: int
     outcome: Outcome = "aborted"
-    reason: str | None = None
+    reason: Reason | None = None
     detail: str | None = None
     protocol: str | None = None
     code: str | None = None
@@ -56,7 +70,8 @@ class RoundReport:
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> "RoundReport":
         values = {each.name: record[each.name] for each in fields(cls)}
-        return cls(**values | {"messages": [Traffic(**each) for each in record["messages"]]})
+        values["messages"] = [Traffic(**each) for each in record["messages"]]
+        return cls(**values)
 
     @property
     def net_key_bits(self) -> int:

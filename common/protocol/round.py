@@ -13,8 +13,8 @@ from qke.common.errors import PeerError
 from qke.common.keys.books import Store
 from qke.common.protocol import wire
 from qke.common.protocol.limits import MAX_TRANSCRIPT_BYTES
-from qke.common.protocol.messages import Message, Reason, RoundMessage
-from qke.common.protocol.report import RoundReport, Traffic
+from qke.common.protocol.messages import Message, RoundMessage
+from qke.common.protocol.report import Reason, RoundReport, Traffic
 from qke.common.randomness import Randomness
 
 Role = Literal["alice", "bob"]
@@ -129,5 +129,7 @@ class Round:
             self._transcript_bytes += size
             if self._transcript_bytes > MAX_TRANSCRIPT_BYTES:
                 raise PeerError("more messages than one tag can cover")
-        ends = (self.world.role, other) if outgoing else (other, self.world.role)
-        self.report.messages.append(Traffic(wire.NAMES[type(message)], *ends, size, message.step))
+        sender, receiver = (self.world.role, other) if outgoing else (other, self.world.role)
+        self.report.messages.append(
+            Traffic(wire.NAMES[type(message)], sender, receiver, size, message.step)
+        )

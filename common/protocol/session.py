@@ -9,11 +9,11 @@ from qke.common.protocol.messages import (
     Abort,
     Commit,
     Outcomes,
-    Reason,
     RoundMessage,
     Tag,
     Unavailable,
 )
+from qke.common.protocol.report import Reason
 from qke.common.protocol.round import Aborted, Greeted, Round, Steps, World
 
 

@@ -1,0 +1,7 @@
+"""The flags of record."""
+
+from qke.cli.flags import Commands
+
+
+def add_commands(commands: Commands) -> None:
+    pass
