@@ -89,6 +89,19 @@ def store(_typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @operation
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring the element at the flat `index` into the nearest cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, ir.IntType(8))
+        read, nearest, data = map(ir.IntType(32), (0, 3, 1))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, read, nearest, data])
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
+@operation
 def splat(_typing: Any, value: Any, like: Any) -> Any:
     """A vector of the same type as `like`, with `value` in every lane."""
 
@@ -116,6 +129,7 @@ def _named(name: str) -> Operation:
 
 
 add_saturating = _named("sadd.sat")
+add_saturating_unsigned = _named("uadd.sat")
 subtract_saturating = _named("ssub.sat")
 subtract_to_zero = _named("usub.sat")
 minimum = _named("smin")
@@ -157,22 +171,6 @@ def absolute(_typing: Any, vector: Any) -> Any:
         return call_llvm(builder, name, layout, [arguments[0], ir.IntType(1)(0)])
 
     return vector(vector), emit
-
-
-@operation
-def scale(_typing: Any, vector: Any, sixteenths: Any) -> Any:
-    """Unsigned lanes times sixteenths/16, rounded."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        narrow = arguments[0].type
-        wide = ir.VectorType(ir.IntType(2 * narrow.element.width), narrow.count)
-        factor = context.cast(builder, arguments[1], signature.args[1], types.int64)
-        factor = _broadcast(builder, builder.trunc(factor, wide.element), wide)
-        product = builder.mul(builder.zext(arguments[0], wide), factor)
-        rounded = builder.add(product, wide([8] * wide.count))
-        return builder.trunc(builder.lshr(rounded, wide([4] * wide.count)), narrow)
-
-    return vector(vector, sixteenths), emit
 
 
 def _comparison(symbol: str) -> Operation:

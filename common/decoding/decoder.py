@@ -6,19 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.codes.gf2 import Matrix, Sparse
-from qke.common.decoding.min_sum import MinSum
-from qke.common.decoding.sum_product import SumProduct
+from qke.common.decoding.layered import Layered
+from qke.common.decoding.sum_product import ITERATIONS, SumProduct
 
 Method = Literal["fast", "spa"]
 
+# Near a code's threshold, fewer would lose blocks that the paper's decoder goes on to solve.
+_FALLBACK_PATIENCE = 30
+
 
 class Decoder:
-    """`spa` is the paper's decoder. `fast` runs min-sum first and gives `spa` what is left."""
+    """`spa` is the paper's decoder. `fast` runs the layered pass and gives `spa` what is left."""
 
     def __init__(self, H: Sparse, method: Method = "fast") -> None:
         self._rows = H.shape[0]
-        self._min_sum = MinSum(H) if method == "fast" else None
-        self._sum_product = SumProduct(H)
+        self._layered = Layered(H) if method == "fast" else None
+        self._sum_product = SumProduct(H, _FALLBACK_PATIENCE if self._layered else ITERATIONS)
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
         """The estimated errors, and which of them have the wanted syndrome.
@@ -27,13 +30,9 @@ class Decoder:
         """
         if syndromes.rows != self._rows:
             raise ValueError(f"syndromes of {syndromes.rows} bits for {self._rows} checks")
-        if self._min_sum is None:
-            return self._sum_product.decode(syndromes, qber)
-        errors, decoded = self._min_sum.decode(syndromes)
-        if decoded.all():
-            return errors, decoded
-        left = ~decoded
-        retried, decoded[left] = self._sum_product.decode(syndromes.take_columns(left), qber)
-        by_block = errors.T
-        by_block.words[left] = retried.T.words
-        return by_block.T, decoded
+        errors, decoded = (self._layered or self._sum_product).decode(syndromes, qber)
+        if self._layered and not decoded.all():
+            left = ~decoded
+            retried, decoded[left] = self._sum_product.decode(syndromes.take_columns(left), qber)
+            errors.words[left] = retried.words
+        return errors.T, decoded

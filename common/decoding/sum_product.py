@@ -19,7 +19,9 @@ Floats = NDArray[np.float32]
 
 
 class SumProduct:
-    def __init__(self, H: Sparse) -> None:
+    """Gives up once `patience` iterations pass without a new low in unsatisfied checks."""
+
+    def __init__(self, H: Sparse, patience: int = ITERATIONS) -> None:
         # Slot k holds the k-th edge of each check that has one, heaviest checks first. A loop
         # over a slot is then a plain vector loop, and uneven rows need no padding.
         weights = np.diff(H.indptr)
@@ -31,23 +33,27 @@ class SumProduct:
         self._slot_starts = np.cumsum([0, *map(len, slots)])
         self._bit_of_edge = np.concatenate([np.empty(0), *slots]).astype(np.uint32)
         self._n = H.shape[1]
+        self._patience = patience
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
+        """The errors, one block a row, and which blocks decoded."""
         qber = min(max(qber, 1 / _LARGEST_RATIO), 0.49)
+        settings = self._slot_starts, self._bit_of_edge, (1 - qber) / qber, self._patience
         errors = np.zeros((syndromes.columns, self._n), np.uint8)
         decoded = [
-            _decode(self._slot_starts, self._bit_of_edge, syndrome, (1 - qber) / qber, error)
+            _decode(*settings, syndrome, error)
             for syndrome, error in zip(syndromes[self._order].T.to_array(), errors, strict=True)
         ]
-        return Matrix.from_array(errors).T, np.array(decoded, np.bool_)
+        return Matrix.from_array(errors), np.array(decoded, np.bool_)
 
 
 @kernel
 def _decode(
     slot_starts: NDArray[np.int64],
     bit_of_edge: NDArray[np.uint32],
-    syndrome: BitArray,
     prior: float,
+    patience: int,
+    syndrome: BitArray,
     error: BitArray,
 ) -> bool:
     edges, checks, slots = len(bit_of_edge), len(syndrome), len(slot_starts) - 1
@@ -59,6 +65,7 @@ def _decode(
     unsatisfied = np.empty(checks, np.uint8)
     for edge in range(edges):
         ratios[edge] = 1
+    fewest, give_up = checks + 1, 0
     for iteration in range(ITERATIONS + 1):
         for bit in range(len(error)):
             products[bit] = prior
@@ -76,9 +83,11 @@ def _decode(
             _forward(incoming[span], ratios[span], running, unsatisfied)
         wrong = 0
         for check in range(checks):
-            wrong |= unsatisfied[check]
+            wrong += unsatisfied[check]
             running[check] = 1
-        if not wrong or iteration == ITERATIONS:
+        if wrong < fewest:
+            fewest, give_up = wrong, min(iteration + patience, ITERATIONS)
+        if not wrong or iteration == give_up:
             break
         for slot in range(slots - 1, -1, -1):
             span = slice(slot_starts[slot], slot_starts[slot + 1])

@@ -1,0 +1,226 @@
+"""The fast pass: layered sum-product in fixed point, one block in each of 32 byte lanes.
+
+Exact sum-product sends φ(Σ φ(|x|)) over a check's other edges, where φ(x) = −log tanh(x/2). Here
+the least certain edge gets that message, and the rest share one that sums over every edge. Each φ
+is a table look-up, so an edge costs little more than in min-sum and few blocks are left over.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.decoding.lookup import ENTRIES, look_up
+from qke.common.jit import kernel
+from qke.common.lanes import (
+    Vector,
+    absolute,
+    add_saturating,
+    add_saturating_unsigned,
+    equal,
+    less,
+    load,
+    maximum_unsigned,
+    minimum_unsigned,
+    prefetch,
+    select,
+    splat,
+    store,
+    subtract_saturating,
+)
+
+LANES = 32
+_ITERATIONS = 60
+# One step of a belief or a message, as a natural logarithm of odds.
+_UNIT = 0.22
+# Keeps the prior below the strongest message, so that a single check can still flip a bit.
+_LOWEST_QBER = 0.004
+# Beliefs are read in random order and outgrow L2, so they are fetched this many edges early.
+_AHEAD = 32
+
+Lanes = NDArray[np.int8]
+Numbers = NDArray[np.uint32]
+
+
+class Layered:
+    def __init__(self, H: Sparse) -> None:
+        self._n = H.shape[1]
+        self._starts = H.indptr.astype(np.uint32)
+        self._columns = H.indices.astype(np.uint32)
+        self._offsets = np.resize(H.indices * LANES, H.nnz + _AHEAD).astype(np.uint32)
+        self._tables = _tables(column_weight=H.nnz / self._n)
+
+    def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
+        """The errors, one block a row, and which blocks decoded. The other rows are zero."""
+        qber = min(max(qber, _LOWEST_QBER), 0.4)
+        errors = Matrix.zeros(syndromes.columns, self._n)
+        decoded = np.zeros(syndromes.columns, np.bool_)
+        _decode(
+            self._starts,
+            self._columns,
+            self._offsets,
+            self._tables,
+            round(math.log((1 - qber) / qber) / _UNIT),
+            self._n,
+            syndromes.T.words.view(np.uint32),
+            errors.words.view(np.uint32),
+            decoded,
+        )
+        return errors, decoded
+
+
+def _tables(column_weight: float) -> Lanes:
+    """φ from a magnitude to a term of the sum, and back for small, middling and large sums."""
+    # Heavy columns add up many weak messages, so their sums need range more than precision.
+    steps = 280 / math.sqrt(min(max(column_weight, 4), 16))
+    # They also lie on many short cycles, which count the same evidence more than once.
+    damping = math.sqrt(16 / max(column_weight, 16))
+
+    def phi(shift: int, unit: float) -> NDArray[np.float64]:
+        middles = (np.arange(ENTRIES) + 0.5) * 2**shift - 0.5
+        values: NDArray[np.float64] = -np.log(np.tanh(np.maximum(middles, 0.4) * unit / 2))
+        return values
+
+    small, middling, large = (damping / _UNIT * phi(shift, 1 / steps) for shift in (0, 2, 4))
+    # A weak message must not round to nothing, as all of a heavy code's messages may be weak.
+    large = large.clip(min=1)
+    # The ranges do not overlap: each table is silent where the finer one before it speaks.
+    middling[:4] = large[:4] = 0
+    tables = np.concatenate((steps * phi(1, _UNIT), small, middling, large))
+    return np.rint(tables).clip(max=255).astype(np.uint8).view(np.int8)
+
+
+@kernel
+def _decode(
+    starts: Numbers,
+    columns: Numbers,
+    offsets: Numbers,
+    tables: Lanes,
+    prior: int,
+    bits: int,
+    syndromes: Numbers,
+    errors: Numbers,
+    decoded: NDArray[np.bool_],
+) -> None:
+    """A lane takes the next block as soon as its own is done. A mask has one bit a lane."""
+    beliefs = np.empty(LANES * bits, np.int8)
+    messages = np.empty(LANES * len(offsets), np.int8)
+    # All ones in the lanes that go on. The rest start afresh, whatever is stored for them.
+    kept = np.empty(LANES, np.int8)
+    targets = np.zeros(32 * syndromes.shape[1], np.uint32)
+    guesses = np.zeros(32 * errors.shape[1], np.uint32)
+    block_in = np.zeros(LANES, np.int64)
+    age = np.zeros(LANES, np.int64)
+    busy = waiting = 0
+    while busy or waiting < len(decoded):
+        before = waiting
+        for lane in range(LANES):
+            kept[lane] = -(busy >> lane & 1)
+            if not kept[lane] and waiting < len(decoded):
+                _load_syndrome(syndromes[waiting], lane, targets)
+                block_in[lane], age[lane] = waiting, 0
+                busy |= 1 << lane
+                waiting += 1
+        keep = load(kept, 0, LANES)
+        if waiting > before:
+            start = splat(prior, keep) & (keep ^ splat(-1, keep))
+            for at in range(0, LANES * bits, LANES):
+                store(beliefs, at, load(beliefs, at, LANES) & keep | start)
+        _sweep(starts, offsets, tables, targets, kept, beliefs, messages)
+        for bit in range(bits):
+            guesses[bit] = less(load(beliefs, LANES * bit, LANES), splat(0, keep))
+        solved = _satisfied(starts, columns, targets, guesses, busy)
+        for lane in range(LANES):
+            age[lane] += 1
+            if solved >> lane & 1:
+                decoded[block_in[lane]] = True
+                _store_error(guesses, lane, errors[block_in[lane]])
+            if solved >> lane & 1 or age[lane] >= _ITERATIONS:
+                busy &= ~(1 << lane)
+
+
+@kernel
+def _sweep(
+    starts: Numbers,
+    offsets: Numbers,
+    tables: Lanes,
+    targets: Numbers,
+    kept: Lanes,
+    beliefs: Lanes,
+    messages: Lanes,
+) -> None:
+    """One iteration: each check in turn takes back its old messages and sends new ones."""
+    keep = load(kept, 0, LANES)
+    zero = splat(0, keep)
+    phi = load(tables, 0, ENTRIES)
+    inverse = load(tables, 16, ENTRIES), load(tables, 32, ENTRIES), load(tables, 48, ENTRIES)
+    for check in range(len(starts) - 1):
+        edges = range(np.uint64(starts[check]), np.uint64(starts[check + 1]))
+        least, total = splat(127, zero), zero
+        parity = select(targets[check], splat(-1, zero), zero)
+        for edge in edges:
+            at = np.uint64(LANES) * edge
+            old = load(messages, at, LANES) & keep
+            belief = subtract_saturating(load(beliefs, offsets[edge], LANES), old)
+            store(messages, at, belief)
+            size = absolute(belief)
+            total = add_saturating_unsigned(total, look_up(phi, maximum_unsigned(least, size), 1))
+            least = minimum_unsigned(least, size)
+            parity = parity ^ belief
+        whole = add_saturating_unsigned(total, look_up(phi, least, 1))
+        special = _signed(_magnitude(inverse, total), parity)
+        usual = _signed(minimum_unsigned(_magnitude(inverse, whole), least), parity)
+        for edge in edges:
+            at = np.uint64(LANES) * edge
+            belief = load(messages, at, LANES)
+            message = _signed(select(equal(absolute(belief), least), special, usual), belief)
+            store(messages, at, message)
+            store(beliefs, offsets[edge], add_saturating(belief, message))
+            prefetch(beliefs, offsets[edge + np.uint64(_AHEAD)])
+
+
+@kernel
+def _magnitude(inverse: tuple[Vector, Vector, Vector], total: Vector) -> Vector:
+    small, middling, large = inverse
+    size: Vector = look_up(small, total, 0) | look_up(middling, total, 2) | look_up(large, total, 4)
+    return size
+
+
+@kernel
+def _signed(value: Vector, sign: Vector) -> Vector:
+    """`value`, negated in the lanes where `sign` is negative."""
+    flip = sign >> splat(7, sign)
+    signed: Vector = (value ^ flip) - flip
+    return signed
+
+
+@kernel
+def _satisfied(
+    starts: Numbers, columns: Numbers, targets: Numbers, guesses: Numbers, lanes: int
+) -> int:
+    """Step 9: which of these lanes' guesses have the wanted syndrome."""
+    for check in range(len(starts) - 1):
+        wrong = targets[check]
+        for edge in range(np.uint64(starts[check]), np.uint64(starts[check + 1])):
+            wrong ^= guesses[columns[edge]]
+        lanes &= ~np.int64(wrong)
+        if not lanes:
+            break
+    return lanes
+
+
+@kernel
+def _load_syndrome(syndrome: Numbers, lane: int, targets: Numbers) -> None:
+    for word in range(len(syndrome)):
+        masks = load(targets, 32 * word, 32)
+        cleared, own = masks & splat(~(1 << lane), masks), splat(1 << lane, masks)
+        store(targets, 32 * word, cleared | select(syndrome[word], own, splat(0, masks)))
+
+
+@kernel
+def _store_error(guesses: Numbers, lane: int, error: Numbers) -> None:
+    for word in range(len(error)):
+        masks = load(guesses, 32 * word, 32)
+        own = splat(1 << lane, masks)
+        error[word] = equal(masks & own, own)
