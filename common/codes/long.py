@@ -40,6 +40,9 @@ class Shape:
             raise ValueError(f"a long code has {MIN_COLUMNS} to {MAX_COLUMNS} columns")
         if not MIN_ROWS <= self.first_rows <= self.rows <= self.columns:
             raise ValueError(f"a long code has from {MIN_ROWS} rows to as many as its columns")
+        # Further rows are as dense as the first, so this also bounds the edges of any shape.
+        if self.rows > 2 * self.first_rows:
+            raise ValueError("a long code can at most double its first rows")
 
     @property
     def block_bits(self) -> int:

@@ -1,8 +1,8 @@
 """Vector operations between log-likelihood ratios and odds, for the quasi-cyclic decoder.
 
-A log-likelihood ratio is an integer in eighths of a bit. Odds are float32, held as their bit
-patterns in int32 lanes. A float's pattern is its base-2 logarithm, scaled and offset, to within
-0.09 bit, so a shift or a subtraction converts either way and no table is needed.
+A log-likelihood ratio is an int16 in 128ths of a bit. Odds are float32, held as their bit patterns
+in int32 lanes. The top half of such a pattern is the float's base-2 logarithm in the same unit,
+offset and to within 0.09 bit, so a subtraction converts either way and no table is needed.
 """
 
 from typing import Any
@@ -12,8 +12,9 @@ from numba import types
 
 from qke.common.lanes import Vector, call_llvm, operation
 
-LANES = 32
-UNITS_PER_BIT = 8
+# With more, the decoder's running products would not fit the sixteen registers of AVX2.
+LANES = 16
+UNITS_PER_BIT = 128
 FLOAT_ONE = 0x3F800000
 
 _RATIOS, _ODDS = Vector(types.int16, LANES), Vector(types.int32, LANES)
@@ -21,8 +22,6 @@ _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _PAIRS = ir.VectorType(ir.IntType(32), LANES // 2)
 _PATTERNS = ir.VectorType(ir.IntType(32), LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-# The top half of a float counts 128ths of a bit.
-_UNIT_SHIFT = 4
 # Centres the error of the approximate power, and keeps the odds below 1.
 _TOP_OF_ONE = (FLOAT_ONE >> 16) - 6
 
@@ -40,8 +39,7 @@ def to_odds(_typing: Any, _magnitudes: Any) -> Any:
     """2^−magnitude. The even lanes come first, because that order needs no shuffle."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        exponents = builder.shl(arguments[0], _constant(_SHORTS, _UNIT_SHIFT))
-        odd = builder.bitcast(builder.sub(_constant(_SHORTS, _TOP_OF_ONE), exponents), _PAIRS)
+        odd = builder.bitcast(builder.sub(_constant(_SHORTS, _TOP_OF_ONE), arguments[0]), _PAIRS)
         even = builder.shl(odd, _constant(_PAIRS, 16))
         return _shuffle(builder, even, odd, list(range(LANES)))
 
@@ -58,9 +56,7 @@ def log_ratio(_typing: Any, _numerators: Any, _denominators: Any) -> Any:
         odd = _shuffle(builder, logs, logs, list(range(LANES // 2, LANES)))
         low = builder.lshr(even, _constant(_PAIRS, 16))
         high = builder.and_(odd, _constant(_PAIRS, -1 << 16))
-        tops = builder.bitcast(builder.or_(low, high), _SHORTS)
-        rounded = builder.add(tops, _constant(_SHORTS, 1 << (_UNIT_SHIFT - 1)))
-        return builder.ashr(rounded, _constant(_SHORTS, _UNIT_SHIFT))
+        return builder.bitcast(builder.or_(low, high), _SHORTS)
 
     return _RATIOS(_ODDS, _ODDS), emit
 
@@ -84,26 +80,6 @@ subtract_product = _fused(negated=True)
 
 
 @operation
-def widen(_typing: Any, _vector: Any) -> Any:
-    """int8 lanes as int16."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.sext(arguments[0], _SHORTS)
-
-    return _RATIOS(Vector(types.int8, LANES)), emit
-
-
-@operation
-def narrow(_typing: Any, _vector: Any) -> Any:
-    """int16 lanes, which must fit, as int8."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.trunc(arguments[0], ir.VectorType(ir.IntType(8), LANES))
-
-    return Vector(types.int8, LANES)(_RATIOS), emit
-
-
-@operation
 def count_negative(_typing: Any, _vector: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         negative = builder.icmp_signed("<", arguments[0], _SHORTS(None))
@@ -111,13 +87,3 @@ def count_negative(_typing: Any, _vector: Any) -> Any:
         return builder.zext(count, ir.IntType(64))
 
     return types.int64(_RATIOS), emit
-
-
-@operation
-def negate_where_negative(_typing: Any, _vector: Any, _signs: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        vector, signs = arguments
-        negative = builder.icmp_signed("<", signs, _SHORTS(None))
-        return builder.select(negative, builder.sub(_SHORTS(None), vector), vector)
-
-    return _RATIOS(_RATIOS, _RATIOS), emit

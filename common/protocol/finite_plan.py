@@ -53,7 +53,7 @@ class FinitePlan(BaseModel):
             raise ValueError(f"this release has version {load_design().version} of the long codes")
         # Bound and Shape check their own ranges; the bound goes first, as the shape needs n > 0.
         blocks, lifting, _ = block_layout(self.bound.n)
-        if blocks * self.shape.first_rows * lifting > self.leak_bits:
+        if blocks * (self.shape.first_rows * lifting + 1) > self.leak_bits:
             raise ValueError("the first syndrome alone exceeds leak_bits")
         return self
 
@@ -108,11 +108,11 @@ def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, 
     if blocks == 1:
         # The cap is charged anyway, so a lone block takes all of it at once.
         rows = min(max(math.ceil(share), MIN_ROWS), columns)
-        return rows * lifting, rows, rows
+        return rows * lifting + 1, rows, rows
     step = max(deviation, 1.0)
     share += _OVERSHOOT * step
     first_rows = min(max(round(share - _HELD_BACK * step), MIN_ROWS), columns)
-    rows = min(first_rows + math.ceil(max(8 * step, first_rows / 4)), columns)
+    rows = min(first_rows + math.ceil(max(8 * step, first_rows / 4)), 2 * first_rows, columns)
     share = min(max(share, first_rows), rows)
     return math.ceil(blocks * (share * lifting + MAX_TRIPS)), first_rows, rows
 

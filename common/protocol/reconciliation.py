@@ -42,7 +42,7 @@ class _Party:
 
     @property
     def leak_bits(self) -> int:
-        """Syndromes and requests so far, with the disclosure that is due."""
+        """Syndromes and requests so far, with the disclosure that is due and the reply to it."""
         return self._schedule.leak_bits
 
     @property

@@ -28,7 +28,7 @@ class Schedule:
         self.trips = 1
         self.open_blocks = list(range(blocks))
         self.first_row, self.last_row = 0, shape.first_rows
-        self.leak_bits = self.disclosure_bits
+        self.leak_bits = self._trip_bits
         if self.leak_bits > cap_bits:
             raise ReconciliationFailed("the first syndrome alone exceeds the cap on leaked bits")
 
@@ -36,14 +36,16 @@ class Schedule:
     def disclosure_bits(self) -> int:
         return len(self.open_blocks) * (self.last_row - self.first_row) * self._shape.lifting
 
+    @property
+    def _trip_bits(self) -> int:
+        # Bob's reply is charged too, even if it only says that every block is done.
+        return self.disclosure_bits + len(self.open_blocks)
+
     def next_rows(self, failed: int) -> int:
         """The rows that each block would get if `failed` blocks asked for more. 0: none left."""
         if self.trips == MAX_TRIPS:
             return 0
-        # The request is charged too: one bit for each block that is open now.
-        spare_rows = (
-            self._cap_bits - self.leak_bits - len(self.open_blocks)
-        ) // self._shape.lifting
+        spare_rows = (self._cap_bits - self.leak_bits - failed) // self._shape.lifting
         rows = spare_rows // failed
         if rows > 1 and failed > 1 and self.trips + 1 < MAX_TRIPS:
             rows = max(1, (spare_rows * _PERCENT_A_TRIP + 50 * failed) // (100 * failed))
@@ -61,4 +63,4 @@ class Schedule:
         self.trips += 1
         self.open_blocks = failed
         self.first_row, self.last_row = self.last_row, self.last_row + rows
-        self.leak_bits += len(request) + self.disclosure_bits
+        self.leak_bits += self._trip_bits
