@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qke.common.codes.gf2 import Matrix, Sparse, complement, sparse_product
-from qke.common.randomness import Randomness
+from qke.common.codes.gf2 import Indices, Matrix, Sparse, complement, sparse_product
+from qke.common.codes.key_map import KeyMap
 
 # Part of each fingerprint. Raise it when T1 or E1 would come out differently.
-_CONSTRUCTION = b"qke code 1"
+_CONSTRUCTION = b"qke code 2"
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Code(Parameters):
     T1: Matrix  # rank × rows: T1·H are the first n columns of H1′
     T1_inverse: Matrix  # rows × rank: rebuilds the syndrome on every row
     E1: Matrix
+    key_map: KeyMap  # applies E1 quickly
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self.fingerprint == other.fingerprint
@@ -63,18 +64,21 @@ def fingerprint(H1: Sparse, H2: Sparse) -> str:
 
 def parameters(H1: Sparse, H2: Sparse) -> Parameters:
     """Much quicker than building the code."""
-    basis1 = _independent_rows(H1)
-    basis2 = basis1 if H2 is H1 else _independent_rows(H2)
+    basis1 = H1[independent_rows(H1)]
+    basis2 = basis1 if H2 is H1 else H2[independent_rows(H2)]
     (rank1, n), rank2 = basis1.shape, basis2.shape[0]
     c = sparse_product(basis1, Matrix.from_sparse(basis2.T)).rank()
     return Parameters(n, n - rank1 - rank2 + c, c, rank1)
 
 
-def transform(H1: Sparse, H2: Sparse) -> tuple[Matrix, Matrix, int]:
-    """T1 and its inverse, and c: all but the last c rows of T1·H1 are orthogonal to H2 (eq. 1)."""
+def transform(H1: Sparse, H2: Sparse) -> tuple[Matrix, Matrix, Indices]:
+    """T1, its inverse, and the rows of H1 that become the last c of T1·H1.
+
+    All the other rows of T1·H1 are orthogonal to H2 (eq. 1).
+    """
     in_basis, basis = Matrix.from_sparse(H1.T).reduced()
     rank = len(basis)
-    overlaps = sparse_product(_independent_rows(H2), Matrix.from_sparse(H1[basis].T))
+    overlaps = sparse_product(H2[independent_rows(H2)], Matrix.from_sparse(H1[basis].T))
     in_last, last = overlaps.reduced()
     first = complement(last, rank)
     order = np.concatenate((first, last))
@@ -83,40 +87,12 @@ def transform(H1: Sparse, H2: Sparse) -> tuple[Matrix, Matrix, int]:
         in_last.T[first].above(Matrix.zeros(len(last), len(last)))
     )
     pick = Matrix.ones_at((rank, H1.shape[0]), np.arange(rank), basis[order])
-    return cancel @ pick, in_basis[order].T @ cancel, len(last)
+    return cancel @ pick, in_basis[order].T @ cancel, basis[last]
 
 
-def augment(rows: Matrix, c: int) -> Matrix:
+def _augment(rows: Matrix, c: int) -> Matrix:
     """(T·H  J) of eq. 2."""
     return rows.beside(Matrix.zeros(rows.rows - c, c).above(Matrix.identity(c)))
-
-
-def plain_key_rows(H1p: Matrix, H2: Sparse, c: int) -> Matrix:
-    """A valid E1 whose κ columns are zero. It is not safe for the improved protocol."""
-    reduced, pivots = Matrix.from_sparse(H2).reduced()
-    free = complement(pivots, H2.shape[1])
-    # A word of C2 is fixed by its free positions. Leave out the ones that H1′ already spans.
-    free = np.delete(free, H1p[: H1p.rows - c].take_columns(free).pivots())
-    columns = Matrix.ones_at((H1p.columns, len(free)), free, np.arange(len(free)))
-    columns.words[pivots] = reduced.take_columns(free).words
-    return columns.T
-
-
-def dense_key_rows(H1p: Matrix, H2: Sparse, c: int, seed: bytes) -> Matrix:
-    """E1 = G·(plain + A·[last c rows of H1′]).
-
-    A, of full rank, spreads κ over the key, which makes up for the c syndrome bits that the
-    improved protocol leaves unmasked. G, invertible, makes any undetected error flip about half
-    of the key, on which the μ check relies.
-    """
-    randomness = Randomness(seed)
-    plain = plain_key_rows(H1p, H2, c)
-    m = plain.rows
-    spread = Matrix.random(m, c, randomness)
-    while spread.rank() < min(m, c):
-        spread = Matrix.random(m, c, randomness)
-    lower, upper = _unit_lower(m, randomness), _unit_lower(m, randomness).T
-    return lower @ (upper @ (plain ^ spread @ H1p[H1p.rows - c :]))
 
 
 def completion(code: Code) -> dict[str, Matrix]:
@@ -125,8 +101,8 @@ def completion(code: Code) -> dict[str, Matrix]:
     rows2 = transform(code.H2, code.H)[0] @ Matrix.from_sparse(code.H2)
     split = rows2.rows - code.c
     overlap = rows2[split:] @ rows1[code.rank - code.c :].T
-    H1p = augment(rows1, code.c)
-    H2p = augment(rows2[:split].above(overlap.inverse() @ rows2[split:]), code.c)
+    H1p = _augment(rows1, code.c)
+    H2p = _augment(rows2[:split].above(overlap.inverse() @ rows2[split:]), code.c)
     pivots = H2p.pivots()
     dual = Matrix.zeros(H2p.columns, H2p.rows)
     dual.words[pivots] = H2p.take_columns(pivots).inverse().words
@@ -136,14 +112,5 @@ def completion(code: Code) -> dict[str, Matrix]:
     return {"H1p": H1p, "E1": code.E1, "F1": F1, "H2p": H2p, "E2": E2, "F2": N2[: code.rank]}
 
 
-def _independent_rows(checks: Sparse) -> Sparse:
-    return checks[Matrix.from_sparse(checks.T).pivots()]
-
-
-def _unit_lower(size: int, randomness: Randomness) -> Matrix:
-    words = Matrix.random(size, size, randomness).words
-    rows = np.arange(size)
-    diagonal = np.uint64(1) << (rows & 63).astype(np.uint64)
-    words[np.arange(words.shape[1]) > rows[:, None] >> 6] = 0
-    words[rows, rows >> 6] = words[rows, rows >> 6] & (diagonal - np.uint64(1)) | diagonal
-    return Matrix(words, size)
+def independent_rows(checks: Sparse) -> Indices:
+    return Matrix.from_sparse(checks.T).pivots()

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.bits import BitArray, Bits, Words
+from qke.common.bits import BitArray, Bits, Words, words_for
 from qke.common.codes import gf2_kernels
 from qke.common.randomness import Randomness
 
@@ -43,15 +43,15 @@ class Matrix:
 
     @classmethod
     def from_array(cls, array: BitArray) -> "Matrix":
-        matrix = cls.zeros(*array.shape)
-        packed = np.packbits(array, axis=1, bitorder="little")
-        matrix.words.view(np.uint8)[:, : packed.shape[1]] = packed
-        return matrix
+        return cls.from_bits(Bits.pack(array), *array.shape)
 
     @classmethod
     def from_bits(cls, bits: Bits, rows: int, columns: int) -> "Matrix":
         """Filled row by row."""
-        return cls.from_array(bits.unpack().reshape(rows, columns))
+        _require(len(bits) == rows * columns)
+        matrix = cls.zeros(rows, columns)
+        gf2_kernels.split_rows(bits.words(), columns, matrix.words)
+        return matrix
 
     @classmethod
     def from_sparse(cls, sparse: Sparse) -> "Matrix":
@@ -78,7 +78,9 @@ class Matrix:
 
     def to_bits(self) -> Bits:
         """Row by row."""
-        return Bits.pack(self.to_array())
+        stream = np.zeros(words_for(self.rows * self.columns) + 1, np.uint64)
+        gf2_kernels.join_rows(self.words, self.columns, stream)
+        return Bits.first(stream, self.rows * self.columns)
 
     def nonzero_columns(self) -> NDArray[np.bool_]:
         union = np.bitwise_or.reduce(self.words, axis=0, keepdims=True)
@@ -86,7 +88,8 @@ class Matrix:
         return nonzero
 
     def __getitem__(self, rows: slice | Indices | NDArray[np.bool_]) -> "Matrix":
-        return Matrix(np.ascontiguousarray(self.words[rows]), self.columns)
+        # Indexing by an array is several times slower than `take` when rows are short.
+        return Matrix(self.words.take(np.arange(self.rows)[rows], axis=0), self.columns)
 
     def take_columns(self, columns: slice | Indices | NDArray[np.bool_]) -> "Matrix":
         return self.T[columns].T
@@ -140,6 +143,16 @@ def sparse_product(left: Sparse, right: Matrix) -> Matrix:
     product = Matrix.zeros(left.shape[0], right.columns)
     gf2_kernels.multiply_sparse(left.indptr, left.indices, right.words, product.words)
     return product
+
+
+def mix(matrix: Matrix, orders: NDArray[np.uint32]) -> Matrix:
+    """For each permutation in `orders`: reorder the rows, then add to each all those above it."""
+    _require(orders.shape[1] == matrix.rows)
+    source, target = matrix.words.copy(), np.empty_like(matrix.words)
+    for order in orders:
+        gf2_kernels.accumulate(source, order, target)
+        source, target = target, source
+    return Matrix(source, matrix.columns)
 
 
 def complement(indices: Indices, size: int) -> Indices:

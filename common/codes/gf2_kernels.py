@@ -55,6 +55,42 @@ def multiply_sparse(
 
 
 @kernel
+def accumulate(source: Words, order: NDArray[np.uint32], target: Words) -> None:
+    """Row i of `target` becomes the sum of the rows order[0] to order[i] of `source`."""
+    rows, width = source.shape
+    for word in range(0, width if rows else 0, 2):
+        total = load(source, order[0] * width + word, 2)
+        store(target, word, total)
+        for row in range(1, rows):
+            total = total ^ load(source, order[row] * width + word, 2)
+            store(target, row * width + word, total)
+
+
+@kernel
+def split_rows(stream: Words, columns: int, words: Words) -> None:
+    """Cut a string of bits into rows."""
+    for row in range(len(words)):
+        for start in range(0, columns, 64):
+            position, size = row * columns + start, min(64, columns - start)
+            index, shift = position >> 6, position & 63
+            word = stream[index] >> np.uint64(shift)
+            if shift + size > 64:
+                word |= stream[index + 1] << np.uint64(64 - shift)
+            words[row, start >> 6] = word & ~np.uint64(0) >> np.uint64(64 - size)
+
+
+@kernel
+def join_rows(words: Words, columns: int, stream: Words) -> None:
+    """Lay rows end to end in a zeroed string, which has one word to spare."""
+    for row in range(len(words)):
+        for start in range(0, columns, 64):
+            position, word = row * columns + start, words[row, start >> 6]
+            index, shift = position >> 6, position & 63
+            stream[index] |= word << np.uint64(shift)
+            stream[index + 1] |= word >> np.uint64(1) >> np.uint64(63 - shift)
+
+
+@kernel
 def transpose(source: Words, target: Words) -> None:
     """Transpose 64×64 tiles, each by swapping ever smaller off-diagonal blocks."""
     tile = np.empty(64, np.uint64)

@@ -11,6 +11,7 @@ from qke.common.codes.assisted import Code, Parameters
 from qke.common.codes.cache import Arrays, cached
 from qke.common.codes.geometry import as_parity_checks, parity_checks
 from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.codes.key_map import KeyMap, PlainKeyMap, plain_factors
 from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
 from qke.common.files.matrices import read_matrix
@@ -32,20 +33,9 @@ def load_parameters(code: str, code2: str | None = None) -> Parameters:
 
 
 def build_code(name: str, H1: Sparse, H2: Sparse) -> Code:
-    if H1.shape[1] != H2.shape[1]:
-        raise InputError(
-            f"C1 has {H1.shape[1]:,} columns and C2 has {H2.shape[1]:,}; use codes of one length"
-        )
     fingerprint = assisted.fingerprint(H1, H2)
-
-    def build() -> Arrays:
-        T1, T1_inverse, c = assisted.transform(H1, H2)
-        H1p = assisted.augment(T1 @ Matrix.from_sparse(H1), c)
-        E1 = assisted.dense_key_rows(H1p, H2, c, seed=bytes.fromhex(fingerprint))
-        return {"T1": T1.words, "T1_inverse": T1_inverse.words, "E1": E1.words, "c": np.array(c)}
-
-    arrays = cached(f"code-{fingerprint}", build)
-    (rows, n), c, rank = H1.shape, int(arrays["c"]), len(arrays["T1"])
+    arrays = cached(f"code-{fingerprint}", lambda: _build(H1, H2, fingerprint))
+    (rows, n), c, rank = H1.shape, len(arrays["masked"]), len(arrays["T1"])
     return Code(
         n=n,
         m=len(arrays["E1"]),
@@ -58,7 +48,32 @@ def build_code(name: str, H1: Sparse, H2: Sparse) -> Code:
         T1=Matrix(arrays["T1"], rows),
         T1_inverse=Matrix(arrays["T1_inverse"], rank),
         E1=Matrix(arrays["E1"], n + c),
+        key_map=_key_map(H1, H2, fingerprint, arrays),
     )
+
+
+def _build(H1: Sparse, H2: Sparse, fingerprint: str) -> Arrays:
+    T1, T1_inverse, masked = assisted.transform(H1, H2)
+    n, c = H1.shape[1], len(masked)
+    basis2 = assisted.independent_rows(H2)
+    pivots, free, solver = plain_factors(H2[basis2], T1[: T1.rows - c] @ Matrix.from_sparse(H1))
+    arrays: Arrays = {
+        "T1": T1.words,
+        "T1_inverse": T1_inverse.words,
+        "masked": masked,
+        "basis2": basis2,
+        "pivots": pivots,
+        "free": free,
+        "solver": solver.words,
+    }
+    units = Matrix.identity(n + c)
+    return arrays | {"E1": _key_map(H1, H2, fingerprint, arrays)(units[:n], units[n:]).words}
+
+
+def _key_map(H1: Sparse, H2: Sparse, fingerprint: str, arrays: Arrays) -> KeyMap:
+    pivots, free = arrays["pivots"], arrays["free"]
+    plain = PlainKeyMap(H2[arrays["basis2"]], pivots, free, Matrix(arrays["solver"], len(pivots)))
+    return KeyMap(plain, H1[arrays["masked"]], len(free), seed=bytes.fromhex(fingerprint))
 
 
 def _read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
@@ -66,6 +81,10 @@ def _read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
     if code2 is None:
         return name, H1, H1
     name2, H2 = _read(code2)
+    if H1.shape[1] != H2.shape[1]:
+        raise InputError(
+            f"C1 has {H1.shape[1]:,} columns and C2 has {H2.shape[1]:,}; use codes of one length"
+        )
     return f"{name}+{name2}", H1, H2
 
 

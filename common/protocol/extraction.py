@@ -38,7 +38,7 @@ def check_bits(code: Code, blocks: Matrix, positions: Indices) -> Matrix:
 
 def key(code: Code, blocks: Matrix, kappa: Matrix, compared: Indices) -> Matrix:
     """Step 11: E1·(block, κ), without the positions that were compared."""
-    return (code.E1 @ blocks.above(kappa))[complement(compared, code.m)]
+    return code.key_map(blocks, kappa)[complement(compared, code.m)]
 
 
 def key_bits(code: Code, blocks: Matrix, kappa: Bits, compared: Indices) -> Bits:
