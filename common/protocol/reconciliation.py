@@ -17,7 +17,6 @@ from qke.common.bits import BitArray, Bits
 from qke.common.codes.long import long_code
 from qke.common.decoding.quasi_cyclic import PATIENCE, BlockDecoder
 from qke.common.errors import PeerError
-from qke.common.protocol import carryless
 from qke.common.protocol.finite_plan import FinitePlan, plan_round
 from qke.common.protocol.schedule import MAX_TRIPS, ReconciliationFailed, Schedule
 from qke.common.protocol.toeplitz import toeplitz_hash
@@ -145,6 +144,6 @@ def warm_up() -> None:
     plan = plan_round(2000, 0.01, 10**6, 1e-3)
     zeros = np.zeros(plan.bound.n, np.uint8)
     Corrector(plan, zeros, 0.01).absorb(Discloser(plan, zeros).first())
-    bit = Bits(b"\x01", 1)
-    toeplitz_hash(bit, bit, 1)
-    carryless.multiply(bit.words(), bit.words())
+    # Short and long hashes take different paths.
+    for length in (1, 1 << 13):
+        toeplitz_hash(Bits.pack(zeros[:1]), Bits.pack(np.zeros(length, np.uint8)), length)

@@ -7,9 +7,6 @@ collide with probability exactly 2^−length, as the key-length theorem asks of 
 from qke.common.bits import Bits, words_for
 from qke.common.protocol import carryless
 
-# Up to here, computing only the wanted words beats transforming the whole product.
-_DIRECT_WORDS = 128
-
 
 def seed_bits(n: int, length: int) -> int:
     """The size of the seed that hashes n bits to `length` bits."""
@@ -26,10 +23,7 @@ def toeplitz_hash(bits: Bits, seed: Bits, length: int) -> Bits:
     # The hash is the polynomial product's coefficients from x^(n − 1) on.
     first, skipped = divmod(n - 1, 64)
     count = words_for(skipped + length)
-    if count <= _DIRECT_WORDS:
-        words = carryless.product_words(bits.words(), seed.words(), first, count)
-    else:
-        words = carryless.multiply(bits.words(), seed.words())[first : first + count]
+    words = carryless.product_words(bits.words(), seed.words(), first, count)
     return Bits.first(words, skipped + length)[skipped:]
 
 
