@@ -20,11 +20,19 @@ from qke.common.files.matrices import read_matrix
 @lru_cache(maxsize=3)
 def load_code(code: str, code2: str | None = None) -> Code:
     """The code with C1 from `code` and C2 from `code2`, each a name or a matrix file."""
-    return build_code(*_read_pair(code, code2))
+    return build_code(*read_pair(code, code2))
 
 
 def load_parameters(code: str, code2: str | None = None) -> Parameters:
-    _name, H1, H2 = _read_pair(code, code2)
+    return parameters_of(*read_pair(code, code2)[1:])
+
+
+def load_checks(code: str) -> Sparse:
+    """H alone, which is all that a decoder needs."""
+    return _read(code)[1]
+
+
+def parameters_of(H1: Sparse, H2: Sparse) -> Parameters:
     arrays = cached(
         f"parameters-{assisted.fingerprint(H1, H2)}",
         lambda: {"parameters": np.array(astuple(assisted.parameters(H1, H2)))},
@@ -76,7 +84,8 @@ def _key_map(H1: Sparse, H2: Sparse, fingerprint: str, arrays: Arrays) -> KeyMap
     return KeyMap(plain, H1[arrays["masked"]], len(free), seed=bytes.fromhex(fingerprint))
 
 
-def _read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
+def read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
+    """The pair's name, H1 and H2."""
     name, H1 = _read(code)
     if code2 is None:
         return name, H1, H1
