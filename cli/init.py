@@ -7,7 +7,7 @@ from pathlib import Path
 from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
 from qke.common.link.certificates import SERVICES
-from qke.common.link.setup import SEED_BITS, Blueprint, Ports, create_link
+from qke.common.link.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import AUTO, AliceRules
 
 _CONDITIONS = {"qber": 0.02, "loss": 0.0, "eve": 0.0}
@@ -20,7 +20,12 @@ def run(arguments: Namespace) -> int:
     _check_code(settings, seed_bits)
     hosts = {role: host for role in SERVICES if (host := getattr(arguments, f"{role}_host"))}
     ports = Ports.starting_at(arguments.port_base)
-    create_link(arguments.folder, Blueprint(ports, settings, hosts, seed_bits))
+    blueprint = Blueprint(ports, settings, hosts, seed_bits)
+    if arguments.if_missing:
+        made = ensure_link(arguments.folder, blueprint)
+        print(f"{'Made a' if made else 'Kept the'} link in {arguments.folder}.")
+        return 0
+    create_link(arguments.folder, blueprint)
     print(f"Made a link in {arguments.folder}. Start its services, in any order:\n")
     for role in ("channel", "bob", "alice"):
         print(f"  qke {role} --config {shlex.quote(str(arguments.folder / role / 'config.toml'))}")

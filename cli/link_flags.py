@@ -51,6 +51,9 @@ def _add_init(commands: Commands) -> None:
     )
     init.add_argument("folder", type=Path, metavar="DIR")
     init.add_argument(
+        "--if-missing", action="store_true", help="keep a link that is there; fill empty folders"
+    )
+    init.add_argument(
         "--port-base",
         type=count_from(1, 65529),
         default=7400,

@@ -3,16 +3,20 @@
 A certificate's organisation names the link, its unit the role, and its common name the holder.
 """
 
+import contextlib
 import ipaddress
 import os
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from qke.common.errors import InputError
@@ -22,6 +26,8 @@ LOOPBACK = ("localhost", "127.0.0.1", "::1")
 DEFAULT_DAYS = 825
 _AUTHORITY_DAYS = 7300
 _FIELDS = (NameOID.ORGANIZATION_NAME, NameOID.ORGANIZATIONAL_UNIT_NAME, NameOID.COMMON_NAME)
+# A last label of digits alone is a mistyped IP address.
+_DNS_NAME = re.compile(r"(?=.{1,253}$)(\w[\w-]{0,62}\.)*(?!\d+$)\w[\w-]{0,62}", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class Authority:
     @classmethod
     def create(cls, link: str) -> "Authority":
         key, name = _new_key(), Holder(link, "ca", f"qke link {link}").subject()
-        builder = _builder(name, name, key, _AUTHORITY_DAYS, is_authority=True)
+        builder = _builder(name, name, key.public_key(), _AUTHORITY_DAYS, is_authority=True)
         return cls(builder.sign(key, hashes.SHA256()), key)
 
     @classmethod
@@ -68,6 +74,8 @@ class Authority:
             key = None
         if not isinstance(key, ec.EllipticCurvePrivateKey):
             raise InputError(f"cannot read the authority's key {path}; run this where it is kept")
+        if key.public_key() != certificate.public_key():
+            raise InputError(f"{path} is not the key of {folder / 'ca.crt'}; use files of one init")
         return cls(certificate, key)
 
     @property
@@ -81,17 +89,41 @@ class Authority:
         self, stem: Path, role: str, name: str, hosts: Sequence[str] = (), days: int = DEFAULT_DAYS
     ) -> None:
         """Write `stem`.crt and `stem`.key."""
-        key, subject = _new_key(), Holder(self.link, role, name).subject()
+        key, holder = _new_key(), Holder(self.link, role, name, tuple(hosts))
+        _write_pair(stem, self._sign(holder, key.public_key(), days), key)
+
+    def renewed(self, path: Path, more_hosts: Sequence[str], days: int) -> x509.Certificate:
+        """A successor with the same holder and key, so that only a public file has to travel."""
+        old = read_certificate(path)
+        try:
+            old.verify_directly_issued_by(self.certificate)
+        except (ValueError, TypeError, InvalidSignature):
+            raise InputError(
+                f"{path} was not issued by this link's authority; move it out of the folder"
+            ) from None
+        holder = Holder.of(old)
+        holder = replace(holder, hosts=(*holder.hosts, *more_hosts))
+        return self._sign(holder, old.public_key(), days)
+
+    def _sign(self, holder: Holder, key: CertificatePublicKeyTypes, days: int) -> x509.Certificate:
+        end = self.certificate.not_valid_after_utc
+        if datetime.now(UTC) + timedelta(days=days) > end:
+            raise InputError(
+                f"a certificate cannot outlast the link's authority, which ends on {end:%Y-%m-%d}; "
+                "lower --days, or make a new link with `qke init`"
+            )
         uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
-        builder = _builder(subject, self.certificate.subject, key, days, is_authority=False)
-        if hosts:
+        builder = _builder(
+            holder.subject(), self.certificate.subject, key, days, is_authority=False
+        )
+        if holder.hosts:
             uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
-            names = x509.SubjectAlternativeName(map(host_name, dict.fromkeys(hosts)))
+            names = x509.SubjectAlternativeName(dict.fromkeys(map(host_name, holder.hosts)))
             builder = builder.add_extension(names, critical=False)
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(self.key.public_key())
         builder = builder.add_extension(issuer, critical=False)
         builder = builder.add_extension(x509.ExtendedKeyUsage(uses), critical=False)
-        _write_pair(stem, builder.sign(self.key, hashes.SHA256()), key)
+        return builder.sign(self.key, hashes.SHA256())
 
 
 def read_certificate(path: Path) -> x509.Certificate:
@@ -103,12 +135,16 @@ def read_certificate(path: Path) -> x509.Certificate:
         raise InputError(f"{path} is not a PEM certificate; use one from `qke init`") from None
 
 
+def write_certificate(path: Path, certificate: x509.Certificate) -> None:
+    write_private(path, certificate.public_bytes(serialization.Encoding.PEM))
+
+
 def host_name(host: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
-        if host and host.isascii() and all(letter.isalnum() or letter in ".-_" for letter in host):
-            return x509.DNSName(host)
+        if _DNS_NAME.fullmatch(host):
+            return x509.DNSName(host.lower())
     raise InputError(f"{host!r} is not a host name or an IP address; leave out any port")
 
 
@@ -117,7 +153,13 @@ def write_private(path: Path, content: bytes) -> None:
     draft = path.with_name(f".{path.name}.new")
     draft.unlink(missing_ok=True)
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        # What root renews must stay readable by the service that owns it.
+        with contextlib.suppress(FileNotFoundError, PermissionError):
+            earlier = path.stat()
+            os.fchown(file.fileno(), earlier.st_uid, earlier.st_gid)
         file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
     draft.replace(path)
 
 
@@ -128,7 +170,7 @@ def _new_key() -> ec.EllipticCurvePrivateKey:
 def _builder(
     subject: x509.Name,
     issuer: x509.Name,
-    key: ec.EllipticCurvePrivateKey,
+    key: CertificatePublicKeyTypes,
     days: int,
     is_authority: bool,
 ) -> x509.CertificateBuilder:
@@ -148,23 +190,24 @@ def _builder(
         x509.CertificateBuilder()
         .subject_name(subject)
         .issuer_name(issuer)
-        .public_key(key.public_key())
+        .public_key(key)
         .serial_number(x509.random_serial_number())
         .not_valid_before(now - timedelta(days=1))  # for a host whose clock is behind
         .not_valid_after(now + timedelta(days=days))
         .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
         .add_extension(usage, critical=True)
-        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), False)
     )
 
 
 def _write_pair(
     stem: Path, certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey | None
 ) -> None:
-    pem = serialization.Encoding.PEM
     if key:
         plain = key.private_bytes(
-            pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
         )
         write_private(Path(f"{stem}.key"), plain)
-    write_private(Path(f"{stem}.crt"), certificate.public_bytes(pem))
+    write_certificate(Path(f"{stem}.crt"), certificate)
