@@ -4,7 +4,6 @@ import base64
 import json
 import ssl
 import uuid
-from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Annotated, Any, TypeVar
 
@@ -12,7 +11,7 @@ from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
 from qke.common.api.delivery import Delivery, NoKey
-from qke.common.api.http import serve_http
+from qke.common.api.http import Handler, json_error, serve_http
 from qke.common.bits import Bits
 from qke.common.errors import InputError
 from qke.common.keys.draws import KeysNotFound, NotTheRecipient
@@ -21,10 +20,10 @@ from qke.common.settings import PartyConfig
 
 KEY_SIZE, MIN_KEY_SIZE, MAX_KEY_SIZE = 256, 8, 65_536
 MAX_KEYS_A_REQUEST = 128
+NOT_FOUND = "one or more keys specified are not found on KME"
 _MAX_BODY_BYTES = 1 << 16
 
 Body = TypeVar("Body", bound=BaseModel)
-Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 Extensions = list[dict[str, Any]] | dict[str, Any] | None
 
 
@@ -32,7 +31,7 @@ class _KeyRequest(BaseModel):
     """Clause 6.2. Some clients send an extension without its array."""
 
     number: Annotated[int, Field(ge=1, le=MAX_KEYS_A_REQUEST)] = 1
-    size: Annotated[int, Field(ge=MIN_KEY_SIZE, le=MAX_KEY_SIZE)] = KEY_SIZE
+    size: Annotated[int, Field(gt=0, le=MAX_KEY_SIZE)] = KEY_SIZE
     additional_slave_SAE_IDs: list[str] | None = None
     extension_mandatory: Extensions = None
     extension_optional: Extensions = None
@@ -102,24 +101,18 @@ def serve_keys(config: PartyConfig, delivery: Delivery) -> AbstractAsyncContextM
 async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         if tls.peer_of(request.get_extra_info("peercert"))[0] != "app":
-            return _error(401, "this certificate is not an application's")
+            return json_error(401, "this certificate is not an application's")
         return await handler(request)
     except InputError as error:
-        return _error(400, str(error))
+        return json_error(400, str(error))
     except KeysNotFound:
-        return _error(400, "one or more keys specified are not found on KME")
+        return json_error(400, NOT_FOUND)
     except NotTheRecipient:
-        return _error(401, "the caller is not the named recipient of every key")
+        return json_error(401, "the caller is not the named recipient of every key")
     except NoKey as error:
-        return _error(503, str(error))
+        return json_error(503, str(error))
     except web.HTTPRequestEntityTooLarge:
-        return _error(400, f"the request is larger than {_MAX_BODY_BYTES} bytes")
-    except web.HTTPException as error:
-        return _error(error.status, error.reason)
-
-
-def _error(status: int, message: str) -> web.Response:
-    return web.json_response({"message": message}, status=status)
+        return json_error(400, f"the request is larger than {_MAX_BODY_BYTES} bytes")
 
 
 def _parties(request: web.Request) -> tuple[str, str]:

@@ -44,6 +44,7 @@ class KeyStore:
         self._connection = connection
         self._lock = threading.RLock()
         self._guard: Guard | None = None
+        self._shared_draft: Books | None = None
         # A write-ahead log would keep spent key. This journal is emptied by every commit.
         self._run("PRAGMA journal_mode = TRUNCATE")
         for setting in ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON"):
@@ -97,8 +98,20 @@ class KeyStore:
         return self._books
 
     @contextmanager
+    def one_commit(self) -> Iterator[None]:
+        """The transactions inside are one: none is on disk, or undone, until this ends."""
+        with self.transaction() as self._shared_draft:
+            try:
+                yield
+            finally:
+                self._shared_draft = None
+
+    @contextmanager
     def transaction(self) -> Iterator[Books]:
         with self._lock:
+            if self._shared_draft is not None:
+                yield self._shared_draft
+                return
             books = self._books.draft()
             self._run("BEGIN IMMEDIATE")
             try:

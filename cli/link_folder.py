@@ -1,0 +1,57 @@
+"""Finding a link's services and an application's certificate from the folder of `qke init`."""
+
+import os
+from pathlib import Path
+
+from qke.common.api.client import KeyClient, credentials_in
+from qke.common.errors import InputError
+from qke.common.files.config import ConfigFile
+from qke.common.link.setup import Ports
+from qke.common.settings import CONFIGS, Address, parse_address
+
+_DEFAULT_PORTS = Ports.starting_at(7400)
+_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def service_address(folder: Path, role: str, service: str, given: str | None) -> Address:
+    """A party's `api` or `monitor`: as given, or as in its config, or where init puts it."""
+    if given:
+        return parse_address(given)
+    default: Address = getattr(_DEFAULT_PORTS, service)(role)
+    return _configured(folder, role, f"{service}_listen") or default
+
+
+def channel_address(folder: Path, given: str | None) -> Address:
+    if given:
+        return parse_address(given)
+    return (
+        _configured(folder, "channel", "listen")
+        or _configured(folder, "alice", "channel")
+        or _configured(folder, "bob", "channel")
+        or Address("127.0.0.1", _DEFAULT_PORTS.channel)
+    )
+
+
+def key_client(
+    folder: Path, side: str, address: Address, app: str | None = None, other: str | None = None
+) -> KeyClient:
+    """An application's own machine may hold only the apps folder, so `folder` may be that."""
+    apps, app = folder / "apps" if (folder / "apps").is_dir() else folder, app or f"{side}-app"
+    credentials = credentials_in(apps, app)
+    if not credentials.ca.exists():
+        raise InputError(f"{folder} holds no apps/ca.crt; name the folder that `qke init` made")
+    if not credentials.certificate.exists():
+        raise InputError(
+            f"there is no {credentials.certificate}; check the name, or run `qke cert issue`"
+        )
+    return KeyClient(address, credentials, other or ("bob-app" if side == "alice" else "alice-app"))
+
+
+def _configured(folder: Path, role: str, key: str) -> Address | None:
+    path = folder / role / "config.toml"
+    if not os.access(path, os.R_OK):
+        return None
+    address: Address | None = getattr(ConfigFile(path).load(role, CONFIGS[role]), key)
+    if address is None:
+        raise InputError(f"{path} sets no {key}; add it and restart {role}, or give the address")
+    return address._replace(host=_WILDCARDS.get(address.host, address.host))
