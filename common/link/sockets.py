@@ -48,9 +48,8 @@ def binding(address: Address, setting: str) -> Iterator[None]:
             problem = "the port is taken; stop what is using it, or change"
         else:
             problem = f"{error.strerror or 'no such address here'}; change"
-        raise InputError(
-            f"cannot listen on {address}: {problem} `{setting}` in the config"
-        ) from None
+        place = setting if setting.startswith("--") else f"`{setting}` in the config"
+        raise InputError(f"cannot listen on {address}: {problem} {place}") from None
 
 
 async def listen(
