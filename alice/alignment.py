@@ -16,14 +16,14 @@ def align(round: Round, tape: Tape) -> Steps[None]:
     ours, recording = tape.describe(round), tape.recording
     round.send(ours)
     bobs = yield from round.expect(Recording)
-    require_fit(ours, bobs)
+    require_fit(ours, bobs, tape.name)
     if isinstance(recording, Measurements):
-        recording = yield from _sift(round, recording, bobs)
+        recording = yield from _sift(round, recording, bobs, tape.name)
     yield from round.expect(Aligned)
     tape.wind(round, recording)
 
 
-def _sift(round: Round, ours: Measurements, bobs: Recording) -> Steps[SiftedBits]:
+def _sift(round: Round, ours: Measurements, bobs: Recording, name: str) -> Steps[SiftedBits]:
     # Unless Bob's index says otherwise, two files of one length match row by row.
     by_row = bobs.form == "table" or (ours.index is None and bobs.length == len(ours))
     parts, rows, last_index = [], 0, 0
@@ -34,7 +34,7 @@ def _sift(round: Round, ours: Measurements, bobs: Recording) -> Steps[SiftedBits
         earlier = np.concatenate(([last_index], index[:-1]))
         if rows + count > bobs.length or (index <= earlier)[not rows :].any():
             raise PeerError("recorded rows out of order, or more than were announced")
-        places = np.arange(rows, rows + count) if by_row else _places(ours, index)
+        places = np.arange(rows, rows + count) if by_row else _places(ours, index, name)
         kept = ours.bases[places] == read_bits(part.bases, count).unpack()
         round.send(Kept(round=round.number, kept=Bits.pack(kept).data))
         parts.append(Bits.pack(ours.bits[places[kept]]))
@@ -43,7 +43,7 @@ def _sift(round: Round, ours: Measurements, bobs: Recording) -> Steps[SiftedBits
     return SiftedBits.of(Bits.join(parts))
 
 
-def _places(ours: Measurements, index: NDArray[np.int64]) -> NDArray[np.int64]:
+def _places(ours: Measurements, index: NDArray[np.int64], name: str) -> NDArray[np.int64]:
     if ours.index is None:
         places, missing = index, (index < 0) | (index >= len(ours))
         remedy = "her rows count from 0 unless her file has an index too"
@@ -54,6 +54,6 @@ def _places(ours: Measurements, index: NDArray[np.int64]) -> NDArray[np.int64]:
     if missing.any():
         raise Aborted(
             "refused",
-            f"Bob's file has the index {index[missing][0]}, and Alice's lacks it; {remedy}",
+            f"Alice's {name} lacks the index {index[missing][0]}, which Bob's file has; {remedy}",
         )
     return places

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from qke.alice.history import Frequency
 from qke.alice.shares import RESERVE_GOAL
 from qke.alice.sizing import Draft, FiniteSizing, PaperSizing, too_small
-from qke.alice.supply import BUSY_QUBITS, ChannelSupply, Supply, TapeSupply
-from qke.common.errors import StoreError
+from qke.alice.supply import BUSY_QUBITS, ChannelSupply, Supply
+from qke.common.codes.assisted import Code
+from qke.common.errors import InputError, StoreError
 from qke.common.keys.books import TAG_KEY_BITS, Books
 from qke.common.keys.recovery import START_OVER
 from qke.common.protocol.agreed_code import fixed_code, identity
@@ -19,7 +20,6 @@ from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.randomness import Randomness
 from qke.common.settings import FINITE_ROUND_BITS, AliceRules
 
-_LONGEST_PAUSE = 1.0
 _INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
 
 
@@ -32,25 +32,26 @@ class Plan:
 class Planner:
     """Outlives connections, so that what it has learned of the channel is kept."""
 
+    tape: Tape | None = None
+    _paper_sizing = PaperSizing
+    _longest_pause = 1.0
+
     def __init__(
-        self, rules: AliceRules, books: Books, rounds: int | None = None, tape: Tape | None = None
+        self, rules: AliceRules, books: Books, rounds: int | None = None, code: Code | None = None
     ) -> None:
+        """`code` stands in for the one that the rules name."""
         self.rules = rules
-        self.tape = tape
         self.done: Done | None = None
-        fixed = fixed_code(rules)
+        self._fixed = fixed = code or fixed_code(rules)
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
-        self._sizing = (
-            FiniteSizing(rules)
-            if rules.protocol == "finite-key"
-            else PaperSizing(rules, fixed, books)
-        )
-        self._supply: Supply = TapeSupply(tape) if tape else ChannelSupply()
+        self._sizing = self._new_sizing(rules, books.level("kappa"))
+        self._detections = Frequency()
+        self._supply: Supply = ChannelSupply(self._detections)
         self._errors = Frequency()
         self._rounds_left = math.inf if rounds is None else rounds
         self._has_made_key = False
         self._window = 1
-        self._aborts_in_a_row = 0
+        self._aborts_in_a_row = self._last_aborted = 0
         self._not_before = -math.inf
 
     def next(
@@ -66,76 +67,72 @@ class Planner:
         draft = self._draft(books, in_flight) if self._errors.trials else None
         if in_flight and not (draft and draft.is_full):
             return None
-        if self.tape and self._errors.trials and not draft:
-            self.done = Done()
-            return None
         self._not_before = now + self.rules.round_interval
         if draft:
             return Plan(self._supply.take(draft.sifted_bits, draft.spare_bits, randomness), draft)
-        raw = self._supply.take_calibration(self._sizing.calibration_bits, randomness)
-        return Plan(raw, self._calibration)
+        raw = self._take_calibration(randomness)
+        return Plan(raw, self._calibration) if raw else None
 
     def judge(self, calibration: RoundReport, books: Books) -> None:
         """Abort a calibration after which no round could give key."""
         self._observe(calibration)
-        qber, draft = self._errors.rate, self._draft(books, ())
-        # A recording must not be spent on rounds that are sure to abort.
-        if draft and not self.tape:
-            return
-        needed = self._sizing.smallest_round(self._errors, books.level("kappa"))
-        if draft and (needed or isinstance(self._sizing, FiniteSizing)):
-            return
-        wanted, problem = self._sizing.wanted_bits, f"at an error rate of {qber:.2%}"
-        if needed is None:
-            raise Aborted("too_many_errors", f"no key can be made {problem}{self._hint()}")
-        if needed <= wanted or (self.tape and needed > self._supply.room(needed)):
-            raise self._supply.shortage(needed, qber)
-        if wanted < FINITE_ROUND_BITS and not self._has_made_key:
-            raise too_small(self.rules.full_round_bits, needed)
-        raise Aborted("too_many_errors", f"{problem}, key needs rounds of {needed:,} bits")
+        if not self._draft(books, ()):
+            raise self._obstacle(books.level("kappa"))
 
     def learn(self, report: RoundReport) -> None:
         is_judged = report.protocol == "calibration" and report.qber is not None
-        if report.reason not in _INTERRUPTIONS and not is_judged:
+        # An abort overtakes the rounds before it, whose samples are then out of date.
+        is_news = report.round > self._last_aborted
+        if is_news and report.reason not in _INTERRUPTIONS and not is_judged:
             self._observe(report)
-        if report.outcome == "committed":
-            self._has_made_key, self._aborts_in_a_row = True, 0
-            self._window = self._sizing.window
+        self._has_made_key |= report.outcome == "committed"
+        if is_news and report.outcome == "committed":
+            self._window, self._aborts_in_a_row = self._sizing.window, 0
         elif report.reason:
             self._window = 1
-            pause = min(0.02 * 2 ** min(self._aborts_in_a_row, 10), _LONGEST_PAUSE)
-            self._not_before = max(self._not_before, report.finished + pause * (not self.tape))
+            # A new connection may number its rounds from an earlier one.
+            self._last_aborted = 0 if report.reason in _INTERRUPTIONS else report.round
+            pause = min(0.02 * 2 ** min(self._aborts_in_a_row, 10), self._longest_pause)
+            self._not_before = max(self._not_before, report.finished + pause)
             self._aborts_in_a_row += 1
         if report.outcome == "committed" or report.reason:
             self._rounds_left -= 1
-        if self.tape and report.reason and (report.reason == "refused" or is_judged):
-            self.done = Done(report.reason, str(report.detail))
-        elif self._rounds_left <= 0:
+        if self._rounds_left <= 0:
             self.done = self.done or Done()
 
+    def _new_sizing(self, rules: AliceRules, kappa: int) -> PaperSizing | FiniteSizing:
+        if rules.protocol == "finite-key":
+            return FiniteSizing(rules)
+        return self._paper_sizing(rules, self._fixed, kappa)
+
     def _draft(self, books: Books, in_flight: Collection[Plan]) -> Draft | None:
-        room = self._supply.room(self._sizing.wanted_bits)
+        return self._draft_for(self._supply.room(self._sizing.wanted_bits), books, in_flight)
+
+    def _draft_for(self, room: int, books: Books, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
         return self._sizing.draft(room, self._errors, books.level("kappa"), pledged)
 
+    def _take_calibration(self, randomness: Randomness) -> Qubits | Stretch | None:
+        return self._supply.take_calibration(self._sizing.calibration_bits, randomness)
+
+    def _obstacle(self, kappa: int) -> Aborted | InputError:
+        """Why no round could give key."""
+        needed, wanted = self._sizing.smallest_round(self._errors, kappa), self._sizing.wanted_bits
+        problem = f"at an error rate of {self._errors.rate:.2%}"
+        if needed is None:
+            return Aborted("too_many_errors", f"no key can be made {problem}")
+        if needed <= wanted:
+            loss = 1 - self._detections.rate
+            return Aborted("too_few_sifted", f"at a loss of {loss:.4%}, too few qubits arrive")
+        if wanted < FINITE_ROUND_BITS and not self._has_made_key:
+            return too_small(self.rules.full_round_bits, needed)
+        return Aborted("too_many_errors", f"{problem}, key needs rounds of {needed:,} bits")
+
     def _observe(self, report: RoundReport) -> None:
         self._errors.observe(report.sample_errors, report.sample_bits)
-        if isinstance(self._supply, ChannelSupply):
-            self._supply.detections.observe(report.qubits_detected, report.qubits_sent)
-
-    def _hint(self) -> str:
-        if not self.tape or self._errors.rate < 0.35:
-            return ""
-        if self._errors.rate > 0.65:
-            return "; near 100%, one file's bits are probably inverted"
-        return (
-            "; near 50%, the files are probably misaligned: check that they come from one run, "
-            "and agree on the first row, the index, the bit order and the names of the states"
-        )
+        self._detections.observe(report.qubits_detected, report.qubits_sent)
 
     def _pool_is_full(self, books: Books, in_flight: Collection[Plan]) -> bool:
-        if self.tape:
-            return False
         missing = sum(
             max(0, self.rules.pool_capacity_bits // 2 - level)
             for level in (books.level("alice"), books.level("bob"))

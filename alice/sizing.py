@@ -9,7 +9,7 @@ from qke.alice.shares import NO_KAPPA, KappaGoal
 from qke.common.codes.assisted import Code
 from qke.common.codes.library import load_code
 from qke.common.errors import InputError, StoreError
-from qke.common.keys.books import TAG_KEY_BITS, Books
+from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.keys.recovery import START_OVER
 from qke.common.protocol.agreed_code import check_bit_count, identity, require_kappa
 from qke.common.protocol.checks import Method
@@ -35,7 +35,7 @@ class Draft:
 class PaperSizing:
     calibration_bits = 1 << 18
 
-    def __init__(self, rules: AliceRules, fixed: Code | None, books: Books) -> None:
+    def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         # In `original`, κ is spent before the commit puts rounds in order.
         self.window = 1 if rules.protocol == "original" else WINDOW
         self.wanted_bits = rules.full_round_bits + sample_size(rules.full_round_bits)
@@ -43,7 +43,7 @@ class PaperSizing:
         self._mu = check_bit_count(rules)
         self._fixed = fixed
         self._current: str | None = None
-        self._check_settings(books.level("kappa"))
+        self._check_settings(kappa)
 
     def draft(self, room: int, errors: Frequency, kappa: int, pledged: int) -> Draft | None:
         """None if so few bits gain less than the tags cost."""
@@ -51,12 +51,14 @@ class PaperSizing:
         if block_room <= 0:
             return None
         code = self._code(errors, kappa, block_room)
-        blocks = full_blocks = block_room // code.n
-        if blocks < self._fewest_blocks(code):
+        full_blocks = block_room // code.n
+        if full_blocks < self._fewest_blocks(code):
             return None
-        if code.c:
-            blocks = max(1, min(full_blocks, (kappa - pledged) // code.c))
-        sample = sample_size(blocks * code.n)
+        return self._draft_with(code, full_blocks, None, kappa - pledged)
+
+    def _draft_with(self, code: Code, full_blocks: int, sample: int | None, kappa: int) -> Draft:
+        blocks = max(1, min(full_blocks, kappa // code.c)) if code.c else full_blocks
+        sample = sample or sample_size(blocks * code.n)
         terms = PaperTerms(
             protocol="original" if self._rules.protocol == "original" else "improved",
             code=identity(code),
@@ -75,7 +77,7 @@ class PaperSizing:
             kappa_bits=blocks * code.c,
             net_key_bits=blocks * (code.m - code.c - self._mu),
             kappa_goal=KappaGoal(needed, WINDOW * full_blocks * code.c),
-            is_full=full_blocks * code.c <= kappa - pledged,
+            is_full=full_blocks * code.c <= kappa,
         )
 
     def smallest_round(self, errors: Frequency, kappa: int) -> int | None:

@@ -4,22 +4,21 @@ import math
 
 from qke.alice.history import Frequency
 from qke.common.protocol.limits import MAX_QUBITS
-from qke.common.protocol.round import Aborted
 from qke.common.protocol.tape import Tape
 from qke.common.protocol.terms import Qubits, Stretch
 from qke.common.randomness import Randomness
+from qke.common.settings import FINITE_ROUND_BITS
 
 # A round starts only while those in flight hold less than this, and fits in the rest.
 BUSY_QUBITS = MAX_QUBITS // 8
 _LARGEST_BATCH = MAX_QUBITS - BUSY_QUBITS
 _LARGEST_CALIBRATION = 1 << 24
-_CALIBRATION_SHARE = 1 / 16
-_SMALLEST_CALIBRATION = 2000
+_SMALLEST_CALIBRATION = 1024
 
 
 class ChannelSupply:
-    def __init__(self) -> None:
-        self.detections = Frequency()
+    def __init__(self, detections: Frequency) -> None:
+        self.detections = detections
 
     def room(self, wanted: int) -> int:
         """How many of the wanted sifted bits the next round can have."""
@@ -34,10 +33,6 @@ class ChannelSupply:
         qubits = self.take(wanted, 0, randomness)
         return Qubits(batch=qubits.batch, count=min(qubits.count, _LARGEST_CALIBRATION))
 
-    def shortage(self, _needed: int, _qber: float) -> Aborted:
-        loss = 1 - self.detections.rate
-        return Aborted("too_few_sifted", f"at a loss of {loss:.4%}, too few qubits arrive")
-
     def _survival(self) -> float:
         if not self.detections.trials:
             return 1.0
@@ -49,29 +44,32 @@ class TapeSupply:
         self._tape = tape
         self._next = 0
 
+    @property
+    def left(self) -> int:
+        return self._tape.length - self._next
+
+    @staticmethod
+    def calibration_size(round_bits: int) -> int:
+        """An estimate from c bits costs a round of n about 4n/√c, so c + 4n/√c is least here."""
+        return max(_SMALLEST_CALIBRATION, math.ceil((2 * round_bits) ** (2 / 3)))
+
     def room(self, wanted: int) -> int:
         """Rounds of one size, so that the last is not too short to use."""
-        left = self._tape.length - self._next
-        return left // max(1, math.ceil(left / wanted))
+        return self.left // max(1, math.ceil(self.left / wanted))
+
+    def skip(self, count: int) -> None:
+        self._next += count
 
     def take(self, needed: int, _spare: int, _randomness: Randomness) -> Stretch:
         self._next += needed
         return Stretch(start=self._next - needed, count=needed)
 
-    def take_calibration(self, wanted: int, randomness: Randomness) -> Stretch:
-        share = max(int(_CALIBRATION_SHARE * self._tape.length), _SMALLEST_CALIBRATION)
-        return self.take(min(wanted, share, self._tape.length - self._next), 0, randomness)
-
-    def shortage(self, needed: int, qber: float) -> Aborted:
-        # With room for the calibration, and for an estimate that comes out a little higher.
-        length = math.ceil(1.25 * (needed / (1 - _CALIBRATION_SHARE) + _SMALLEST_CALIBRATION))
-        rows = math.ceil(length * self._tape.rows / max(1, self._tape.length))
-        in_rows = f" (about {rows:,} rows of Alice's)" if rows != length else ""
-        return Aborted(
-            "too_few_sifted",
-            f"the recording is too short for any key: it holds {self._tape.length:,} sifted bits, "
-            f"and at an error rate of {qber:.1%} it would need {length:,}{in_rows}",
-        )
+    def take_calibration(self, round_bits: int, randomness: Randomness) -> Stretch:
+        count = self.calibration_size(min(round_bits, self.left))
+        # What an earlier try made public may have moved a little since, and must not become key.
+        if self._tape.was_tried and not self._next:
+            count = 2 * self.calibration_size(min(self.left, FINITE_ROUND_BITS))
+        return self.take(min(count, self.left), 0, randomness)
 
 
 Supply = ChannelSupply | TapeSupply

@@ -15,7 +15,7 @@ def align(round: Round, alices: Recording, tape: Tape | None) -> Steps[None]:
     if tape is None:
         raise Aborted("refused", "Alice has a recording and Bob has none; give both --raw")
     ours, recording = tape.describe(round), tape.recording
-    require_fit(alices, ours)
+    require_fit(alices, ours, tape.name)
     round.send(ours)
     if isinstance(recording, Measurements):
         recording = yield from _sift(round, recording)

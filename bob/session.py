@@ -8,7 +8,7 @@ from qke.common.keys import recovery
 from qke.common.protocol import wire
 from qke.common.protocol.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
-from qke.common.protocol.round import Done, ToPeer, World
+from qke.common.protocol.round import Done, Round, ToPeer, World
 from qke.common.protocol.session import Session
 
 
@@ -16,6 +16,12 @@ class BobSession(Session):
     def __init__(self, world: World, policy: Policy) -> None:
         super().__init__(world, policy.rules.round_timeout)
         self._policy = policy
+
+    def advance(self, channel_is_up: bool) -> None:
+        # An Alice without a recording waits in silence for her channel.
+        is_overdue = self.world.clock() - self._opened > self._timeout
+        if self._policy.tape and self.greeted and not self.latest_round and is_overdue:
+            self.world.emit(Done("refused", "Alice has offered no recording; give both --raw"))
 
     def _open(self, packet: wire.Packet) -> None:
         message = packet.message
@@ -39,6 +45,11 @@ class BobSession(Session):
                 self.world.emit(Done(message.reason, message.detail))
         else:
             raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
+
+    def _ended(self, round: Round) -> None:
+        # An Alice without a recording never says that she has finished.
+        if self._policy.tape and round.report.reason == "refused":
+            self.world.emit(Done("refused", str(round.report.detail)))
 
     def _welcome(self, hello: Hello) -> None:
         store, books = self.world.store, self.world.store.books

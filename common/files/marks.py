@@ -34,6 +34,9 @@ MARK_SPAN_BITS = _ANCHOR_BITS + 128
 _LEAST_GAP_BITS = 256
 
 _BITS_AT_ONCE = 1 << 23
+# Short enough that some windows escape an error rate of 11%.
+_OPENING_WINDOW_BITS = 32
+OPENING_BITS = 1 << 14
 
 
 def recording_marks(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
@@ -47,6 +50,25 @@ def lookalike_marks(bits: SiftedBits, secret: bytes) -> Integers:
     return np.unique(np.concatenate([_marks(bits, secret, form)[1] for form in forms]))
 
 
+def opening_marks(opening: Bits, secret: bytes) -> Integers:
+    """Marks of short windows in their places, so that a noisy copy shares some.
+
+    Such a mark gives its window away to whoever has the secret, so store them for public bits only.
+    """
+    count = min(len(opening), OPENING_BITS) // _OPENING_WINDOW_BITS
+    windows = np.frombuffer(opening.data, "<u4", count)
+    blocks = np.stack((windows, np.arange(count)), axis=1).astype("<u8")
+    # Unrelated recordings may both start with a run of one value.
+    ones = np.bitwise_count(windows)
+    return _encrypt(blocks[(ones >= 8) & (ones <= 24)], secret, b"qke opening marks")
+
+
+def _encrypt(blocks: Words, secret: bytes, purpose: bytes) -> Integers:
+    # Each window is one block, so ECB is just the block cipher.
+    cipher = Cipher(algorithms.AES(hmac.digest(secret, purpose, "sha256")), modes.ECB())
+    return np.frombuffer(cipher.encryptor().update(blocks.tobytes()), "<i8")[::2].copy()
+
+
 def _other_bit_order(piece: Bits) -> Bits:
     whole_bytes = piece.length // 8
     return Bits(reverse_each_byte(piece.data[:whole_bytes]), 8 * whole_bytes)
@@ -55,9 +77,6 @@ def _other_bit_order(piece: Bits) -> Bits:
 def _marks(
     bits: SiftedBits, secret: bytes, form: Callable[[Bits], Bits]
 ) -> tuple[Integers, Integers]:
-    key = hmac.digest(secret, b"qke recording marks", "sha256")
-    # Each window is one block, so ECB is just the block cipher.
-    cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
     position_parts, mark_parts = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     last_anchor = -_LEAST_GAP_BITS
     for start in range(0, bits.length, _BITS_AT_ONCE):
@@ -73,7 +92,7 @@ def _marks(
             anchors = np.unique(np.concatenate([[0], early, anchors]))
         windows = _windows(words, anchors + _ANCHOR_BITS)
         position_parts.append(start + anchors)
-        mark_parts.append(np.frombuffer(cipher.update(windows.tobytes()), "<i8")[::2].copy())
+        mark_parts.append(_encrypt(windows, secret, b"qke recording marks"))
     positions, marks = np.concatenate(position_parts), np.concatenate(mark_parts)
     first_times = np.sort(np.unique(marks, return_index=True)[1])
     return positions[first_times], marks[first_times]

@@ -1,11 +1,9 @@
 """A party's recording in place of steps 1 to 4: it is read forwards, and feeds a pool once."""
 
-import numpy as np
-
-from qke.common.bits import BitArray
-from qke.common.files.marks import lookalike_marks, recording_marks
+from qke.common.bits import Bits
 from qke.common.files.recorded import Measurements, SiftedBits
 from qke.common.protocol.messages import Recording
+from qke.common.protocol.reuse import Usage
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.terms import Stretch
 
@@ -18,7 +16,16 @@ class Tape:
         self.name = name
         self.position = 0
         self._sifted: SiftedBits | None = None
-        self._mark_positions = self._marks = np.empty(0, np.int64)
+        self._usage: Usage | None = None
+
+    @property
+    def was_tried(self) -> bool:
+        """Whether an earlier run made the start of this recording public, and went no further."""
+        return bool(self._usage and self._usage.was_tried)
+
+    @property
+    def is_spent(self) -> bool:
+        return bool(self._usage and self._usage.is_spent)
 
     @property
     def length(self) -> int:
@@ -40,57 +47,51 @@ class Tape:
     def wind(self, round: Round, sifted: SiftedBits) -> None:
         """Take the sifted bits, unless this store has had any of them before."""
         if not self.position:
-            secret = bytes.fromhex(round.store.books.secret)
-            self._mark_positions, self._marks = recording_marks(sifted, secret)
-            forms = np.concatenate((self._marks, lookalike_marks(sifted, secret)))
-            if round.store.known_marks(forms.tolist()):
-                raise Aborted(
-                    "refused",
-                    f"{self.name} has fed this pool before, in whole or in part, perhaps under "
-                    "another name or in another form; use a new recording",
-                )
             if not sifted.length:
                 raise Aborted("refused", "the files have no row in the same basis; check the bases")
-            self._sifted = sifted
+            usage = Usage(round.store, self.recording, sifted)
+            if objection := usage.objection():
+                raise Aborted("refused", f"{self.name} {objection}")
+            self._sifted, self._usage = sifted, usage
         round.report.outcome, round.report.sifted_bits = "aligned", self.length
 
-    def read(self, round: Round, stretch: Stretch, for_key: bool) -> BitArray:
+    def read(self, round: Round, stretch: Stretch, for_key: bool) -> Bits:
         stop = stretch.start + stretch.count
-        if not self._sifted or stretch.start < self.position or stop > self.length:
+        if (
+            not (self._sifted and self._usage)
+            or stretch.start < self.position
+            or stop > self.length
+        ):
             raise Aborted("refused", "that stretch of the recording is used, or past its end")
         self.position = stop
-        # A calibration alone leaves no mark, so that files that were misaligned can be mended.
         if for_key:
-            passed = int(np.searchsorted(self._mark_positions, stop))
-            with round.store.transaction():
-                round.store.add_marks(self._marks[:passed].tolist())
-            self._mark_positions, self._marks = self._mark_positions[passed:], self._marks[passed:]
-        return self._sifted.read(stretch.start, stretch.count).unpack()
+            self._usage.spend(stop)
+        elif not stretch.start:
+            self._usage.disclose(stop)
+        return self._sifted.read(stretch.start, stretch.count)
 
 
-def read_stretch(round: Round, tape: Tape | None, stretch: Stretch, for_key: bool) -> BitArray:
+def read_stretch(round: Round, tape: Tape | None, stretch: Stretch, for_key: bool) -> Bits:
     if tape is None:
         raise Aborted("refused", "only one party has a recording; give both --raw")
     return tape.read(round, stretch, for_key)
 
 
-def require_fit(alice: Recording, bob: Recording) -> None:
+def require_fit(alice: Recording, bob: Recording, name: str) -> None:
+    """`name` is that of the caller's own file."""
     if (alice.form == "sifted") != (bob.form == "sifted"):
         sifted, other = ("Alice", "Bob") if alice.form == "sifted" else ("Bob", "Alice")
         raise Aborted(
             "refused",
-            f"{sifted}'s file holds sifted bits and {other}'s has bases; give both the same kind",
+            f"{name} and the other party's file differ in kind: {sifted}'s holds sifted bits and "
+            f"{other}'s has bases; give both the same kind",
         )
-    if "indexed" not in (alice.form, bob.form) and alice.length != bob.length:
-        unit, remedy = ("bits", "") if alice.form == "sifted" else ("rows", ", or add an index")
+    if bob.form != "indexed" and alice.length != bob.length:
+        unit, remedy = (
+            ("bits", "") if bob.form == "sifted" else ("rows", ", or give Bob's an index")
+        )
         raise Aborted(
             "refused",
-            f"the files have unequal lengths: Alice's holds {alice.length:,} {unit} and Bob's "
-            f"{bob.length:,}; use the two files of one run{remedy}",
-        )
-    if (alice.form, bob.form) == ("indexed", "table") and alice.length != bob.length:
-        raise Aborted(
-            "refused",
-            f"the files have unequal lengths: Alice's holds {alice.length:,} rows and Bob's "
-            f"{bob.length:,}; give Bob's an index too",
+            f"{name} and the other party's file have unequal lengths: Alice's holds "
+            f"{alice.length:,} {unit} and Bob's {bob.length:,}; use the files of one run{remedy}",
         )
