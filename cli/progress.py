@@ -47,6 +47,9 @@ class RunProgress:
         done, total, unit = summary.rounds, rounds, "rounds"
         if summary.recorded_bits:
             done, total, unit = summary.used_bits, summary.recorded_bits, "sifted bits"
+        self.count(done, total, unit)
+
+    def count(self, done: int, total: int | None, unit: str) -> None:
         self._bar.update(self._task, completed=done, total=total)
         is_due = done == total or time.monotonic() - self._said_at > _SECONDS_BETWEEN_LINES
         if done and total and (is_due or not self._bar.disable):

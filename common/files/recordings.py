@@ -1,14 +1,9 @@
-"""Users' recordings: which reader a file needs, and writing the same forms."""
+"""Users' recordings: which reader a file needs."""
 
 from contextlib import closing
 from pathlib import Path
 from typing import Literal, get_args
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.csv as arrow_csv
-
-from qke.common.bits import Bits
 from qke.common.errors import InputError
 from qke.common.files import binary
 from qke.common.files.binary import BitOrder
@@ -18,7 +13,6 @@ from qke.common.files.npy import NPY_MAGIC
 from qke.common.files.recorded import Measurements, SiftedBits
 from qke.common.files.table import read_table
 from qke.common.files.text import (
-    create_bytes,
     describe_container,
     detect_encoding,
     file_error,
@@ -32,14 +26,11 @@ __all__ = [
     "RecordingFormat",
     "SiftedBits",
     "open_recording",
-    "write_measurements",
-    "write_sifted",
 ]
 
 RecordingFormat = Literal["auto", "table", "text", "npy", "packed"]
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_BITS_AT_ONCE = 1 << 23
 # Fewer packed bytes than this could all be 0 or 1 by chance.
 _TELLING_BYTES = 8
 
@@ -91,47 +82,3 @@ def _open_text(path: Path, format: RecordingFormat) -> Measurements | SiftedBits
     if format == "auto" and not has_bases:
         check_no_hidden_basis(path, layout, lines)
     return read_table(path, layout)
-
-
-def write_measurements(path: Path, measurements: Measurements) -> None:
-    """A table for its owner alone: with commas as .csv or .txt, with tabs as .tsv."""
-    suffix = path.suffix.lower()
-    if suffix not in _TEXT_SUFFIXES:
-        raise file_error(path, "bits with bases are saved as a table; end the name in .csv")
-    delimiter = "\t" if suffix == ".tsv" else ","
-    columns = {} if measurements.index is None else {"index": measurements.index}
-    bases = pa.array(["Z", "X"]).take(measurements.bases)
-    table = pa.table({**columns, "bit": measurements.bits, "basis": bases})
-    options = arrow_csv.WriteOptions(
-        include_header=False, batch_size=1 << 16, delimiter=delimiter, quoting_style="none"
-    )
-    with create_bytes(path, private=True) as file:
-        file.write(delimiter.join(table.column_names).encode() + b"\n")
-        arrow_csv.write_csv(table, file, options)
-
-
-def write_sifted(path: Path, bits: Bits, bit_order: BitOrder = "big") -> None:
-    """For its owner alone: a bit a line as .csv or .txt, an array as .npy, packed as .bin."""
-    suffix = path.suffix.lower()
-    if suffix not in (*_TEXT_SUFFIXES, ".npy", ".bin"):
-        raise file_error(path, "unknown form; end the name in .csv, .txt, .npy or .bin")
-    if suffix == ".bin" and bits.length % 8:
-        raise file_error(
-            path, f"{bits.length:,} bits do not fill whole bytes; use a multiple of 8, or .npy"
-        )
-    with create_bytes(path, private=True) as file:
-        if suffix == ".npy":
-            header = {"descr": "|u1", "fortran_order": False, "shape": (bits.length,)}
-            np.lib.format.write_array_header_1_0(file, header)
-        elif suffix in (".csv", ".tsv"):
-            file.write(b"bit\n")
-        for start in range(0, bits.length, _BITS_AT_ONCE):
-            file.write(_encode(bits[start : start + _BITS_AT_ONCE], suffix, bit_order))
-
-
-def _encode(bits: Bits, suffix: str, bit_order: BitOrder) -> bytes:
-    if suffix == ".bin":
-        return binary.reverse_each_byte(bits.data) if bit_order == "big" else bits.data
-    if suffix == ".npy":
-        return bits.unpack().tobytes()
-    return np.array([b"0\n", b"1\n"]).take(bits.unpack()).tobytes()

@@ -1,17 +1,10 @@
-import stat
-
 import numpy as np
 import pytest
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError
 from qke.common.files import binary, text
-from qke.common.files.recordings import (
-    Measurements,
-    open_recording,
-    write_measurements,
-    write_sifted,
-)
+from qke.common.files.recordings import open_recording
 
 COUNT = 400
 BITS, BASES = np.random.default_rng(1).integers(0, 2, (2, COUNT), np.uint8)
@@ -229,34 +222,10 @@ def test_packed_bytes_may_start_like_a_byte_order_mark(tmp_path):
 
 def test_a_streamed_file_must_not_change_or_be_overread(tmp_path):
     path = tmp_path / "bits.bin"
-    write_sifted(path, Bits.pack(BITS))
+    np.packbits(BITS).tofile(path)
     recording = open_recording(path)
     with pytest.raises(ValueError, match="2 bits from bit 399"):
         recording.read(COUNT - 1, 2)
-    write_sifted(path, Bits.pack(BITS[8:]))
+    np.packbits(BITS[8:]).tofile(path)
     with pytest.raises(InputError, match="changed while in use"):
         recording.read(0, 8)
-
-
-@pytest.mark.parametrize("suffix", [".csv", ".txt", ".npy", ".bin"])
-def test_written_bits_are_private_and_come_back(tmp_path, suffix):
-    path = tmp_path / f"bits{suffix}"
-    path.touch(0o644)
-    write_sifted(path, Bits.pack(BITS))
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    assert_sifted(open_recording(path))
-
-
-@pytest.mark.parametrize("index", [None, INDEX])
-def test_written_measurements_are_private_and_come_back(path, index):
-    write_measurements(path, Measurements(BITS, BASES, index))
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600
-    assert_measurements(open_recording(path), index)
-
-
-def test_writing_never_pads_or_drops(tmp_path):
-    with pytest.raises(InputError, match="whole bytes"):
-        write_sifted(tmp_path / "bits.bin", Bits.pack(BITS[1:]))
-    with pytest.raises(InputError, match="saved as a table"):
-        write_measurements(tmp_path / "bits.bin", Measurements(BITS, BASES))
-    assert not list(tmp_path.iterdir())
