@@ -11,7 +11,7 @@ from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
 from qke.common.api.delivery import Delivery, NoKey
-from qke.common.api.http import Handler, json_error, serve_http
+from qke.common.api.http import Handler, bad_request, json_error, serve_http
 from qke.common.bits import Bits
 from qke.common.errors import InputError
 from qke.common.keys.draws import KeysNotFound, NotTheRecipient
@@ -135,9 +135,7 @@ async def _parse(request: web.Request, kind: type[Body], query: dict[str, Any]) 
             fields = {name: value for name, value in fields.items() if value is not None}
         return kind.model_validate_json(json.dumps(fields), strict=True)
     except ValidationError as error:
-        problem = error.errors()[0]
-        place = ".".join(map(str, problem["loc"])) or "the request"
-        raise InputError(f"{place}: {problem['msg']}") from None
+        raise bad_request(error) from None
     except (ValueError, RecursionError, web.RequestPayloadError):
         raise InputError("the request's body is not JSON") from None
 

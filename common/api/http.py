@@ -9,7 +9,9 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from aiohttp import web
+from pydantic import ValidationError
 
+from qke.common.errors import InputError
 from qke.common.link.sockets import binding
 from qke.common.settings import Address
 
@@ -20,6 +22,12 @@ _SILENT = logging.Logger("qke.http", logging.CRITICAL + 1)
 
 def json_error(status: int, message: str) -> web.Response:
     return web.json_response({"message": message}, status=status)
+
+
+def bad_request(error: ValidationError) -> InputError:
+    problem = error.errors()[0]
+    place = ".".join(map(str, problem["loc"])) or "the request"
+    return InputError(f"{place}: {problem['msg']}")
 
 
 class _Connection(web.RequestHandler):

@@ -1,0 +1,111 @@
+// The four charts of the last minutes. A red band marks the time in which rounds were aborted.
+
+import { byId, percent, scaled, svg } from "./dom.js";
+
+const SHORTEST_SPAN = 30;
+
+// A round number at or above `value`, whose half is round too.
+function ceiling(value) {
+  const unit = 10 ** Math.floor(Math.log10(value));
+  return unit * [1, 1.2, 1.6, 2, 3, 4, 6, 8, 10].find((step) => step * unit >= value);
+}
+
+// Bounds that follow a growing total, so that it is plain when it stops growing.
+function around(values) {
+  const [least, most] = [Math.min(...values), Math.max(...values)];
+  const half = ceiling(Math.max(0.7 * (most - least), most / 500, 1000));
+  const bottom = Math.floor(least / (half / 2)) * (half / 2);
+  return [bottom, bottom + 2 * half];
+}
+
+function abortedSpans(view) {
+  const spans = [];
+  let open = null;
+  for (const { time, outcome } of view.history) {
+    if (outcome === "aborted" && !open) spans.push((open = [time, view.now]));
+    if (outcome && outcome !== "aborted" && open) [open[1], open] = [time, null];
+  }
+  return spans;
+}
+
+function plot(id, view, { series, format, least = 1, zoom = false }) {
+  const figure = byId(id);
+  const canvas = figure.querySelector("svg");
+  const { width, height } = canvas.getBoundingClientRect();
+  const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
+  const [left, right, top, bottom] = [2.9 * rem, width - 0.3 * rem, 0.6 * rem, height - 1.2 * rem];
+  const values = series.flatMap(({ points }) => points.map(([, value]) => value));
+  const [low, high] = zoom && values.length ? around(values) : [0, ceiling(1.05 * Math.max(least, ...values))];
+  const age = view.now - (view.history[0]?.time ?? view.now);
+  const span = Math.min(view.history_seconds, SHORTEST_SPAN * Math.max(1, Math.ceil(age / SHORTEST_SPAN)));
+  const x = (time) => Math.max(left, right - ((view.now - time) / span) * (right - left));
+  const y = (value) => bottom - (Math.max(0, value - low) / (high - low)) * (bottom - top);
+
+  const shapes = abortedSpans(view).map(([from, to]) =>
+    svg("rect", { class: "band", x: x(from), y: top, width: x(to) - x(from), height: bottom - top }),
+  );
+  for (const level of [low, (low + high) / 2, high]) {
+    shapes.push(
+      svg("line", { class: "grid", x1: left, x2: right, y1: y(level), y2: y(level) }),
+      svg("text", { x: left - 0.3 * rem, y: y(level) + 0.28 * rem, "text-anchor": "end" }, format(level)),
+    );
+  }
+  shapes.push(
+    svg("text", { x: left, y: height - 2 }, `${span} s ago`),
+    svg("text", { x: right, y: height - 2, "text-anchor": "end" }, "now"),
+  );
+  for (const { points, tone, look } of series.filter(({ points }) => points.length)) {
+    const places = points.map(([time, value]) => [x(time), y(value)]);
+    if (look === "dots") {
+      shapes.push(...places.map(([cx, cy]) => svg("circle", { class: `dot ${tone}`, cx, cy, r: 0.17 * rem })));
+      continue;
+    }
+    if (look === "filled") {
+      const outline = [[places[0][0], bottom], ...places, [places.at(-1)[0], bottom]];
+      shapes.push(svg("polygon", { class: `area ${tone}`, points: outline.join(" ") }));
+    }
+    shapes.push(svg("polyline", { class: `trace ${tone}`, points: places.join(" ") }));
+  }
+  canvas.replaceChildren(...shapes);
+  const [title, value] = figure.querySelector("figcaption").children;
+  canvas.ariaLabel = `${title.textContent} over the last ${span} seconds, now ${value.textContent}`;
+}
+
+export function showCharts(view) {
+  const of = (field, wanted = () => true) =>
+    view.history.filter((s) => s[field] != null && wanted(s)).map((s) => [s.time, s[field]]);
+  const thresholds = of("threshold");
+  if (thresholds.length) thresholds.push([view.now, thresholds.at(-1)[1]]);
+  const capacity = view.pool_capacity_bits;
+  // A pool far below its capacity would be a flat line beside it.
+  const isNear = capacity && view.alice?.pool_bits > capacity / 20;
+
+  plot("chart-qber", view, {
+    format: percent,
+    least: 0.05,
+    series: [
+      { points: thresholds, tone: "limit" },
+      { points: of("qber", (s) => s.outcome !== "aborted"), tone: "good", look: "dots" },
+      { points: of("qber", (s) => s.outcome === "aborted"), tone: "bad", look: "dots" },
+    ],
+  });
+  plot("chart-rate", view, {
+    format: scaled,
+    least: 1000,
+    series: [{ points: of("key_rate"), tone: "good", look: "filled" }],
+  });
+  plot("chart-pools", view, {
+    format: scaled,
+    least: 1000,
+    series: [
+      { points: isNear ? [[-Infinity, capacity], [view.now, capacity]] : [], tone: "limit" },
+      { points: of("alice_pool_bits"), tone: "alice", look: "filled" },
+      { points: of("bob_pool_bits"), tone: "bob" },
+    ],
+  });
+  plot("chart-spent", view, {
+    format: (level) => scaled(level, "", 4),
+    zoom: true,
+    series: [{ points: of("spent_bits"), tone: "channel" }],
+  });
+}

@@ -1,0 +1,80 @@
+// A sentence on each message of a round, with that round's own figures.
+
+import { count, percent } from "./dom.js";
+
+const passedBlocks = (r) => r.blocks - r.blocks_failed_syndrome - r.blocks_failed_check;
+
+function proposal(r) {
+  if (r.protocol === "calibration") {
+    return "Alice proposes a trial round, which makes no key, to learn the error rate.";
+  }
+  const method = r.code ? `the code ${r.code}` : "a finite-key bound";
+  return `Alice proposes a round with ${method}, to be aborted above ${percent(r.threshold)} errors.`;
+}
+
+function sampleReply(r) {
+  if (r.qber === null) return "Bob reveals his bits at the same places.";
+  const errors = `${count(r.sample_errors)} of ${count(r.sample_bits)} differ`;
+  return `Bob reveals his: ${errors}, or ${percent(r.qber, 2)}. That limits what Eve can know.`;
+}
+
+function abort(r) {
+  const spent = r.preshared_bits_spent + r.auth_bits_spent;
+  const cost = spent ? `It cost ${count(spent)} preshared bits` : "No preshared key was spent";
+  return `The round is given up: ${r.detail}. ${cost}.`;
+}
+
+const TAGS = {
+  improved: "Only now is preshared key κ mixed in. Alice tags the whole conversation and the new key.",
+  original: "Alice tags the conversation. Nothing has checked the key, so the tag leaves it out.",
+  "finite-key": "Alice hashes away what Eve may know, and tags the conversation and the new key.",
+};
+
+const SENTENCES = {
+  proposal,
+  acceptance: () => "Bob finds the terms no weaker than his own, and agrees.",
+  prepare: (r) => `Alice sends ${count(r.qubits_sent)} random bits as qubits, each in a random basis, Z or X.`,
+  measure: () => "Bob cannot know her bases, so he measures each qubit in a random one.",
+  outcomes: () => "In Alice’s basis he reads her bit, unless it was disturbed. In the other he reads a coin toss.",
+  measured: (r) => `Bob has measured ${count(r.qubits_detected)} qubits. It is now too late for Eve to touch them.`,
+  bases: () => "Alice reveals which basis she used for each qubit, but not the bits.",
+  kept: (r) => `Bob says where his basis was the same. Both keep those ${count(r.sifted_bits)} bits.`,
+  sample: () => "Alice shuffles the bits and reveals a random sample, which can never be key.",
+  sample_reply: sampleReply,
+  calibrated: () => "Alice now knows the error rate, and can size the rounds that follow.",
+  syndromes: (r) =>
+    r.protocol === "original"
+      ? "Alice sends each block’s parities, masked with preshared key κ. That κ is gone, whatever follows."
+      : `Alice cuts the rest into ${count(r.blocks)} blocks, and sends each block’s parities: its syndrome.`,
+  decoded: (r) =>
+    `Bob uses them to find his errors. ${count(r.blocks - r.blocks_failed_syndrome)} blocks decode, and any other is dropped.`,
+  check: () => "A block can decode wrongly, so Alice reveals a few random bits of each block’s key.",
+  passed: (r) => `Bob compares them with his own. ${count(passedBlocks(r))} blocks pass.`,
+  disclosure: () => "Alice sends parities of her bits, from which Bob can find his errors.",
+  request: () => "Some blocks do not decode yet, so Bob asks for more parities.",
+  reconciled: () => "Every block has decoded.",
+  verification: () => "Alice sends a hash of all her bits, and the seed of the hash that will shorten them.",
+  verified: () => "Bob’s hash is the same, so his bits are hers.",
+  tag: (r) => TAGS[r.protocol],
+  commit: (r) =>
+    r.protocol === "original"
+      ? `Bob’s tag matches. Each has ${count(r.key_bits)} unverified bits, which stay out of the pool.`
+      : `Bob’s tag matches: nothing was altered, and both hold the same ${count(r.key_bits)} new bits.`,
+  abort,
+};
+
+// The round's messages in order. Those that go back and forth are told once, and counted.
+export function story(round) {
+  const told = new Map();
+  for (const message of round.messages) {
+    const key = `${message.type} ${message.sender}`;
+    const earlier = told.get(key);
+    told.set(key, {
+      ...message,
+      times: 1 + (earlier?.times ?? 0),
+      bytes: message.bytes + (earlier?.bytes ?? 0),
+      sentence: SENTENCES[message.type]?.(round) ?? "",
+    });
+  }
+  return [...told.values()];
+}
