@@ -20,16 +20,21 @@ from qke.common.keys.recovery import START_OVER
 FORMAT_VERSION = 1
 # Spending rewrites one chunk, so they are small.
 _CHUNK_BITS = 8 * 16_000
+# When SQLite rebalances a table it can leave copies of rows behind, which secure_delete misses. It
+# moves only the part of a row that fits in one page, so a page of padding comes before any key.
+_PAGE_BYTES = 1024
+_PADDING = bytes(_PAGE_BYTES)
 _SCHEMA = f"""
+PRAGMA page_size = {_PAGE_BYTES};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE books (json BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE chunks (
     pool TEXT NOT NULL, start INTEGER NOT NULL, length INTEGER NOT NULL,
     round INTEGER NOT NULL, protocol TEXT NOT NULL, epsilon REAL,
-    crc INTEGER NOT NULL, bits BLOB NOT NULL, PRIMARY KEY (pool, start));
+    crc INTEGER NOT NULL, padding BLOB NOT NULL, bits BLOB NOT NULL, PRIMARY KEY (pool, start));
 CREATE TABLE waiting (
     key_id BLOB PRIMARY KEY, master TEXT NOT NULL, slave TEXT NOT NULL,
-    bits BLOB NOT NULL, expires REAL NOT NULL, crc INTEGER NOT NULL);
+    expires REAL NOT NULL, crc INTEGER NOT NULL, padding BLOB NOT NULL, bits BLOB NOT NULL);
 CREATE INDEX waiting_by_expiry ON waiting (expires);
 CREATE TABLE marks (mark INTEGER PRIMARY KEY);
 INSERT INTO books VALUES (x'', 0);
@@ -141,9 +146,9 @@ class KeyStore:
         for at in range(0, len(bits), _CHUNK_BITS):
             chunk, start = bits[at : at + _CHUNK_BITS], offset + at
             self._run(
-                "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *(pool, start, len(chunk), origin.round, origin.protocol, origin.epsilon),
-                *(_checksum(chunk.data, pool, start, len(chunk)), chunk.data),
+                *(_checksum(chunk.data, pool, start, len(chunk)), _PADDING, chunk.data),
             )
 
     def erase_before(self, pool: Pool, offset: int) -> None:
@@ -162,9 +167,9 @@ class KeyStore:
 
     def add_waiting(self, keys: Sequence[WaitingKey]) -> None:
         for key in keys:
-            row = (key.key_id, key.master, key.slave, key.key.data, key.expires)
-            crc = _checksum(key.key.data, key.key_id.hex(), key.master, key.slave)
-            self._run("INSERT INTO waiting VALUES (?, ?, ?, ?, ?, ?)", *row, crc)
+            labels = (key.key_id, key.master, key.slave, float(key.expires))
+            row = (*labels, _checksum(key.key.data, *labels), _PADDING, key.key.data)
+            self._run("INSERT INTO waiting VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
 
     def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]:
         return [key for key_id in key_ids for key in self._waiting("key_id = ?", key_id)]
@@ -214,9 +219,10 @@ class KeyStore:
     def _waiting(self, condition: str, value: object) -> list[WaitingKey]:
         keys = []
         for key_id, master, slave, data, expires, crc in self._run(
-            f"SELECT * FROM waiting WHERE {condition}", value
+            f"SELECT key_id, master, slave, bits, expires, crc FROM waiting WHERE {condition}",
+            value,
         ):
-            self._check(crc, data, key_id.hex(), master, slave)
+            self._check(crc, data, key_id, master, slave, expires)
             keys.append(WaitingKey(key_id, master, slave, Bits(data, 8 * len(data)), expires))
         return keys
 
