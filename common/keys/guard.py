@@ -13,7 +13,10 @@ class Guard:
 
     def __init__(self, store: Path) -> None:
         self._store = store
-        self._file = os.open(f"{store.resolve()}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            self._file = os.open(f"{store.resolve()}.lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise self._unwritable(error) from None
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -33,10 +36,13 @@ class Guard:
         try:
             os.pwrite(self._file, f"1 {link} {writes:020}\n".encode(), 0)
         except OSError as error:
-            raise StoreError(
-                f"cannot write beside the key store {self._store} ({error.strerror}); "
-                "if the disk is full, free some space and start again"
-            ) from None
+            raise self._unwritable(error) from None
 
     def release(self) -> None:
         os.close(self._file)
+
+    def _unwritable(self, error: OSError) -> StoreError:
+        return StoreError(
+            f"cannot write beside the key store {self._store} ({error.strerror}); "
+            "free some space or make its folder writable, and start again"
+        )

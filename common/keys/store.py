@@ -54,6 +54,7 @@ class KeyStore:
         self._run("PRAGMA journal_mode = TRUNCATE")
         for setting in ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON"):
             self._run(f"PRAGMA {setting}")
+        self._books_crc = 0
         self._books = books or self._load_books()
 
     @classmethod
@@ -120,16 +121,22 @@ class KeyStore:
             books = self._books.draft()
             self._run("BEGIN IMMEDIATE")
             try:
+                if self._run("SELECT crc FROM books") != [(self._books_crc,)]:
+                    raise StoreError(
+                        f"the key store {self._path} was changed behind this service's back, by a "
+                        "second service or a restore; stop that, and start again"
+                    )
                 yield books
                 books.writes += 1
                 encoded = books.model_dump_json().encode()
-                self._run("UPDATE books SET json = ?, crc = ?", encoded, zlib.crc32(encoded))
+                crc = zlib.crc32(encoded)
+                self._run("UPDATE books SET json = ?, crc = ?", encoded, crc)
                 self._run("COMMIT")
             except BaseException:
                 if self._connection.in_transaction:
                     self._run("ROLLBACK")
                 raise
-            self._books = books
+            self._books, self._books_crc = books, crc
             if self._guard:
                 self._guard.advance(books.link, books.writes)
 
@@ -236,6 +243,7 @@ class KeyStore:
         try:
             ((encoded, crc),) = self._run("SELECT CAST(json AS BLOB), crc FROM books")
             if zlib.crc32(encoded) == crc:
+                self._books_crc = crc
                 return Books.model_validate_json(encoded)
         except (ValueError, TypeError, ValidationError):
             pass
@@ -248,6 +256,10 @@ class KeyStore:
             stop, stride = self.books.tails[pool] + self.books.incoming(pool), 64 * _CHUNK_BITS
             for offset in range(self.books.heads[pool], stop, stride):
                 self.read(pool, offset, min(stride, stop - offset))
+        key_ids = [key_id for (key_id,) in self._run("SELECT key_id FROM waiting")]
+        waiting_bits = sum(len(key.key) for each in key_ids for key in self.find_waiting([each]))
+        if waiting_bits != self.books.waiting_bits:
+            raise _damaged(self._path, "key is missing")
 
 
 def _connect(location: str) -> sqlite3.Connection:
