@@ -22,13 +22,15 @@ def check_link(books: Books, theirs: Ledger) -> None:
 
 
 def check_ledgers(role: str, alice: Ledger, bob: Ledger) -> None:
-    """Find a store that has gone back in time. It lacks a write that always comes first."""
+    """Find a store that has gone back in time. It lacks a write that always comes first.
+
+    Tag keys prove nothing: Bob spends them on a forged tag too, which Alice knows nothing of.
+    """
     stale = None
     if alice.last_commit > bob.last_commit or alice.heads.alice > bob.heads.alice:
         stale = "bob"
     elif (
         bob.last_commit not in (alice.last_commit, *alice.pending)
-        or bob.heads.tags > alice.heads.tags
         or bob.heads.bob > alice.heads.bob
     ):
         stale = "alice"
