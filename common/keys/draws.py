@@ -47,7 +47,10 @@ class DrawDesk:
         if draw.sequence != self._heard + 1:
             raise PeerError("a draw out of sequence")
         self._heard += 1
+        key_ids = [key_id for order in draw.orders for key_id in order.key_ids]
         with self._store.transaction() as books:
+            if len(set(key_ids)) < len(key_ids) or self._store.find_waiting(key_ids):
+                raise PeerError("a draw with a key ID that is already in use")
             offset = books.heads[self._other]
             # Only key that both parties have committed.
             shared = min(draw.limit, books.tails[self._other]) - offset
