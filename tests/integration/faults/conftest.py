@@ -1,0 +1,14 @@
+import pytest
+
+from support.simulation.miniature import small_rounds
+
+
+def pytest_addoption(parser):
+    parser.addoption("--schedules", type=int, default=1000, help="random schedules to simulate")
+    parser.addoption("--kills", type=int, default=3, help="SIGKILLs of real services")
+
+
+@pytest.fixture
+def miniature():
+    with small_rounds():
+        yield

@@ -1,0 +1,60 @@
+"""A real key store in memory, with a hook on each side of every write."""
+
+import sqlite3
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from qke.common.keys.books import POOLS
+from qke.common.keys.store import KeyStore
+
+
+def spelled(bits):
+    """One byte a bit, so that a substring search finds a bit string at any offset."""
+    return _spell(bits.data, len(bits))
+
+
+def _spell(data, length):
+    return np.unpackbits(np.frombuffer(data, np.uint8), count=length, bitorder="little").tobytes()
+
+
+class Disk:
+    """Stands in for the store. Only its database survives `reopen`."""
+
+    def __init__(self, seeded, before_write, after_write):
+        self._database = sqlite3.connect(":memory:", isolation_level=None)
+        seeded._connection.backup(self._database)
+        self._before_write, self._after_write = before_write, after_write
+        self.kappa_read = b""
+        self.reopen()
+
+    def __getattr__(self, name):
+        return getattr(self._store, name)
+
+    def reopen(self):
+        self._store = KeyStore(Path("memory"), self._database, None)
+
+    @contextmanager
+    def transaction(self):
+        with self._store.transaction() as books:
+            yield books
+            self._before_write()
+        self._after_write()
+
+    def read(self, pool, offset, count):
+        bits = self._store.read(pool, offset, count)
+        if pool == "kappa":
+            self.kappa_read = spelled(bits)
+        return bits
+
+    def pools(self):
+        """The key in the database's rows, whatever the books say of it."""
+        held = dict.fromkeys(POOLS, b"")
+        rows = self._database.execute("SELECT pool, bits, length FROM chunks ORDER BY pool, start")
+        for pool, data, length in rows:
+            held[pool] += _spell(data, length)
+        return held
+
+    def waiting(self):
+        return dict(self._database.execute("SELECT key_id, bits FROM waiting"))

@@ -1,0 +1,337 @@
+"""Alice, Bob and the channel on one thread, with a seed in place of the network and the clock.
+
+The state machines, the stores and the draws are the real ones. This file plays the services' part.
+"""
+
+import random
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+
+from qke.alice.planner import Planner
+from qke.alice.session import AliceSession
+from qke.bob.acceptance import Policy
+from qke.bob.session import BobSession
+from qke.channel.line import Line
+from qke.channel.physics import Fibre
+from qke.common.api.log import describe
+from qke.common.errors import PeerError
+from qke.common.keys import draws
+from qke.common.protocol import wire
+from qke.common.protocol.agreed_code import fixed_code
+from qke.common.protocol.messages import Draw, Drawn, Order
+from qke.common.protocol.report import RoundReport
+from qke.common.protocol.round import Greeted, ToChannel, ToPeer, World
+from qke.common.randomness import Randomness
+from support.simulation.disk import Disk
+from support.simulation.miniature import seeded_stores, watching_tags
+from support.simulation.oracle import OTHER, ROLES, Oracle, require
+
+_MOST_STEPS = 20_000
+_NEVER = 1e18
+# The oracle and the receiver read the same frame.
+_decode = lru_cache(maxsize=16)(wire.decode)
+
+
+class Death(BaseException):
+    """Unwinds the party that is running, as nothing in the product catches it."""
+
+
+class Connection:
+    def __init__(self):
+        self.inbox = {role: deque() for role in ROLES}
+        self.ended = False  # each end learns of it once its inbox is empty
+        self.silent = False  # nothing arrives any more, and nobody is told
+
+
+@dataclass(eq=False)
+class Party:
+    role: str
+    disk: Disk
+    plans: Planner | Policy | None = None  # None while the process is down
+    session: AliceSession | BobSession | None = None
+    connection: Connection | None = None
+    desk: draws.DrawDesk | None = None
+    asked: list[Order] | None = None
+    channel_is_up: bool = False
+    to_channel: deque = field(default_factory=deque)
+
+
+class Link:
+    """`faults` maps the number of a point to what goes wrong there.
+
+    A point is a message about to be heard, or either side of a store's write. `tamper` is given
+    each frame and its receiver, and returns the frames that arrive in its place.
+    """
+
+    def __init__(self, scenario, seed=0, faults=None, tamper=None):
+        self.points = []
+        self.reports = {role: [] for role in ROLES}
+        self.errors = []
+        self.counts = Counter()
+        self._scenario = scenario
+        self._faults = dict(faults or {})
+        self._tamper = tamper or (lambda frame, _receiver: [frame])
+        self._dice = random.Random(seed)
+        self._randomness = Randomness(self._dice.randbytes(32))
+        self._line = Line(Fibre(loss=scenario.loss), self._randomness)
+        self._outcomes = deque()
+        self._now = 0.0
+        self._running = None
+        self._goal = scenario.rounds
+        self._draws_left = dict.fromkeys(ROLES, scenario.draws)
+        self.parties = {
+            role: Party(role, Disk(store, partial(self._write, role), partial(self._wrote, role)))
+            for role, store in zip(ROLES, seeded_stores(), strict=True)
+        }
+        self._alice, self._bob = self.parties.values()
+        self._code = fixed_code(scenario.rules)
+        disks = {role: party.disk for role, party in self.parties.items()}
+        self.oracle = Oracle(disks, self._code.c if self._code else 0)
+
+    def run(self):
+        """Until the link has made its rounds, one of them after the last fault, and is at rest."""
+        with watching_tags(self.oracle.seals):
+            for _ in range(_MOST_STEPS):
+                self._now += 1e-3
+                if moves := self._moves():
+                    self._dice.choice(moves)()
+                elif self._is_at_rest():
+                    self.oracle.stores_agree()
+                    return self
+                else:
+                    self._now += 1
+                    for party in self.parties.values():
+                        self._act(party, lambda: None)
+        raise AssertionError(f"the link does not resume: {self.errors[-3:]}")
+
+    def _moves(self):
+        moves = [self._hear_outcomes] if self._outcomes else []
+        for role, party in self.parties.items():
+            if not party.plans:
+                moves.append(partial(self._start, party))
+                continue
+            if not party.channel_is_up:
+                moves.append(partial(self._dial_channel, party))
+            elif party.to_channel:
+                moves += 2 * [partial(self._carry, party)]
+            if party.connection and party.connection.inbox[role]:
+                moves += 4 * [partial(self._deliver, party)]
+            elif party.connection and party.connection.ended:
+                moves.append(partial(self._act, party, partial(self._hang_up, party)))
+            can_draw = party.desk and not party.asked and party.disk.books.level(role) >= 128
+            if can_draw and self._draws_left[role]:
+                moves.append(partial(self._act, party, partial(self._draw, party)))
+            if self.oracle.uncollected[role]:
+                moves.append(partial(self._act, party, partial(self._collect, party)))
+        if self._alice.plans and self._bob.plans and not self._alice.connection:
+            moves.append(self._connect)
+        return moves
+
+    def _is_at_rest(self):
+        return self.oracle.agreed_rounds >= self._goal and all(
+            party.desk and not (party.session.rounds or party.asked or party.connection.silent)
+            for party in self.parties.values()
+        )
+
+    # Faults
+
+    def _point(self, label):
+        faults = self._faults.pop(len(self.points), ())
+        self.points.append(label)
+        dies = False
+        for fault in faults:
+            self.counts[fault] += 1
+            self._goal = max(self._goal, self.oracle.agreed_rounds + 1)
+            dies |= self._suffer(*fault.split())
+        if dies:
+            raise Death
+
+    def _suffer(self, kind, victim):
+        """Whether the party that is running has died."""
+        connection = self._alice.connection or self._bob.connection
+        if victim == "link" and connection:
+            connection.silent, connection.ended = True, connection.ended or kind == "cut"
+            for inbox in connection.inbox.values():
+                inbox.clear()
+        elif kind == "tap":
+            self._line.fibre = Fibre(loss=self._scenario.loss, eve=1.0)
+        elif victim == "channel":
+            self._line = Line(self._line.fibre, self._randomness)
+            self._outcomes.clear()
+            for party in self.parties.values():
+                party.channel_is_up = False
+                party.to_channel.clear()
+        elif victim in ROLES:
+            party = self.parties[victim]
+            party.plans, party.channel_is_up = None, False
+            self._disconnect(party)
+            if party is self._bob:
+                self._outcomes.clear()
+            return party is self._running
+        return False
+
+    def _write(self, role):
+        self._point(f"before {role} writes")
+
+    def _wrote(self, role):
+        self.oracle.wrote(role)
+        self._point(f"after {role} writes")
+
+    # The services
+
+    def _act(self, party, work):
+        self._running = party
+        try:
+            try:
+                work()
+                self._tick(party)
+            except PeerError as error:
+                self.oracle.says(str(error))
+                self.errors.append((party.role, str(error)))
+                self._hang_up(party, error)
+        except Death:
+            pass
+        self.oracle.hears(party.role, None)
+        self._running = None
+
+    def _tick(self, party):
+        if session := party.session:
+            if not party.connection.inbox[party.role]:
+                session.check_deadlines()
+            wanted = min(self._goal - self.oracle.agreed_rounds, self._scenario.window)
+            session.advance(party.channel_is_up and len(session.rounds) < wanted)
+            self.counts["in flight"] = max(self.counts["in flight"], len(session.rounds))
+            # A websocket's keepalive notices a dead connection that no round is waiting on.
+            if party.connection.silent and party.desk and not session.rounds:
+                self._hang_up(party)
+
+    def _start(self, party):
+        party.disk.reopen()
+        rules = self._scenario.rules
+        is_alice = party is self._alice
+        party.plans = Planner(rules, party.disk.books) if is_alice else Policy(rules, self._code)
+
+    def _connect(self):
+        self.counts["connections"] += 1
+        self._act(self._bob, partial(self._hang_up, self._bob))
+        connection = Connection()
+        if self._alice.plans and self._bob.plans:
+            for party, begin in ((self._bob, BobSession), (self._alice, AliceSession)):
+                party.connection = connection
+                emit = partial(self._emit, party)
+                world = World(party.role, party.disk, self._randomness, lambda: self._now, emit)
+                party.session = begin(world, party.plans)
+
+    def _hang_up(self, party, error=None):
+        session = party.session
+        self._disconnect(party)
+        self.oracle.hears(party.role, None)
+        if session:
+            session.close(error)
+
+    def _disconnect(self, party):
+        if party.connection:
+            party.connection.ended = True
+        party.session = party.connection = party.desk = party.asked = None
+        party.to_channel.clear()
+
+    def _emit(self, party, output):
+        match output:
+            case ToPeer(frame):
+                self.oracle.sends(party.role, _decode(frame).message)
+                if not party.connection.silent:
+                    peer = OTHER[party.role]
+                    party.connection.inbox[peer].extend(self._tamper(frame, peer))
+            case ToChannel(frame):
+                party.to_channel.append(frame)
+            case Greeted(context):
+                party.desk = draws.DrawDesk(party.disk, party.role, context)
+                if all(each.desk and not each.connection.ended for each in self.parties.values()):
+                    self.oracle.stores_agree()
+            case RoundReport():
+                self.oracle.says(describe(output))
+                self.reports[party.role].append(output)
+
+    def _deliver(self, party):
+        def hear():
+            packet = _decode(inbox[0])
+            self._point(f"{party.role} hears {wire.NAMES[type(packet.message)]}")
+            if not inbox:
+                return
+            inbox.popleft()
+            self.oracle.hears(party.role, packet.message)
+            if isinstance(packet.message, Draw | Drawn):
+                self._serve_draw(party, packet.message)
+            else:
+                party.session.receive(packet)
+
+        inbox = party.connection.inbox[party.role]
+        self._act(party, hear)
+
+    def _dial_channel(self, party):
+        party.channel_is_up = True
+        self._act(party, party.session.lose_channel if party.session else lambda: None)
+
+    def _carry(self, party):
+        self._point(f"the channel hears {party.role}")
+        if party.to_channel:
+            answers = self._line.receive(wire.decode(party.to_channel.popleft()).message)
+            if answers and self._line.fibre.eve:
+                self._line.fibre = Fibre(loss=self._scenario.loss)
+            if self._bob.channel_is_up:
+                self._outcomes.extend(map(wire.encode, answers))
+
+    def _hear_outcomes(self):
+        def hear():
+            self._point("bob hears the channel")
+            if self._outcomes:
+                packet = wire.decode(self._outcomes.popleft())
+                if self._bob.session:
+                    self._bob.session.receive_from_channel(packet)
+
+        self._act(self._bob, hear)
+
+    # The applications
+
+    def _draw(self, party):
+        self._draws_left[party.role] -= 1
+        party.asked = [
+            Order(
+                master=party.role,
+                slave=OTHER[party.role],
+                size=self._dice.choice((64, 72, 128)),
+                key_ids=[self._dice.randbytes(16) for _ in range(self._dice.randint(1, 2))],
+            )
+            for _ in range(self._dice.randint(1, 2))
+        ]
+        self._emit(party, ToPeer(wire.encode(party.desk.ask(party.asked))))
+
+    def _serve_draw(self, party, message):
+        if not party.desk:
+            raise PeerError("a draw before the greeting")
+        if isinstance(message, Draw):
+            drawn = party.desk.set_aside(message, expires=_NEVER, capacity_bits=1 << 20)
+            return self._emit(party, ToPeer(wire.encode(drawn)))
+        orders, party.asked = party.asked, None
+        taken = party.desk.take(message)
+        for order, keys in zip(orders, taken, strict=True):
+            for key_id, key in zip(order.key_ids, keys, strict=False):
+                self.oracle.delivers(party.role, key_id, key)
+                self.counts[f"drawn by {party.role}"] += 1
+
+    def _collect(self, party):
+        waiting = self.oracle.uncollected[party.role]
+        key_ids = list(waiting)[:2]
+        order = Order(master=OTHER[party.role], slave=party.role, size=8, key_ids=key_ids)
+        require(set(key_ids) <= set(party.disk.waiting()), 4, "a key that was drawn is gone")
+        try:
+            with party.disk.transaction() as books:
+                keys = draws.collect(party.disk, books, order, self._now)
+        except Death:
+            # Between the write and the answer, a crash loses the key rather than risk it twice.
+            for key_id in set(key_ids) - set(party.disk.waiting()):
+                del waiting[key_id]
+            raise
+        for key_id, key in zip(key_ids, keys, strict=True):
+            self.oracle.hands_over(party.role, key_id, key)

@@ -1,0 +1,100 @@
+"""Rounds of a few thousand bits, so that a whole schedule takes milliseconds."""
+
+import functools
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from unittest.mock import patch
+
+import numpy as np
+
+from qke.alice import protocol as alice
+from qke.alice import shares, sizing
+from qke.bob import protocol as bob
+from qke.channel import line
+from qke.common.bits import Bits
+from qke.common.keys.seeding import seed_stores
+from qke.common.protocol import estimation, extraction, finite_plan, tags
+from qke.common.randomness import Randomness
+from qke.common.settings import AliceRules
+
+SAMPLE_BITS = 2048
+# Rounds refill the reserve to this level, so a run's later tags use key that it made itself.
+RESERVE_BITS = 16 * 512
+
+
+@dataclass(frozen=True)
+class Scenario:
+    protocol: str
+    rounds: int = 3
+    window: int = 2  # the most rounds in flight
+    draws: int = 1  # by each side
+    loss: float = 0.0  # 0 or 0.25
+    round_bits: int | None = None
+
+    @functools.cached_property
+    def rules(self):
+        is_finite = self.protocol == "finite-key"
+        return AliceRules(
+            protocol=self.protocol,
+            code="auto" if is_finite else "EG1(2,4)",
+            round_bits=self.round_bits or (5000 if is_finite else 16 * 255),
+            epsilon=0.01,
+            round_timeout=5,
+            round_interval=1e-6,  # one round for each call of `advance`
+        )
+
+
+@functools.cache
+def seeded_stores():
+    return seed_stores((None, None), Randomness(bytes(32)), 8192, RESERVE_BITS)
+
+
+def _transmit(fibre, bits, _bases, _measured_in, randomness):
+    """Quicker than the physics: 1 error in 128, or 1 in 4 with Eve."""
+    coins = randomness.bits(9 * 8 * len(bits.data)).data
+    coins = np.frombuffer(coins, np.uint8).reshape(9, -1)
+    errors = np.bitwise_and.reduce(coins[: 2 if fibre.eve else 7])
+    arrived = coins[7] | (coins[8] if fibre.loss else 255)
+    return bits ^ Bits.first(errors, len(bits)), Bits.first(arrived, len(bits))
+
+
+@contextmanager
+def small_rounds():
+    plan, correct = functools.cache(finite_plan.plan_round), extraction.correct
+
+    def coarse_plan(bits, qber, _known_from, epsilon):
+        return plan(bits, 0.25 if qber > 0.1 else 1 / 128, max(SAMPLE_BITS, bits // 8), epsilon)
+
+    def correct_most(*arguments):
+        blocks, decoded = correct(*arguments)
+        decoded[3::7] = False
+        return blocks, decoded
+
+    with ExitStack() as stack:
+        for owner, name, value in (
+            (estimation, "_SMALLEST_SAMPLE", SAMPLE_BITS),
+            (sizing.PaperSizing, "calibration_bits", SAMPLE_BITS),
+            (sizing.FiniteSizing, "calibration_bits", SAMPLE_BITS),
+            (sizing, "plan_round", coarse_plan),
+            (line, "transmit", _transmit),
+            (extraction, "correct", correct_most),
+            (shares, "RESERVE_GOAL", RESERVE_BITS),
+        ):
+            stack.enter_context(patch.object(owner, name, value))
+        yield
+
+
+@contextmanager
+def watching_tags(watcher):
+    """Show the watcher the keys that each party makes its tags from."""
+
+    def watched(role, tag_keys, transcript, header, key):
+        pair = tags.round_tags(tag_keys, transcript, header, key)
+        watcher(role, tag_keys, header, key, pair)
+        return pair
+
+    with (
+        patch.object(alice, "round_tags", functools.partial(watched, "alice")),
+        patch.object(bob, "round_tags", functools.partial(watched, "bob")),
+    ):
+        yield

@@ -1,0 +1,187 @@
+"""Judges the invariants of docs/faults.md from the bits themselves.
+
+It never reads a store's books or offsets. It keeps its own copy of all the key that was ever
+agreed, and finds in that copy, by content, whatever a party uses or still holds.
+"""
+
+import re
+from dataclasses import dataclass
+
+from qke.common.keys.books import POOLS
+from qke.common.protocol import messages
+from support.simulation.disk import spelled
+
+ROLES = ("alice", "bob")
+OTHER = {"alice": "bob", "bob": "alice"}
+_TAG_KEYS = 512
+# Sixty-four bits or more, as digits, hex, base64, a list or Python's bytes.
+_LIKE_BITS = re.compile(r"[A-Za-z0-9+/]{16}|\\x[0-9a-f]{2}|(\d+,? ){8}")
+
+
+class Violation(AssertionError):
+    def __init__(self, invariant, problem):
+        super().__init__(f"invariant {invariant}: {problem}")
+        self.invariant = invariant
+
+
+def require(condition, invariant, problem):
+    if not condition:
+        raise Violation(invariant, problem)
+
+
+@dataclass
+class Sealing:
+    """What went into a party's tags for one round."""
+
+    tag_keys: bytes
+    kappa: bytes
+    shares: dict
+    tags: tuple
+    round: int
+
+
+class Oracle:
+    def __init__(self, disks, kappa_a_block):
+        self.agreed_rounds = 0
+        self.uncollected = {role: {} for role in ROLES}
+        self.spent = {role: dict.fromkeys(POOLS, 0) for role in ROLES}
+        self._disks = disks
+        self._kappa_a_block = kappa_a_block
+        self._agreed = disks["bob"].pools()
+        self._held = {role: disks[role].pools() for role in ROLES}
+        self._used = dict.fromkeys(POOLS, 0)  # where the latest use of each pool ended
+        self._asked = dict.fromkeys(ROLES, 0)
+        self._answered_to = 0  # where the keys of Bob's latest tag ended
+        self._heard = dict.fromkeys(ROLES)
+        self._sealing = dict.fromkeys(ROLES)  # until its transaction ends
+        self._last_sealed = {}
+        self._in_doubt = []  # Alice has written them down, and Bob has not
+        self._original = {}
+        self._passed = {}
+
+    def state(self):
+        """All that tells one recovery from another."""
+        ahead = [self.spent["alice"][pool] - self.spent["bob"][pool] for pool in POOLS]
+        return (*ahead, len(self._in_doubt), min(self.agreed_rounds, 1))
+
+    def hears(self, role, message):
+        self._heard[role], self._sealing[role] = message, None
+        if isinstance(message, messages.Passed):
+            self._passed[message.round] = int.from_bytes(message.blocks).bit_count()
+
+    def seals(self, role, tag_keys, header, key, tags):
+        rest, shares = spelled(key), {}
+        for pool in POOLS:
+            shares[pool], rest = rest[: header.shares.of(pool)], rest[header.shares.of(pool) :]
+        kappa = self._disks[role].kappa_read
+        self._sealing[role] = Sealing(spelled(tag_keys), kappa, shares, tags, header.round)
+        self._last_sealed[role] = self._sealing[role]
+
+    def wrote(self, role):
+        """A transaction has become durable."""
+        heard, sealing, before = self._heard[role], self._sealing[role], self._held[role]
+        held = self._held[role] = self._disks[role].pools()
+        if role == "bob":
+            if sealing and heard.tag == sealing.tags[0]:
+                self._agree(sealing)
+        elif sealing:
+            self._in_doubt.append(sealing)
+        elif isinstance(heard, messages.Welcome):
+            self._in_doubt.clear()
+        elif self._starts_step_7_of_original(heard) and held["kappa"] != before["kappa"]:
+            self._use_kappa(self._disks[role].kappa_read, self._original[heard.round])
+        self._sealing[role] = None
+        for pool in POOLS:
+            whole = self._agreed[pool]
+            if role == "alice":
+                whole += b"".join(each.shares[pool] for each in self._in_doubt)
+            require(whole.endswith(held[pool]), 4, f"{role}'s {pool} pool is not the agreed key")
+            self._account(role, pool, len(whole) - len(held[pool]))
+
+    def sends(self, role, message):
+        match message:
+            case messages.Proposal(terms=terms):
+                self._original[message.round] = terms.protocol == "original" and terms.blocks
+                self._passed[message.round] = 0
+            case messages.Syndromes() if self._original[message.round]:
+                erased = self.spent[role]["kappa"] >= self._used["kappa"]
+                mask = self._disks[role].kappa_read
+                require(erased and mask not in self._held[role]["kappa"], 3, "a mask is unspent")
+            case messages.Tag() | messages.Commit():
+                self._check_tag(role, message.tag)
+            case messages.Draw(orders=orders):
+                self._asked[role] += sum(order.size * len(order.key_ids) for order in orders)
+            case messages.Abort(detail=detail):
+                self.says(detail)
+
+    def says(self, text):
+        require(not _LIKE_BITS.search(text), 6, f"this may hold secret bits: {text}")
+
+    def delivers(self, master, key_id, key):
+        end = self._use(master, spelled(key), 3, "a delivered key")
+        require(self.spent[master][master] >= end, 3, "a delivered key is still in the pool")
+        slave = OTHER[master]
+        require(self._disks[slave].waiting().get(key_id) == key.data, 4, f"{slave} lacks a key")
+        self.uncollected[slave][key_id] = key
+
+    def hands_over(self, slave, key_id, key):
+        require(key_id in self.uncollected[slave], 3, "a key was collected twice")
+        require(self.uncollected[slave].pop(key_id) == key, 4, "the two copies of a key differ")
+        require(key_id not in self._disks[slave].waiting(), 3, "a collected key is still stored")
+
+    def stores_agree(self):
+        require(self._held["alice"] == self._held["bob"], 4, "the stores differ")
+
+    def _agree(self, sealing):
+        hers = self._in_doubt.pop(0) if self._in_doubt else None
+        require(hers and hers.shares == sealing.shares, 4, "Bob committed key that Alice lacks")
+        self._use_kappa(sealing.kappa, self._passed[sealing.round])
+        for pool in POOLS:
+            self._agreed[pool] += sealing.shares[pool]
+        self.agreed_rounds += 1
+
+    def _use_kappa(self, kappa, blocks):
+        require(len(kappa) == self._kappa_a_block * blocks, 1, "a dropped block took κ")
+        start = self._used["kappa"]
+        require(self._use("kappa", kappa, 3, "κ") == start + len(kappa), 1, "κ was skipped")
+
+    def _use(self, pool, bits, invariant, what):
+        """Pools are used in order, so a use must lie wholly after the one before."""
+        start = self._agreed[pool].find(bits, self._used[pool])
+        if start < 0:
+            known = any(bits in agreed for agreed in self._agreed.values())
+            require(known, 4, f"{what} was never agreed")
+            raise Violation(invariant, f"{what} has served before, or is from another pool")
+        self._used[pool] = start + len(bits)
+        return self._used[pool]
+
+    def _check_tag(self, role, tag):
+        sealing = self._last_sealed[role]
+        require(tag == sealing.tags[ROLES.index(role)], 2, "a tag of unknown origin")
+        if role == "alice":
+            end = self._use("tags", sealing.tag_keys, 2, "a tag key")
+        else:
+            start = self._agreed["tags"].find(sealing.tag_keys, self._answered_to)
+            require(start >= 0, 2, "a tag key has served before")
+            end = self._answered_to = start + _TAG_KEYS
+        require(self.spent[role]["tags"] >= end, 2, "a tag left before its key was spent")
+
+    def _account(self, role, pool, spent):
+        before, self.spent[role][pool] = self.spent[role][pool], spent
+        require(spent >= before, 2 if pool == "tags" else 3, f"spent key is back in {pool}")
+        if pool == "kappa":
+            require(spent <= self._used[pool], 1, f"{role} spent κ that made no key")
+        elif pool != "tags":
+            require(spent <= self._asked[pool], 4, f"{role} lost key that nobody drew")
+        elif spent > max(before, self.spent[OTHER[role]][pool]):
+            due = self._ends_step_10(self._heard[role]) and spent == before + _TAG_KEYS
+            require(due, 1, f"{role} spent tag keys before the end of step 10")
+
+    def _starts_step_7_of_original(self, message):
+        return isinstance(message, messages.SampleReply) and self._original[message.round]
+
+    def _ends_step_10(self, message):
+        if isinstance(message, messages.Passed):
+            return self._passed[message.round] > 0
+        last = isinstance(message, messages.Verified | messages.Tag)
+        return last or self._starts_step_7_of_original(message)

@@ -1,0 +1,52 @@
+"""Which faults strike where: everywhere in turn, or at random."""
+
+import random
+
+from qke.common.settings import PROTOCOLS
+from support.simulation.link import Link
+from support.simulation.miniature import Scenario
+
+# A crash leaves what was already sent on its way. A cut loses it, and a mute tells nobody.
+CRASHES_AND_CUTS = ("crash alice", "crash bob", "cut link")
+FAULTS = (*CRASHES_AND_CUTS, "mute link", "crash channel", "tap channel")
+
+
+def run(scenario, seed=0, faults=None):
+    try:
+        return Link(scenario, seed, faults).run()
+    except Exception as error:
+        error.add_note(f"to repeat: Link({scenario}, {seed}, {faults}).run()")
+        raise
+
+
+def every_point(scenario):
+    """One fault in each run, of each kind at each point. Yields the fault and the finished link."""
+    for point, label in enumerate(run(scenario).points):
+        for fault in CRASHES_AND_CUTS + ("crash channel",) * ("channel" in label):
+            faults = {point: (fault,)}
+            yield faults, run(scenario, faults=faults)
+
+
+def every_point_of_recovery(scenario, first, link):
+    """A second fault at each point between the first and the end of the next greeting."""
+    (start,) = first
+    for point in range(start + 1, link.points.index("alice hears welcome", start + 1) + 3):
+        for fault in CRASHES_AND_CUTS:
+            yield run(scenario, faults=first | {point: (fault,)})
+
+
+def random_schedule(seed):
+    dice = random.Random(f"schedule {seed}")
+    scenario = Scenario(
+        PROTOCOLS[seed % 3],
+        rounds=dice.choice((1, 2, 2, 3, 3, 4)),
+        window=dice.choice((2, 3, 8)),
+        draws=dice.randint(1, 2),
+        loss=dice.choice((0, 0, 0.25)),
+    )
+    faults, point = {}, dice.randrange(10, 15 + 25 * scenario.rounds)
+    for _ in range(dice.randint(1, 4)):
+        faults[point] = tuple(dice.choices(FAULTS, (3, 3, 3, 1, 1, 1), k=dice.choice((1, 1, 2))))
+        # Often so soon that it strikes the recovery from the one before.
+        point += dice.randint(1, dice.choice((8, 40)))
+    return run(scenario, seed, faults)
