@@ -1,0 +1,129 @@
+import math
+
+import pytest
+
+from qke.common.errors import InputError
+from support.live import LiveLink
+
+FINITE = {"protocol": "finite-key", "round_bits": 1_500_000}
+# Fields that are fixed before the bits exist, are fresh randomness, concern bases or detection
+# alone, or are masked by a one-time key.
+INDEPENDENT = {
+    "proposal": {"raw", "terms"},
+    "measured": {"detected"},
+    "bases": {"bases"},
+    "kept": {"kept"},
+    "sample": {"seed"},
+    "verification": {"seed", "extractor_seed"},
+    "tag": {"tag_offset", "kappa_offset", "shares", "tag"},
+    "commit": {"tag"},
+}
+
+
+def h(p):
+    return -p * math.log2(p) - (1 - p) * math.log2(1 - p)
+
+
+@pytest.fixture(scope="module")
+def link(tmp_path_factory):
+    return LiveLink(tmp_path_factory.mktemp("link"), qber=0.03, **FINITE).run(rounds=3)
+
+
+def committed(side):
+    reports = [report for report in side.rounds if report.outcome == "committed"]
+    assert reports
+    return reports
+
+
+def test_it_makes_equal_keys_and_needs_no_kappa(link):
+    assert link.alice.key == link.bob.key
+    assert link.alice.after == link.bob.after
+    assert link.alice.after["kappa"] == link.alice.before["kappa"]
+    assert [len(key) for key in link.alice.key] == [
+        report.bound["key_bits"] for report in committed(link.alice)
+    ]
+
+
+def test_anyone_can_check_the_length(link):
+    for report in committed(link.bob):
+        m, k, nu, t, eps_pa = (report.bound[name] for name in ("m", "k", "nu", "t", "eps_pa"))
+        entropy = (m - k) * (1 - h(report.bound["threshold"] + nu))
+        length = entropy - report.bound["leak_bits"] - t + 2 * math.log2(2 * eps_pa)
+        eps_pe = 2 * math.exp(-(m - k) * k**2 * nu**2 / (m * (k + 1)))
+
+        assert report.key_bits == math.floor(length)
+        assert eps_pe + 2.0**-t + eps_pa <= report.epsilon <= 1e-10
+        assert report.sample_bits == k
+
+
+def test_the_messages_disclose_no_more_than_is_charged(link):
+    for report in committed(link.alice):
+        disclosed, trips, open_blocks = 0, 0, report.blocks
+        for _sender, message in link.heard:
+            if message.get("round") != report.round:
+                continue
+            kind = message["type"]
+            names = message.keys() - {"version", "type", "round"} - INDEPENDENT.get(kind, set())
+            if kind == "request":
+                disclosed += open_blocks
+                open_blocks = int.from_bytes(message["bits"]).bit_count()
+            elif kind == "sample_reply":
+                # Bob's bits at the sample's positions, which never become key.
+                assert len(message["bits"]) == math.ceil(report.bound["k"] / 8)
+            else:
+                disclosed += sum(8 * len(message[name]) for name in names)
+            trips += kind == "disclosure"
+        charged = sum(report.bound[name] for name in ("leak_bits", "t", "k"))
+        padding = -report.bound["k"] % 8 + -report.bound["t"] % 8
+
+        assert 0.9 * charged < disclosed - padding <= charged
+        assert 1 <= trips <= 8
+
+
+@pytest.mark.parametrize("conditions", [{"qber": 0.12}, {"eve": 0.5}])
+def test_too_much_noise_makes_no_key_and_spends_none(tmp_path, conditions):
+    link = LiveLink(tmp_path, protocol="finite-key", **conditions).run(rounds=2)
+
+    for side in (link.alice, link.bob):
+        assert [report.reason for report in side.rounds] == ["too_many_errors"] * 2
+        assert side.after == side.before
+
+
+def test_the_link_resumes_when_eve_leaves(tmp_path):
+    link = LiveLink(tmp_path, protocol="finite-key", round_bits=200_000, qber=0.01)
+    eve_from_round = {2: 0.5, 4: 0.0}
+
+    async def come_and_go(message):
+        if message["type"] == "proposal" and message["round"] in eve_from_round:
+            await link.set_conditions(eve=eve_from_round[message["round"]])
+
+    reasons = [report.reason for report in link.run(5, come_and_go).alice.rounds]
+
+    assert reasons[:2] == ["too_many_errors"] * 2
+    assert None in reasons[2:]
+
+
+def test_a_wrong_hash_aborts_before_any_key_is_spent(tmp_path):
+    async def alter(message):
+        if message["type"] == "verification":
+            message["hash"] = bytes([message["hash"][0] ^ 1]) + message["hash"][1:]
+
+    link = LiveLink(tmp_path, protocol="finite-key", round_bits=200_000).run(3, alter)
+
+    assert "verification" in {report.reason for report in link.bob.rounds}
+    assert link.bob.after == link.bob.before == link.alice.after
+
+
+def test_bob_refuses_a_weaker_bound(tmp_path):
+    link = LiveLink(tmp_path, epsilon=1e-6, **FINITE).run(1, bob_settings={"epsilon": 1e-10})
+
+    assert "Bob requires ε of at most 1e-10" in link.alice.rounds[0].detail
+
+
+def test_a_round_that_is_too_small_is_refused_with_a_size_that_works(tmp_path):
+    settings = {"protocol": "finite-key", "qber": 0.05}
+    with pytest.raises(InputError, match="too small") as refusal:
+        LiveLink(tmp_path / "small", round_bits=5000, **settings).run(rounds=1)
+    size = int(str(refusal.value).split("--round-bits ")[1].split()[0])
+
+    assert LiveLink(tmp_path / "enough", round_bits=size, **settings).run(rounds=3).alice.key

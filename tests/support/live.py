@@ -1,0 +1,132 @@
+"""The three services in one event loop, over real sockets, with a relay on the classical link."""
+
+import asyncio
+import contextlib
+from dataclasses import dataclass, field
+
+import msgpack
+
+from qke.alice import service as alice
+from qke.alice.planner import Planner
+from qke.bob import service as bob
+from qke.bob.acceptance import Policy
+from qke.channel import service as channel
+from qke.common.api.log import Log
+from qke.common.api.observer import Observer
+from qke.common.files.config import ConfigFile
+from qke.common.keys.books import POOLS
+from qke.common.link import sockets, tls
+from qke.common.link.lifetime import first_to_end
+from qke.common.link.party import open_store
+from qke.common.link.setup import SEED_BITS, Blueprint, create_link
+from qke.common.protocol import wire
+from qke.common.protocol.agreed_code import fixed_code
+from qke.common.protocol.limits import MAX_LINK_FRAME
+from qke.common.protocol.messages import Conditions
+from qke.common.settings import CONFIGS, Address, Credentials
+from qke.lab.link import free_ports
+
+
+@dataclass
+class Side:
+    reports: list = field(default_factory=list)
+    before: dict = field(default_factory=dict)
+    after: dict = field(default_factory=dict)
+    key: list = field(default_factory=list)
+
+    @property
+    def rounds(self):
+        return [report for report in self.reports if report.outcome != "calibrated"]
+
+
+class _Recorder(Observer):
+    def __init__(self, store, role, side):
+        super().__init__(store, Log(role, "text"))
+        self._side = side
+
+    def record(self, report):
+        super().record(report)
+        self._side.reports.append(report)
+
+
+class LiveLink:
+    """`heard` lists what the relay read: (sender, the message's fields as plain MessagePack)."""
+
+    def __init__(self, folder, seed_bits=SEED_BITS, **settings):
+        self.folder, self.ports = folder, free_ports()
+        self.alice, self.bob, self.heard = Side(), Side(), []
+        create_link(folder, Blueprint(self.ports, settings, seed_bits=seed_bits))
+
+    def config(self, role, **overrides):
+        return ConfigFile(self.folder / role / "config.toml").load(role, CONFIGS[role], overrides)
+
+    def credentials(self, folder, name):
+        place = self.folder / folder
+        return Credentials(
+            ca=place / "ca.crt",
+            certificate=place / f"{name}.crt",
+            private_key=place / f"{name}.key",
+        )
+
+    async def set_conditions(self, **conditions):
+        context = tls.context(self.credentials("operator", "operator"), server=False)
+        address = self.config("channel").listen
+        async with await sockets.dial(address, context, "channel", 1000) as connection:
+            await connection.send(wire.encode(Conditions(**conditions)))
+            await connection.recv()
+
+    def run(self, rounds, meddle=None, bob_settings=None):
+        """The relay awaits `meddle(fields)` for each message, which may change them."""
+        asyncio.run(self._run(rounds, meddle, bob_settings or {}))
+        return self
+
+    async def _run(self, rounds, meddle, bob_settings):
+        relay = Address("127.0.0.1", free_ports().bob)
+        alices, bobs = self.config("alice", bob=relay), self.config("bob", **bob_settings)
+        with self._store(alices, "alice") as hers, self._store(bobs, "bob") as his:
+            planner = Planner(alices, hers.books, rounds)
+            policy = Policy(bobs, fixed_code(bobs))
+
+            async def alice_then_bob():
+                await alice.serve(
+                    alices, _Recorder(hers, "alice", self.alice), planner, self.alice.key
+                )
+                # Her last word may still be on its way.
+                await asyncio.sleep(0.2)
+
+            async with await self._relay(relay, meddle):
+                await first_to_end(
+                    channel.serve(self.config("channel")),
+                    bob.serve(bobs, _Recorder(his, "bob", self.bob), policy, self.bob.key),
+                    alice_then_bob(),
+                )
+
+    @contextlib.contextmanager
+    def _store(self, config, role):
+        def pools():
+            heads, level = store.books.heads, store.books.level
+            return {pool: store.read(pool, heads[pool], level(pool)) for pool in POOLS}
+
+        with contextlib.closing(open_store(config, role)) as store:
+            getattr(self, role).before = pools()
+            yield store
+            getattr(self, role).after = pools()
+
+    async def _relay(self, address, meddle):
+        async def carry(sender, source, target):
+            async for frame in source:
+                fields = msgpack.unpackb(frame)
+                self.heard.append((sender, dict(fields)))
+                if meddle:
+                    await meddle(fields)
+                await target.send(msgpack.packb(fields))
+
+        async def attend(caller):
+            as_alice = tls.context(self.config("alice"), server=False)
+            listen = self.config("bob").listen
+            async with await sockets.dial(listen, as_alice, "bob", MAX_LINK_FRAME) as callee:
+                await first_to_end(carry("alice", caller, callee), carry("bob", callee, caller))
+
+        as_bob = tls.context(self.config("bob"), server=True)
+        log = Log("relay", "text")
+        return await sockets.listen(address, as_bob, ["alice"], attend, MAX_LINK_FRAME, log)
