@@ -13,7 +13,7 @@ from qke.common.codes.gf2 import Matrix
 from qke.common.errors import PeerError
 from qke.common.keys import commit
 from qke.common.keys.books import TAG_KEY_BITS, Shares
-from qke.common.protocol import checks, extraction, sifting
+from qke.common.protocol import checks, extraction, shuffling
 from qke.common.protocol.finite_plan import FinitePlan
 from qke.common.protocol.messages import (
     Acceptance,
@@ -39,6 +39,7 @@ from qke.common.protocol.messages import (
 )
 from qke.common.protocol.reconciliation import Discloser, ReconciliationFailed
 from qke.common.protocol.round import Aborted, NewKey, Round, Steps
+from qke.common.protocol.selection import select
 from qke.common.protocol.tags import round_tags
 from qke.common.protocol.tape import read_stretch
 from qke.common.protocol.terms import PaperTerms, Qubits
@@ -70,7 +71,7 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
             round.send(Calibrated(round=round.number))
 
 
-def send_and_sift(round: Round, qubits: Qubits) -> Steps[BitArray]:
+def send_and_sift(round: Round, qubits: Qubits) -> Steps[Bits]:
     # Steps 1 to 3: random bits, prepared in random bases.
     bits, bases = round.randomness.bits(qubits.count), round.randomness.bits(qubits.count)
     round.batch, round.report.qubits_sent = qubits.batch, qubits.count
@@ -83,15 +84,14 @@ def send_and_sift(round: Round, qubits: Qubits) -> Steps[BitArray]:
     # Step 5: keep the bits that Bob measured in the same basis.
     round.send(Bases(round=round.number, bases=bases.data))
     kept = yield from round.expect(Kept)
-    return sifting.sift(bits, read_bits(kept.kept, qubits.count))
+    return select(bits, read_bits(kept.kept, qubits.count))
 
 
-def estimate(round: Round, sifted: BitArray, layout: checks.Layout) -> Steps[BitArray]:
+def estimate(round: Round, sifted: Bits, layout: checks.Layout) -> Steps[BitArray]:
     # Step 6: a random order makes the blocks, and what is left over is the sample.
     checks.require_enough(round.report, len(sifted), layout)
     seed = round.randomness.token()
-    sifting.shuffle(sifted, seed)
-    bits, sample = layout.split(sifted)
+    bits, sample = layout.split(shuffling.shuffle(sifted, seed))
     round.send(Sample(round=round.number, seed=seed, bits=sample.data))
     reply = yield from round.expect(SampleReply)
     checks.compare_samples(round.report, sample, read_bits(reply.bits, len(sample)))
@@ -112,7 +112,7 @@ def improved(
     blocks = checks.keep_decoded(round.report, blocks, read_bits(decoded.blocks, blocks.columns))
 
     # Step 10: compare μ random bits of each block's key.
-    positions = sifting.distinct_positions(round.randomness, terms.mu, code.m)
+    positions = shuffling.distinct_positions(round.randomness, terms.mu, code.m)
     compared = np.array(positions, np.int64)
     check = extraction.check_bits(code, blocks, compared).to_bits()
     round.send(Check(round=round.number, positions=positions, bits=check.data))

@@ -14,7 +14,7 @@ from qke.common.decoding.decoder import Decoder
 from qke.common.errors import PeerError
 from qke.common.keys import commit
 from qke.common.keys.books import TAG_KEY_BITS
-from qke.common.protocol import checks, extraction, sifting
+from qke.common.protocol import checks, extraction, shuffling
 from qke.common.protocol.finite_plan import FinitePlan
 from qke.common.protocol.messages import (
     Acceptance,
@@ -41,6 +41,7 @@ from qke.common.protocol.messages import (
 )
 from qke.common.protocol.reconciliation import Corrector, ReconciliationFailed
 from qke.common.protocol.round import Aborted, NewKey, Round, Steps
+from qke.common.protocol.selection import select
 from qke.common.protocol.tags import round_tags
 from qke.common.protocol.tape import read_stretch
 from qke.common.protocol.terms import PaperTerms, Qubits
@@ -70,7 +71,7 @@ def run_round(round: Round, proposal: Proposal, policy: Policy) -> Steps[None]:
             round.report.outcome = "calibrated"
 
 
-def measure_and_sift(round: Round, qubits: Qubits) -> Steps[BitArray]:
+def measure_and_sift(round: Round, qubits: Qubits) -> Steps[Bits]:
     # Step 4: measure in random bases.
     bases = round.randomness.bits(qubits.count)
     round.batch, round.report.qubits_sent = qubits.batch, qubits.count
@@ -84,15 +85,14 @@ def measure_and_sift(round: Round, qubits: Qubits) -> Steps[BitArray]:
     announced = yield from round.expect(Bases)
     kept = detected & ~(bases ^ read_bits(announced.bases, qubits.count))
     round.send(Kept(round=round.number, kept=kept.data))
-    return sifting.sift(bits, kept)
+    return select(bits, kept)
 
 
-def estimate(round: Round, sifted: BitArray, layout: checks.Layout) -> Steps[BitArray]:
+def estimate(round: Round, sifted: Bits, layout: checks.Layout) -> Steps[BitArray]:
     # Step 6: Alice's order makes the blocks, and what is left over is the sample.
     checks.require_enough(round.report, len(sifted), layout)
     announced = yield from round.expect(Sample)
-    sifting.shuffle(sifted, announced.seed)
-    bits, sample = layout.split(sifted)
+    bits, sample = layout.split(shuffling.shuffle(sifted, announced.seed))
     checks.compare_samples(round.report, sample, read_bits(announced.bits, len(sample)))
     round.send(SampleReply(round=round.number, bits=sample.data))
     checks.require_few_errors(round.report, layout)

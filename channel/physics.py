@@ -4,12 +4,15 @@ Pauli noise and measurements in these two bases keep each qubit in one of the fo
 so a bit and a basis describe it exactly. Each word here carries 64 qubits.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from qke.common.bits import Bits, Words
 from qke.common.randomness import Randomness
+
+_ERRORS_A_DRAW = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -43,17 +46,24 @@ def _measure(values: Words, axes: Words, chosen: Words, randomness: Randomness) 
 
 
 def _depolarize(p: float, size: int, randomness: Randomness) -> tuple[Words, Words]:
-    """The X and Z parts of an error that is X, Y or Z with probability p/3 each."""
+    """The X and Z parts of an error that is X, Y or Z with probability p/3 each.
+
+    Errors are rare, so it draws the geometric gaps between them, not a number for each qubit.
+    """
     x, z = np.zeros(size, np.uint64), np.zeros(size, np.uint64)
-    undecided = _coins(p, size, randomness)
-    while undecided.any():
-        # Draw I, X, Y or Z evenly, and draw again where it was I.
-        words = _busy(undecided)
-        waiting = undecided[words]
-        new_x, new_z = randomness.words(2 * len(waiting)).reshape(2, -1) & waiting
-        x[words] |= new_x
-        z[words] |= new_z
-        undecided[words] = waiting & ~(new_x | new_z)
+    qubits, last = 64 * size, -1
+    while p and last < qubits:
+        draws = randomness.words(min(math.ceil(p * (qubits - last)) + 256, _ERRORS_A_DRAW))
+        uniform = ((draws >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53
+        gaps = np.minimum(np.log(uniform) / math.log1p(-max(p, 1e-300)), qubits + 1)
+        places = last + np.cumsum(gaps.astype(np.int64) + 1)
+        last, places = int(places[-1]), places[: np.searchsorted(places, qubits)]
+        # 1 is X, 2 is Z and 3 is Y.
+        paulis = (randomness.words(len(places)) >> np.uint64(2)) * np.uint64(3) >> np.uint64(62)
+        paulis += np.uint64(1)
+        words, shifts = places >> 6, (places & 63).view(np.uint64)
+        np.add.at(x, words, (paulis & np.uint64(1)) << shifts)
+        np.add.at(z, words, paulis >> np.uint64(1) << shifts)
     return x, z
 
 

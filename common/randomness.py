@@ -1,9 +1,9 @@
-"""Random bits: the ChaCha20 key stream under a key from the operating system, or a public seed."""
+"""Random bits: AES-256 in counter mode, keyed by the operating system or by a public seed."""
 
 import os
 
 import numpy as np
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from qke.common.bits import Bits, Words, bytes_for
 
@@ -19,7 +19,7 @@ class Randomness:
         self._start(os.urandom(SEED_BYTES) if seed is None else seed)
 
     def _start(self, key: bytes) -> None:
-        self._stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
+        self._stream = Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
 
     def fill(self, buffer: memoryview) -> None:
         for start in range(0, len(buffer), len(_ZEROS)):

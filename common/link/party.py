@@ -238,7 +238,7 @@ class Party:
                 self.log.recovered(self._world.peer, f"connected to {self._world.peer}")
             case RoundReport():
                 self.observer.record(output)
-            case NewKey(key) if self._key_out:
+            case NewKey(key) if self._key_out is not None:
                 self._key_out.append(key)
             case Done() if not self.done.done():
                 self.done.set_result(output)

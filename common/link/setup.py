@@ -182,7 +182,7 @@ def _config(role: str, blueprint: Blueprint) -> dict[str, object]:
     if role != "alice":
         values["listen"] = Address(_interface(hosts.get(role)), getattr(ports, role))
     else:
-        values["bob"] = Address(hosts.get("bob", _LOCAL), ports.bob)
+        values.setdefault("bob", Address(hosts.get("bob", _LOCAL), ports.bob))
     if role != "channel":
         values["channel"] = Address(hosts.get("channel", _LOCAL), ports.channel)
         values |= {"api_listen": ports.api(role), "store": "keys.db"}

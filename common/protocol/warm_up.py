@@ -6,12 +6,13 @@ from qke.common.bits import Bits
 from qke.common.codes.gf2 import Matrix
 from qke.common.codes.library import load_code
 from qke.common.decoding.decoder import Decoder
-from qke.common.protocol import extraction, reconciliation, sifting
+from qke.common.protocol import extraction, reconciliation, shuffling
+from qke.common.protocol.selection import select
 
 
 def warm_up(protocol: str, decodes: bool) -> None:
-    ones = Bits.pack(np.ones(8, np.uint8))
-    sifting.shuffle(sifting.sift(ones, ones), bytes(32))
+    ones = Bits.pack(np.ones(2048, np.uint8))
+    shuffling.shuffle(select(ones, ones), bytes(32))
     if protocol == "finite-key":
         return reconciliation.warm_up()
     code = load_code("PG1(2,2)")
