@@ -169,7 +169,9 @@ def _compare(
 
 def _errors(H: Sparse, qber: float, blocks: int, seed: int) -> Matrix:
     generator, bits = np.random.default_rng(seed), H.shape[1] * blocks
-    flipped = generator.choice(bits, generator.binomial(bits, qber), replace=False)
+    # The gaps between errors are geometric. These reach well past the last bit.
+    flipped = np.cumsum(generator.geometric(qber, int(1.2 * qber * bits) + 100)) - 1
+    flipped = flipped[flipped < bits]
     return Matrix.ones_at((H.shape[1], blocks), *np.divmod(flipped, blocks))
 
 

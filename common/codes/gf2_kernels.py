@@ -113,24 +113,48 @@ def transpose(source: Words, target: Words) -> None:
 
 @kernel
 def eliminate(words: Words, columns: int, above: bool, pivots: NDArray[np.int64]) -> int:
-    """Gaussian elimination in place, also `above` each pivot if asked. Returns the rank."""
+    """Gaussian elimination in place, also `above` each pivot if asked. Returns the rank.
+
+    It clears eight columns at a time. sums[byte] is the sum of their pivot rows that has that
+    byte in the pivots' places, so one look-up reduces a row.
+    """
     rows, width = words.shape
-    rank = 0
-    for column in range(columns):
-        word, bit = column >> 6, np.uint64(1) << np.uint64(column & 63)
-        found = rank
-        while found < rows and not words[found, word] & bit:
-            found += 1
-        if found == rows:
-            continue
-        for index in range(word, width):
-            words[rank, index], words[found, index] = words[found, index], words[rank, index]
-        pivot = words[rank, word:]
-        for row in range(0 if above else found + 1, rows):
-            if row != rank and words[row, word] & bit:
-                target = words[row, word:]
-                for index in range(len(pivot)):
-                    target[index] ^= pivot[index]
-        pivots[rank] = column
-        rank += 1
-    return rank
+    sums = np.zeros((256, width), np.uint64)
+    # Typed zeros, or numba would compile `_add` again for each constant.
+    rank = none = np.int64(0)
+    for left in range(0, columns, 8):
+        word, shift = left >> 7 << 1, np.uint64(left & 63)
+        strip, sums_strip = words[:, left >> 6], sums[:, left >> 6]
+        first, places = rank, none
+        for bit in range(8):
+            for found in range(rank, rows):
+                byte = np.int64(strip[found] >> shift) & places
+                if np.int64((strip[found] ^ sums_strip[byte]) >> shift) >> bit & 1:
+                    _add(sums, 1 << bit, words, found, sums, byte, word)
+                    # The pivot rows are written back below, so this one's place is free.
+                    _add(words, found, words, rank, sums, none, word)
+                    for known in range(1, 1 << bit):
+                        if known & places == known:
+                            if np.int64(sums_strip[known] >> shift) >> bit & 1:
+                                _add(sums, known, sums, known, sums, 1 << bit, word)
+                            _add(sums, known | 1 << bit, sums, known, sums, 1 << bit, word)
+                    pivots[rank] = left + bit
+                    places |= 1 << bit
+                    rank += 1
+                    break
+        for row in range(0 if above else first, rows if places else 0):
+            byte = np.int64(strip[row] >> shift) & places
+            if first <= row < rank:
+                _add(words, row, sums, 1 << (pivots[row] - left), sums, none, word)
+            elif byte:
+                _add(words, row, words, row, sums, byte, word)
+    return int(rank)
+
+
+@kernel
+def _add(total: Words, row: int, left: Words, i: int, right: Words, j: int, start: int) -> None:
+    """total[row] = left[i] + right[j], from the word `start` on."""
+    width = total.shape[1]
+    for word in range(start, width, 2):
+        pair = load(left, i * width + word, 2) ^ load(right, j * width + word, 2)
+        store(total, row * width + word, pair)

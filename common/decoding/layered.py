@@ -112,7 +112,7 @@ def _decode(
     guesses = np.zeros(32 * errors.shape[1], np.uint32)
     block_in = np.zeros(LANES, np.int64)
     age = np.zeros(LANES, np.int64)
-    busy = waiting = 0
+    busy = waiting = np.int64(0)
     while busy or waiting < len(decoded):
         before = waiting
         for lane in range(LANES):
