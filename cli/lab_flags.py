@@ -24,7 +24,7 @@ def _add_sweep(commands: Commands) -> None:
         action="extend",
         required=True,
         metavar="CODE",
-        help="names, matrix files, or table1, table2 and table3 for the codes of the paper's tables",
+        help="names, matrix files, or table1, table2 and table3 for the paper's lists",
     )
     sweep.add_argument("--code2", metavar="CODE", help="C2 for every code, if it differs from C1")
     sweep.add_argument(

@@ -92,7 +92,8 @@ def open_sweep(path: Path) -> Iterator[SweepWriter]:
 
 
 def read_sweep(path: Path) -> Sheet:
-    text = read_text(path, LIMIT_BYTES)
+    # A cut can leave half a character.
+    text = read_text(path, LIMIT_BYTES).removesuffix("\ufffd")
     header_line, sheet = _find_header(path, text.split("\n", SEARCHED_LINES)[:SEARCHED_LINES])
     records = [
         (line, cells)
@@ -102,6 +103,8 @@ def read_sweep(path: Path) -> Sheet:
     ]
     if records and _is_cut(records[-1][1], sheet.names):
         sheet.cut_line = records.pop()[0]
+    elif text.endswith('\n"'):
+        sheet.cut_line = text.count("\n") + 1
     places = {column: sheet.names.index(column) for column in COLUMNS}
     if any("," in "".join(cells[places["qber"] :][:1]) for _, cells in records):
         sheet.decimal_mark = ","

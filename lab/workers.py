@@ -76,7 +76,8 @@ def cluster_workers(address: str) -> Iterator[Workers]:
             "--scheduler needs dask; install it with pip install 'qke[dask]'"
         ) from None
     # Its own account of a lost connection is a page of tracebacks.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for logger in ("distributed", "distributed.client"):
+        logging.getLogger(logger).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except ValueError:
