@@ -29,12 +29,12 @@ SEED = 2013
 OUTPUT = Path(__file__).parents[1] / "common" / "codes" / "long_codes.json"
 
 # Each error rate, with the efficiency f at which its profile should decode most cheaply.
-TARGETS = {0.005: 1.15, 0.01: 1.11, 0.02: 1.085, 0.035: 1.07, 0.06: 1.055, 0.1: 1.04}
-START = Profile(6, 0.2, 9, 0.1, 25, 0.12)
-GENERATIONS, POPULATION, SURVIVORS = 14, 16, 4
+TARGETS = {0.005: 1.13, 0.02: 1.09, 0.05: 1.06, 0.1: 1.04}
+START = Profile(8, 0.18, 11.5, 0.085, 29, 0.11)
+GENERATIONS, POPULATION, SURVIVORS = 14, 16, 5
 
 # (lifting, columns): mostly the fewer columns that each lifting size serves, which do worse.
-CALIBRATED_SIZES = ((32, 128), (32, 256), (32, 512), (64, 560), (128, 560), (256, 560), (256, 1000))
+CALIBRATED_SIZES = ((32, 48), (32, 128), (32, 400), (64, 560), (128, 560), (256, 560), (256, 1000))
 CALIBRATED_QBERS = (0.002, 0.0035, 0.005, 0.0075, 0.01, 0.015, 0.02, 0.035, 0.05, 0.08, 0.11)
 
 
@@ -58,10 +58,10 @@ def rows_to_decode(
 def cost(profile: Profile, qber: float, rng: np.random.Generator) -> float:
     """The log of edge updates a bit at the target efficiency, plus a fine for further rows."""
     rows = round(1024 * TARGETS[qber] * entropy(qber))
-    code = build_code(Shape(256, 1024, rows, rows + rows // 10), profile)
+    code = build_code(Shape(256, 1024, rows), profile)
     weight = round(qber * code.shape.block_bits)
     used, iterations = np.mean([rows_to_decode(code, qber, weight, 6, rng) for _ in range(3)], 0)
-    return math.log(iterations * code.row_starts[rows] / 1024) + 20 * float(used / rows - 1)
+    return math.log(iterations * len(code.edge_columns) / 1024) + 20 * float(used / rows - 1)
 
 
 def search_profile(qber: float, start: Profile, rng: np.random.Generator) -> Profile:
@@ -73,7 +73,7 @@ def search_profile(qber: float, start: Profile, rng: np.random.Generator) -> Pro
     centre = np.log(astuple(start))
     lowest, highest = np.log([3, 0.01] * 3), np.log([48, 0.6] * 3)
     for generation in range(GENERATIONS):
-        steps = rng.normal(0, 0.25 * 0.9**generation, (POPULATION // 2, len(centre)))
+        steps = rng.normal(0, 0.18 * 0.91**generation, (POPULATION // 2, len(centre)))
         points = np.clip(centre + np.concatenate((steps, -steps)), lowest, highest)
         costs = [cost(profile(point), qber, rng) for point in points]
         centre = points[np.argsort(costs)[:SURVIVORS]].mean(axis=0)
@@ -88,19 +88,22 @@ def measure_need(design: Design, lifting: int, columns: int, qber: float) -> tup
 
     def needs(first_rows: float, blocks: int) -> NDArray[np.int64]:
         first = max(MIN_ROWS, math.floor(first_rows))
-        shape = Shape(lifting, columns, first, min(columns, 2 * first))
+        shape = Shape(lifting, columns, first)
         code = build_code(shape, design.profile(first / columns))
         weights = binom.ppf((np.arange(blocks) + 0.5) / blocks, bits, qber).astype(int)
         return np.array([rows_to_decode(code, qber, weight, 4, rng)[0] for weight in weights])
 
-    # Further rows do less than first rows, so close in on a code that starts near the median.
-    median = 1.03 * entropy_rows
-    for blocks in (6, 12):
+    # Close in on a code that starts a little below the median, as those of a link do.
+    median = 1.04 * entropy_rows
+    for blocks in (3, 8):
         median = float(np.quantile(needs(median, blocks), 0.3)) - 0.5
-    rows = needs(median, max(60, 8_000_000 // bits))
+    rows = needs(median, min(max(40, 5_000_000 // bits), 600))
     # A block that took r rows needed between r − 1 and r.
     median, high = np.quantile(rows - rng.random(len(rows)), [0.5, 0.933])
-    return round(median / entropy_rows, 4), round((high - median) / 1.5 / entropy_rows, 4)
+    # A few blocks can show less spread than the number of errors alone is known to cause.
+    least = math.sqrt(qber * (1 - qber) / bits) * math.log2(1 / qber - 1) * columns
+    deviation = max((high - median) / 1.5, least * min(median / entropy_rows, 1.1))
+    return round(median / entropy_rows, 4), round(deviation / entropy_rows, 4)
 
 
 def calibrate(design: Design) -> Calibration:

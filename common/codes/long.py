@@ -1,7 +1,8 @@
 """Long quasi-cyclic LDPC codes of any rate, whose syndromes can be extended row by row.
 
 A code is a grid of `lifting` × `lifting` blocks, each zero or a cyclic shift of the identity. Its
-first rows are an irregular code tuned for their rate. The further rows serve blocks that fail.
+first rows are an irregular code tuned for their rate. The further rows serve blocks that fail: each
+is the second half of a first row, so its syndrome splits that row into two lighter checks.
 """
 
 import functools
@@ -16,12 +17,14 @@ from qke.common.codes import long_graph
 from qke.common.codes.long_design import Profile, load_design
 from qke.common.codes.long_graph import Indices
 from qke.common.jit import kernel
+from qke.common.lanes import load, store
 from qke.common.randomness import Randomness
 
 LIFTINGS = (32, 64, 128, 256)
 MIN_ROWS = 12
 MIN_COLUMNS = 32
 MAX_COLUMNS = 1024
+_LANES = LIFTINGS[0]
 
 
 @dataclass(frozen=True)
@@ -31,18 +34,19 @@ class Shape:
     lifting: int
     columns: int
     first_rows: int
-    rows: int
 
     def __post_init__(self) -> None:
         if self.lifting not in LIFTINGS:
             raise ValueError(f"the lifting size must be one of {LIFTINGS}")
         if not MIN_COLUMNS <= self.columns <= MAX_COLUMNS:
             raise ValueError(f"a long code has {MIN_COLUMNS} to {MAX_COLUMNS} columns")
-        if not MIN_ROWS <= self.first_rows <= self.rows <= self.columns:
+        if not MIN_ROWS <= self.first_rows <= self.columns:
             raise ValueError(f"a long code has from {MIN_ROWS} rows to as many as its columns")
-        # Further rows are as dense as the first, so this also bounds the edges of any shape.
-        if self.rows > 2 * self.first_rows:
-            raise ValueError("a long code can at most double its first rows")
+
+    @property
+    def rows(self) -> int:
+        """With every row split."""
+        return 2 * self.first_rows
 
     @property
     def block_bits(self) -> int:
@@ -59,10 +63,14 @@ def block_layout(n: int) -> tuple[int, int, int]:
 
 @dataclass(frozen=True, eq=False)
 class LongCode:
-    """Check i of a row covers bit (i + shift) mod lifting of the column of each of its edges."""
+    """Check i of a row covers bit (i + shift) mod lifting of the column of each of its edges.
+
+    The edges of first row r run from row_starts[r], and its second half from row_cuts[r].
+    """
 
     shape: Shape
     row_starts: Indices
+    row_cuts: Indices
     edge_columns: Indices
     edge_shifts: Indices
 
@@ -74,20 +82,29 @@ class LongCode:
         block = np.zeros((shape.columns, shape.lifting), np.uint8)
         block.reshape(-1)[: len(bits)] = bits
         checks = np.zeros((last_row - first_row, shape.lifting), np.uint8)
-        starts = self.row_starts[first_row:]
-        _add_checks(np.hstack((block, block)), starts, self.edge_columns, self.edge_shifts, checks)
+        starts = np.concatenate((self.row_starts[:-1], self.row_cuts))[first_row:]
+        stops = np.tile(self.row_starts[1:], 2)[first_row:]
+        doubled = np.hstack((block, block))
+        _add_checks(doubled, starts, stops, self.edge_columns, self.edge_shifts, checks)
         return checks.reshape(-1)
 
 
 @kernel
 def _add_checks(
-    doubled: BitArray, row_starts: Indices, columns: Indices, shifts: Indices, checks: BitArray
+    doubled: BitArray,
+    starts: Indices,
+    stops: Indices,
+    columns: Indices,
+    shifts: Indices,
+    checks: BitArray,
 ) -> None:
+    width, lifting = doubled.shape[1], checks.shape[1]
     for row in range(len(checks)):
-        for edge in range(row_starts[row], row_starts[row + 1]):
-            rotated = doubled[columns[edge], shifts[edge] :]
-            for lane in range(checks.shape[1]):
-                checks[row, lane] ^= rotated[lane]
+        for lane in range(0, lifting, _LANES):
+            total = load(checks, row * lifting + lane, _LANES)
+            for edge in range(starts[row], stops[row]):
+                total = total ^ load(doubled, columns[edge] * width + shifts[edge] + lane, _LANES)
+            store(checks, row * lifting + lane, total)
 
 
 def build_code(shape: Shape, profile: Profile) -> LongCode:
@@ -95,18 +112,13 @@ def build_code(shape: Shape, profile: Profile) -> LongCode:
     randomness = Randomness(hashlib.sha256(b"qke long code").digest())
     degrees = profile.column_degrees(shape.columns, shape.first_rows)
     columns = long_graph.deal_rows(degrees, shape.first_rows, randomness)
-    further_rows = range(shape.first_rows, shape.rows)
-    further_degree = min(int(degrees.sum()) // shape.first_rows, shape.columns // 2)
-    long_graph.extend_rows(columns, degrees, further_rows, further_degree, randomness)
-
-    lengths = [len(rows) for rows in columns]
     edge_rows = np.fromiter(itertools.chain.from_iterable(columns), np.int64)
-    edge_columns = np.repeat(np.arange(shape.columns), lengths)
+    edge_columns = np.repeat(np.arange(shape.columns), degrees)
     row_edges = np.argsort(edge_rows, kind="stable")
-    row_starts = np.searchsorted(edge_rows[row_edges], np.arange(shape.rows + 1))
+    row_starts = np.searchsorted(edge_rows[row_edges], np.arange(shape.first_rows + 1))
     shifts = long_graph.choose_shifts(
         degrees,
-        np.cumsum([0, *lengths]),
+        np.cumsum([0, *degrees]),
         edge_rows,
         edge_columns,
         row_starts,
@@ -114,7 +126,11 @@ def build_code(shape: Shape, profile: Profile) -> LongCode:
         shape.lifting,
         randomness.words(len(edge_rows)),
     )
-    return LongCode(shape, row_starts, edge_columns[row_edges], shifts[row_edges])
+    # A row's edges ascend by degree, so alternate ones give each half its share of every degree.
+    rows = np.split(row_edges, row_starts[1:-1])
+    halved = np.concatenate([half for row in rows for half in (row[0::2], row[1::2])])
+    row_cuts = row_starts[1:] - np.diff(row_starts) // 2
+    return LongCode(shape, row_starts, row_cuts, edge_columns[halved], shifts[halved])
 
 
 @functools.lru_cache(maxsize=16)

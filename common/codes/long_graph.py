@@ -1,7 +1,7 @@
 """The graph of a long code: which circulants are present, and the shift of each.
 
 Both parties must build the same graph, so every choice here is made with integers, from a
-public ChaCha20 stream.
+public AES-CTR stream.
 """
 
 import numpy as np
@@ -19,17 +19,24 @@ _TOLLS = (1, 3, 6)
 _BUDGET = 6
 
 
+def _shuffled(count: int, randomness: Randomness) -> list[int]:
+    order: list[int] = np.argsort(randomness.words(count), kind="stable").tolist()
+    return order
+
+
 def deal_rows(degrees: Indices, rows: int, randomness: Randomness) -> list[list[int]]:
     """The rows of each column. `degrees` ascend, so each row gets an even share of every degree.
 
-    Columns of degree 2 form one open chain, because any cycle among them would be a codeword.
+    Columns of degree 2 form one open chain, because any cycle among them would be a codeword. It
+    visits the rows in random order, so the rows that are split first lie scattered along it.
     """
     chain = int(np.count_nonzero(degrees == 2))
-    columns = [[row, row + 1] for row in range(chain)]
+    path = _shuffled(rows, randomness)
+    columns = [path[link : link + 2] for link in range(chain)]
     deck: list[int] = []
     for degree in degrees[chain:].tolist():
         if len(deck) < degree:
-            shuffled = np.argsort(randomness.words(rows), kind="stable").tolist()
+            shuffled = _shuffled(rows, randomness)
             held = set(deck)
             fresh = [row for row in shuffled if row not in held][: degree - len(deck)]
             dealt = set(fresh)
@@ -37,21 +44,6 @@ def deal_rows(degrees: Indices, rows: int, randomness: Randomness) -> list[list[
         columns.append(deck[:degree])
         del deck[:degree]
     return columns
-
-
-def extend_rows(
-    columns: list[list[int]], weights: Indices, rows: range, degree: int, randomness: Randomness
-) -> None:
-    """Add `rows`, each on `degree` columns. Columns take turns, as often as their weights say."""
-    intervals = (1 << 32) // weights
-    due = (randomness.words(len(columns)) >> np.uint64(1)).astype(np.int64) % intervals
-    for row in rows:
-        chosen = np.argsort(due, kind="stable")[:degree]
-        # Uneven waits keep the same columns from meeting again in every row.
-        jitter = (randomness.words(degree) >> np.uint64(1)).astype(np.int64) % intervals[chosen]
-        due[chosen] += intervals[chosen] // 2 + jitter
-        for column in chosen.tolist():
-            columns[column].append(row)
 
 
 @kernel

@@ -9,7 +9,6 @@ edge, and no division.
 import functools
 import math
 import threading
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +44,7 @@ PATIENCE = 4
 
 # Surer bits count as this sure, which bounds the messages and keeps clear of subnormal floats.
 _MAX_RATIO = 24 * UNITS_PER_BIT
-_KNOWN_ZERO = np.iinfo(np.int16).max
+_CERTAIN = np.iinfo(np.int16).max
 # 2^−16. Raising the odd weight by this share keeps it positive when its largest term is taken out.
 _ROUNDING_GUARD = FLOAT_ONE - (16 << 23)
 # Around each column lie copies of its ends, so that a rotated vector is one contiguous load.
@@ -54,29 +53,23 @@ _MARGINS = 2 * LANES
 _PROGRESS = 0.98
 # With fewer failed checks than this, the sweep that counted them may have mended them all.
 _NEARLY_DONE = 64
-# A block that waits for syndrome keeps its messages in quarters of a bit, in half the memory.
+# A block that waits for syndrome keeps only its messages, as bytes in quarters of a bit.
 _RESTING_UNIT = UNITS_PER_BIT // 4
 
 
-def _aligned_zeros(count: int, dtype: type[np.integer[Any]]) -> NDArray[Any]:
-    size = count * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype)
-
-
 class _Workspace(threading.local):
-    """A thread's messages. Fresh pages for each block would cost a quarter of its decoding."""
+    """Memory that a thread's blocks share. Fresh pages would cost a quarter of the decoding."""
 
-    _messages = np.zeros(0, np.int16)
+    def __init__(self) -> None:
+        self._memory = np.zeros(0, np.uint8)
 
-    def restore(self, resting: NDArray[np.int8], count: int) -> Ratios:
-        """`count` messages: those that rested, then zeros."""
-        if len(self._messages) < count:
-            self._messages = _aligned_zeros(2 * count, np.int16)
-        np.multiply(resting, np.int16(_RESTING_UNIT), out=self._messages[: len(resting)])
-        self._messages[len(resting) : count] = 0
-        return self._messages[:count]
+    def arrays(self, *counts: int) -> list[Ratios]:
+        """Of these lengths in whole vectors, aligned to vectors, and with any content."""
+        ends = np.cumsum(counts)
+        if len(self._memory) < 2 * ends[-1] + 64:
+            self._memory = np.empty(2 * ends[-1] + 64, np.uint8)
+        start = -self._memory.ctypes.data % 64
+        return np.split(self._memory[start : start + 2 * ends[-1]].view(np.int16), ends[:-1])
 
 
 _WORKSPACE = _Workspace()
@@ -95,6 +88,7 @@ def _places(code: LongCode) -> NDArray[np.uint32]:
 @kernel
 def _sweep(
     row_starts: Indices,
+    row_cuts: Indices,
     shifts: Indices,
     places: NDArray[np.uint32],
     lifting: int,
@@ -104,44 +98,62 @@ def _sweep(
     inputs: Ratios,
     input_odds: NDArray[np.int32],
 ) -> int:
-    """Update every check once. Returns how many failed just before their update."""
+    """Update every check once. Returns how many failed just before their update.
+
+    `syndrome` has −1 for an odd check. Its further rows are the second halves of its first ones.
+    """
     ratios, floats = load(inputs, 0, LANES), load(input_odds, 0, LANES)
     max_ratio, sign_shift = splat(_MAX_RATIO, ratios), splat(15, ratios)
+    rows = len(row_cuts)
     failed = visited = 0
-    for row in range(len(syndrome) // lifting):
-        first = row_starts[row]
-        degree = row_starts[row + 1] - first
+    for row in range(rows):
+        first, last = row_starts[row], row_starts[row + 1]
+        is_split = (rows + row) * lifting < len(syndrome)
         for lane in range(0, lifting, LANES):
-            signs = parity = load(syndrome, row * lifting + lane, LANES)
-            even, odd = splat(FLOAT_ONE, floats), splat(0, floats)
-            for edge in range(degree):
-                belief = load(beliefs, places[np.uint64(visited + edge)], LANES)
-                ratio = subtract_saturating(belief, load(messages, (visited + edge) * LANES, LANES))
-                odds = to_odds(minimum_unsigned(absolute(ratio), max_ratio))
-                store(inputs, edge * LANES, ratio)
-                store(input_odds, edge * LANES, odds)
-                parity = parity ^ belief
-                signs = signs ^ ratio
-                even, odd = add_product(even, odds, odd), add_product(odd, odds, even)
-            failed += count_negative(parity)
-            odd = add_product(odd, odd, splat(_ROUNDING_GUARD, floats))
-            for edge in range(degree):
-                ratio = load(inputs, edge * LANES, LANES)
-                odds = load(input_odds, edge * LANES, LANES)
-                magnitude = log_ratio(
-                    subtract_product(even, odds, odd), subtract_product(odd, odds, even)
-                )
-                # The complement stands in for the negative, one unit off.
-                message = magnitude ^ ((signs ^ ratio) >> sign_shift)
-                store(messages, (visited + edge) * LANES, message)
-                store(beliefs, places[np.uint64(visited + edge)], add_saturating(ratio, message))
-            visited += degree
-        for edge in range(degree):
-            place = places[first * (lifting // LANES) + edge]
-            head = place - (shifts[first + edge] & -LANES)
+            for half in range(1 + is_split):
+                degree, signs = last - first, load(syndrome, row * lifting + lane, LANES)
+                if is_split:
+                    second = load(syndrome, (rows + row) * lifting + lane, LANES)
+                    degree = last - row_cuts[row] if half else row_cuts[row] - first
+                    signs = second if half else signs ^ second
+                parity = signs
+                even, odd = splat(FLOAT_ONE, floats), splat(0, floats)
+                for edge in range(degree):
+                    belief = load(beliefs, places[np.uint64(visited + edge)], LANES)
+                    message = load(messages, (visited + edge) * LANES, LANES)
+                    ratio = subtract_saturating(belief, message)
+                    odds = to_odds(minimum_unsigned(absolute(ratio), max_ratio))
+                    store(inputs, edge * LANES, ratio)
+                    store(input_odds, edge * LANES, odds)
+                    parity = parity ^ belief
+                    signs = signs ^ ratio
+                    even, odd = add_product(even, odds, odd), add_product(odd, odds, even)
+                failed += count_negative(parity)
+                odd = add_product(odd, odd, splat(_ROUNDING_GUARD, floats))
+                for edge in range(degree):
+                    ratio = load(inputs, edge * LANES, LANES)
+                    odds = load(input_odds, edge * LANES, LANES)
+                    magnitude = log_ratio(
+                        subtract_product(even, odds, odd), subtract_product(odd, odds, even)
+                    )
+                    # The complement stands in for the negative, one unit off.
+                    message = magnitude ^ ((signs ^ ratio) >> sign_shift)
+                    store(messages, (visited + edge) * LANES, message)
+                    belief = add_saturating(ratio, message)
+                    store(beliefs, places[np.uint64(visited + edge)], belief)
+                visited += degree
+        for edge in range(first, last):
+            head = places[first * (lifting // LANES) + edge - first] - (shifts[edge] & -LANES)
             store(beliefs, head + lifting, load(beliefs, head, LANES))
             store(beliefs, head - LANES, load(beliefs, head + lifting - LANES, LANES))
     return failed
+
+
+@kernel
+def _add_messages(places: NDArray[np.uint32], messages: Ratios, beliefs: Ratios) -> None:
+    for index, place in enumerate(places):
+        message = load(messages, index * LANES, LANES)
+        store(beliefs, place, add_saturating(load(beliefs, place, LANES), message))
 
 
 class BlockDecoder:
@@ -156,17 +168,8 @@ class BlockDecoder:
         self._code = code
         self._bits = bits
         self._syndrome = np.zeros(0, np.uint8)
-        stride = shape.lifting + _MARGINS
-        self._beliefs = _aligned_zeros(shape.columns * stride + LANES, np.int16)
-        self._columns = self._beliefs[LANES:].reshape(shape.columns, stride)
-        self._columns[:] = max(1, round(UNITS_PER_BIT * math.log2((1 - qber) / qber)))
-        whole, rest = divmod(bits, shape.lifting)
-        self._columns[whole : whole + 1, rest : shape.lifting] = _KNOWN_ZERO
-        self._columns[whole + 1 :] = _KNOWN_ZERO
-        self._columns[:, shape.lifting : shape.lifting + LANES] = self._columns[:, :LANES]
-        self._resting = np.zeros(0, np.int8)
-        widest = int(np.diff(code.row_starts).max()) * LANES
-        self._scratch = _aligned_zeros(widest, np.int16), _aligned_zeros(widest, np.int32)
+        self._prior = max(1, round(UNITS_PER_BIT * math.log2((1 - qber) / qber)))
+        self._resting: NDArray[np.int8] | None = None
 
     def add_syndrome(self, checks: BitArray) -> None:
         """The error pattern's checks in the next whole rows."""
@@ -180,16 +183,25 @@ class BlockDecoder:
         """Errors that meet every check, or None after `patience` iterations without progress."""
         code, lifting = self._code, self._code.shape.lifting
         rows = len(self._syndrome) // lifting
-        messages = _WORKSPACE.restore(self._resting, code.row_starts[rows] * lifting)
-        graph = code.row_starts, code.edge_shifts, _places(code), lifting
+        if rows < code.shape.first_rows:
+            raise ValueError("decoding needs the syndrome of all the first rows")
+        widest = int(np.diff(code.row_starts).max()) * LANES
+        beliefs, messages, inputs, odds = _WORKSPACE.arrays(
+            LANES + code.shape.columns * (lifting + _MARGINS),
+            len(code.edge_columns) * lifting,
+            widest,
+            2 * widest,
+        )
+        columns = self._restore(beliefs, messages)
+        graph = code.row_starts, code.row_cuts, code.edge_shifts, _places(code), lifting
         signs = -self._syndrome.astype(np.int16)
         record, idle = math.inf, 0
         # The last few errors clear in fits and starts, so wait longer once most checks hold.
         while idle < patience * (3 if record < len(signs) / 10 else 1):
-            failed = _sweep(*graph, signs, self._beliefs, messages, *self._scratch)
+            failed = _sweep(*graph, signs, beliefs, messages, inputs, odds.view(np.int32))
             self.iterations += 1
             if failed < _NEARLY_DONE:
-                errors = (self._columns[:, :lifting] < 0).view(np.uint8).reshape(-1)[: self._bits]
+                errors = (columns < 0).view(np.uint8).reshape(-1)[: self._bits]
                 if np.array_equal(code.syndrome(errors, 0, rows), self._syndrome):
                     return errors
             record, idle = (failed, 0) if failed < _PROGRESS * record else (record, idle + 1)
@@ -197,3 +209,23 @@ class BlockDecoder:
         messages //= _RESTING_UNIT
         self._resting = messages.astype(np.int8)
         return None
+
+    def _restore(self, beliefs: Ratios, messages: Ratios) -> Ratios:
+        """Fill both arrays. Returns the beliefs without their margins, a column to a row."""
+        shape = self._code.shape
+        padded = beliefs[LANES:].reshape(shape.columns, -1)
+        columns = padded[:, : shape.lifting]
+        heads, overhangs = padded[:, :LANES], padded[:, shape.lifting : shape.lifting + LANES]
+        padded.fill(self._prior)
+        whole, rest = divmod(self._bits, shape.lifting)
+        columns[whole : whole + 1, rest:] = columns[whole + 1 :] = _CERTAIN
+        if self._resting is None:
+            messages.fill(0)
+        else:
+            # Beliefs are summed afresh: kept ones would count each message's rounding for ever.
+            np.multiply(self._resting, np.int16(_RESTING_UNIT), out=messages)
+            overhangs.fill(0)
+            _add_messages(_places(self._code), messages, beliefs)
+            heads[:] = np.clip(heads.astype(np.int32) + overhangs, -_CERTAIN, _CERTAIN)
+        overhangs[:] = heads
+        return columns

@@ -45,7 +45,6 @@ class FinitePlan(BaseModel):
     eps_pa: float
     code_version: int
     first_rows: int  # circulant rows in every block's first syndrome
-    rows: int  # the most that any block can receive
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -68,14 +67,13 @@ class FinitePlan(BaseModel):
     @property
     def shape(self) -> Shape:
         _, lifting, columns = block_layout(self.m - self.k)
-        return Shape(lifting, columns, self.first_rows, self.rows)
+        return Shape(lifting, columns, self.first_rows)
 
 
 @dataclass(frozen=True)
 class _Candidate:
     bound: Bound
     first_rows: int
-    rows: int
     success: float
 
     @property
@@ -90,8 +88,8 @@ def _upper_rate(qber: float, variance_factor: float, headroom: float) -> float:
     return min(upper, 0.49)
 
 
-def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, int, int]:
-    """(cap in bits, first rows, most rows) that suffice unless the round is `headroom` σ worse."""
+def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, int]:
+    """(cap in bits, first rows) that suffice unless the round is `headroom` σ worse."""
     blocks, lifting, columns = block_layout(n)
     calibration = load_design().calibration
 
@@ -108,13 +106,12 @@ def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, 
     if blocks == 1:
         # The cap is charged anyway, so a lone block takes all of it at once.
         rows = min(max(math.ceil(share), MIN_ROWS), columns)
-        return rows * lifting + 1, rows, rows
+        return rows * lifting + 1, rows
     step = max(deviation, 1.0)
     share += _OVERSHOOT * step
     first_rows = min(max(round(share - _HELD_BACK * step), MIN_ROWS), columns)
-    rows = min(first_rows + math.ceil(max(8 * step, first_rows / 4)), 2 * first_rows, columns)
-    share = min(max(share, first_rows), rows)
-    return math.ceil(blocks * (share * lifting + MAX_TRIPS)), first_rows, rows
+    share = min(max(share, first_rows), columns)
+    return math.ceil(blocks * (share * lifting + MAX_TRIPS)), first_rows
 
 
 def _best(m: int, qber: float, sample_bits: int, epsilon: float) -> _Candidate:
@@ -133,10 +130,10 @@ def _best(m: int, qber: float, sample_bits: int, epsilon: float) -> _Candidate:
         threshold = _upper_rate(qber, 1 / k + 1 / sample_bits, sample_headroom)
         # Where the margin is cut short, h(threshold + ν) is 1 and there is no key.
         nu = min(sampling_margin(m, k, eps_pe), (0.5 - threshold) * (1 - 1e-9))
-        leak_bits, first_rows, rows = _leak(m - k, qber, sample_bits, leak_headroom)
+        leak_bits, first_rows = _leak(m - k, qber, sample_bits, leak_headroom)
         aborts = (math.erfc(z / math.sqrt(2)) / 2 for z in (sample_headroom, leak_headroom))
         bound = Bound(m, k, threshold, nu, leak_bits, t, eps_pa)
-        return _Candidate(bound, first_rows, rows, 1 - sum(aborts))
+        return _Candidate(bound, first_rows, 1 - sum(aborts))
 
     def best_of(sizes: list[float], headrooms: list[tuple[float, float]]) -> _Candidate:
         samples = sorted({min(max(round(size), 1), m - 1) for size in sizes})
@@ -160,7 +157,6 @@ def plan_round(sifted_bits: int, qber: float, qber_sample_bits: int, epsilon: fl
         **vars(best.bound),
         code_version=load_design().version,
         first_rows=best.first_rows,
-        rows=best.rows,
     )
 
 
