@@ -13,7 +13,7 @@ _BASES = {
 _STATES = {"h": 0, "v": 1, "d": 2, "a": 3}
 _WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,19})(?:[.,]0*)?")
 _SCIENTIFIC = re.compile(r"[0-9](?:\.[0-9]{1,30})?e\+?[0-9]{1,2}")
-_MISSING_VALUE = re.compile(r"\W*(?:nan|null|none|inf|error)\W*", re.IGNORECASE)
+_MISSING_VALUE = re.compile(r"\W*(?:nan|null|none|inf|error)\W*|\W*#\S*\s*", re.IGNORECASE)
 _TITLE = re.compile(r"[^\W\d_]{3}|\d{4}-\d\d-\d\d|^\s*[-=*_]{3,}\s*$")
 _BITS_IN_TITLE = re.compile(r"(?:(?:[01]|true|false)[\s,;]*){16}", re.IGNORECASE)
 

@@ -13,24 +13,25 @@ from pydantic import ValidationError
 
 from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
-from qke.common.files.text import read_text
+from qke.common.files.text import file_error, read_text
 from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
 
 Config = TypeVar("Config", bound=Settings)
 _LIMIT_BYTES = 1 << 16
+_KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
+# Quoted text, which is left alone, or a space that TOML does not know.
+_ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 
 
 class ConfigFile:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._text = read_text(path, _LIMIT_BYTES)
+        self._text = _tidy(read_text(path, _LIMIT_BYTES))
         self._values: dict[str, Any] = {}
         try:
             table = tomllib.loads(self._text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(
-                f'{path}: {error}; write each line like key = "value", and begin comments with #'
-            ) from None
+            raise _syntax_error(path, str(error), self._text) from None
         for written, value in table.items():
             if _key(written) in self._values:
                 raise InputError(
@@ -100,6 +101,34 @@ def render_config(role: str, values: Mapping[str, object], notes: str = "") -> s
         plain = value if isinstance(value, int | float) else str(value)
         lines.append(f"{key} = {json.dumps(plain, ensure_ascii=False)}")
     return "\n".join(lines) + "\n" + notes
+
+
+def _tidy(text: str) -> str:
+    """Without a title, other languages' comments, or pasted spaces. Lines keep their numbers."""
+    lines, in_title = [], True
+    for written in text.split("\n"):
+        line = _ODD_SPACE.sub(lambda match: match[1] or " ", written).strip()
+        if line.startswith(("#", ";", "//", "```")):
+            line = ""
+        # A setting that lacks its = must not pass for a title.
+        first_word = _key(re.split(r"[\s:]", line)[0])
+        if re.search(r"\w\W*=|^\[", line) or first_word in _KEYS:
+            in_title = False
+        lines.append("" if in_title else line)
+    return "\n".join(lines)
+
+
+def _syntax_error(path: Path, message: str, text: str) -> InputError:
+    cause, _, place = message.partition(" (at ")
+    line = int(found[1]) if (found := re.match(r"line (\d+)", place)) else text.count("\n") + 1
+    if "overwrite" in cause:
+        return file_error(path, "this key is set twice; keep one", line)
+    return file_error(
+        path,
+        f'{cause[0].lower()}{cause[1:]}; write each line like key = "value", with straight quotes '
+        "and / in paths, and begin comments with #",
+        line,
+    )
 
 
 def _key(written: str) -> str:

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from qke.common.files.cells import is_title, parse_basis, parse_bit, parse_state, plain
-from qke.common.files.text import COMMENT_MARKS, file_error, quoted
+from qke.common.files.text import COMMENT_MARK, file_error, quoted
 
 SEARCHED_LINES = 1000
 _LONGEST_HEADER = 10_000
@@ -46,7 +46,7 @@ class Layout:
 
 def is_blank_or_comment(line: str) -> bool:
     text = line.strip("\"' \t\xa0,;|")
-    return not text or line.lstrip('" \t').startswith(COMMENT_MARKS)
+    return not text or bool(re.match(COMMENT_MARK, line.lstrip('" \t')))
 
 
 def find_layout(path: Path, lines: list[str]) -> Layout | None:
@@ -120,7 +120,8 @@ def _positions(names: list[str], role: str) -> list[int]:
 
 def _read_as_header(line: str, number: int) -> list[Layout]:
     """The reading that names the most roles, if any does."""
-    if not re.search("[a-zA-Z]{3}", line):
+    is_error_value = line.startswith("#") and not is_blank_or_comment(line)
+    if is_error_value or not re.search("[a-zA-Z]{3}", line):
         return []
     # numpy.savetxt writes its header as a comment.
     line = re.sub(r"^\s*(?:#+|%+|//) *", "", line)

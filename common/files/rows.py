@@ -18,9 +18,9 @@ import pyarrow.csv as arrow_csv
 from numpy.typing import NDArray
 
 from qke.common.files.layout import Layout
-from qke.common.files.text import COMMENT_MARKS, file_error, stream_lines
+from qke.common.files.text import COMMENT_MARK, file_error, may_hold_comments, stream_lines
 
-_COMMENT_LINE = re.compile(r'\n[ \t]*(?:(?:#|%|//)[^\n]*|"(?:#|%|//)[^\n"]*"[^\n]*)')
+_COMMENT_LINE = re.compile(rf'\n[ \t]*(?:{COMMENT_MARK}[^\n]*|"{COMMENT_MARK}[^\n"]*"[^\n]*)')
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def trimmed(cells: pa.Array) -> pa.Array:
 
 def _tidy(block: str, delimiter: str) -> str:
     """Empty the comment lines, and make one space of each gap if spaces divide the columns."""
-    if any(mark[0] in block for mark in COMMENT_MARKS):
+    if may_hold_comments(block):
         block = _COMMENT_LINE.sub("\n", "\n" + block)[1:]
     if delimiter != " ":
         return block

@@ -67,7 +67,8 @@ def _parse(path: Path, rows: Rows) -> dict[str, NDArray[np.int64]]:
     }
     wrong = [(int((each < 0).argmax()), role) for role, each in values.items() if each.min() < 0]
     if wrong:
-        row, role = min(wrong)
+        # In a stray line of words, the words say more than the cells that it lacks.
+        row, role = min(wrong, key=lambda at: (at[0], not rows.cells[at[1]][at[0]].as_py()))
         raise _cell_error(path, role, rows.cells[role][row].as_py(), int(rows.lines[row]))
     return values
 

@@ -13,7 +13,8 @@ from typing import BinaryIO
 from qke.common.errors import InputError
 
 HEAD_BYTES = 4096
-COMMENT_MARKS = ("#", "%", "//")
+# A spreadsheet's error value, such as #DIV/0! or #N/A, is a bad cell and no comment.
+COMMENT_MARK = r"(?:#(?!(?:[^\W\d_a-z][\w/]*[!?]|N/[AD]|NV)(?![^\s,;|\"]))|%|//)"
 _CHUNK_CHARACTERS = 1 << 22
 _QUOTED_CHARACTERS = 24
 
@@ -36,7 +37,7 @@ _CONTAINERS = {
     b"MATLAB 5.0": "a MATLAB file; export its data as text",
     b"MATLAB 7.3": "a MATLAB file; export its data as text",
 }
-_COMMENT = re.compile(r"(?:#|%|//).*")
+_COMMENT = re.compile(COMMENT_MARK + ".*")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _RUN_OF_BITS = re.compile(r"(?:(?:[01](?:\.0+)?|true|false|[hvda])[\W_]*){8}", re.IGNORECASE)
 
@@ -159,9 +160,14 @@ def stream_lines(path: Path) -> Iterator[tuple[int, str]]:
         yield line, last + "\n"
 
 
+def may_hold_comments(block: str) -> bool:
+    """Far quicker than the pattern."""
+    return any(character in block for character in "#%/")
+
+
 def without_comments(block: str) -> str:
     """Cut each line at its comment mark. The lines keep their numbers."""
-    return _COMMENT.sub("", block) if any(mark[0] in block for mark in COMMENT_MARKS) else block
+    return _COMMENT.sub("", block) if may_hold_comments(block) else block
 
 
 def read_text(path: Path, limit_bytes: int) -> str:
