@@ -9,6 +9,7 @@ from qke.alice.recorded_sizing import RecordedSizing
 from qke.alice.sizing import Draft
 from qke.alice.supply import TapeSupply
 from qke.common.codes.assisted import Code
+from qke.common.files.recorded import SiftedBits
 from qke.common.keys.books import Books
 from qke.common.protocol.limits import MAX_ROUND_BITS
 from qke.common.protocol.report import RoundReport
@@ -23,7 +24,8 @@ from qke.common.settings import AliceRules
 _DOUBT = 3.0
 _MARGIN = 1.25
 # No protocol here makes key above 11%, and wrong files give far more.
-_SUSPECT_RATE = 0.3
+_SUSPECT_RATE = 0.35
+_UNSIFTED_RATE = 0.2
 _FINITE_KEY_REACH = 0.09
 
 
@@ -127,6 +129,8 @@ class RecordedPlanner(Planner):
                 "; near 50%, the files are probably misaligned: check that they come from one run, "
                 "and agree on the first row, the index, the bit order and the names of the states"
             )
+        elif qber > _UNSIFTED_RATE and isinstance(self.tape.recording, SiftedBits):
+            hint = "; near 25%, the bits may not be sifted yet, and then need a basis column"
         elif self.rules.protocol != "finite-key" and qber < _FINITE_KEY_REACH:
             hint = "; --protocol finite-key stands more errors"
         return Aborted(

@@ -1,13 +1,14 @@
 """The terms of a round on a recording, where an abort loses bits that cannot be made again."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
+from statistics import NormalDist, fmean
 
-from qke.alice.code_choice import _CANDIDATES as CANDIDATES
+from qke.alice.code_choice import _CANDIDATES, _Candidate
 from qke.alice.history import Frequency
 from qke.alice.sizing import Draft, PaperSizing
-from qke.common.codes.assisted import Parameters
+from qke.common.codes.assisted import Code, Parameters
 from qke.common.codes.library import load_code
 from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.protocol.estimation import abort_threshold, sample_size
@@ -19,6 +20,8 @@ _CAUTION = 8
 # From here on the estimate is as good as `choose_code` takes it to be.
 _WELL_KNOWN_BITS = 65_000
 _SAMPLE_STEP = 1.25
+
+_Choice = Code | _Candidate
 
 
 @dataclass(frozen=True)
@@ -43,34 +46,28 @@ class RecordedSizing(PaperSizing):
         return self._best(room, errors, kappa) is not None
 
     def _best(self, room: int, errors: Frequency, kappa: int) -> _Option | None:
-        if self._fixed:
-            # Nothing is known of how well a user's matrix decodes.
-            shortlists = [[(self._code(errors, kappa, room), self._fixed.name, 0.0)]]
-        else:
-            codes: list[tuple[Parameters, str, float]] = [
-                (code, code.name, sum(map(code.block_error_rate, _likely_rates(errors))) / 3)
-                for code in CANDIDATES
-            ]
-            shortlists = [codes]
-            if errors.trials >= _WELL_KNOWN_BITS:
-                usual = self._code(errors, kappa, room).name
-                shortlists.insert(0, [each for each in codes if each[1] == usual])
-        for shortlist in shortlists:
+        for shortlist in self._shortlists(room, errors, kappa):
             options = [
                 option
-                for code, name, failure in shortlist
+                for code in shortlist
                 if code.c <= kappa
-                for option in self._options(code, name, failure, room, errors)
+                for option in self._options(code, room, errors)
             ]
             if options:
                 return max(options, key=lambda option: option.worth)
         return None
 
-    def _options(
-        self, code: Parameters, name: str, failure: float, room: int, errors: Frequency
-    ) -> list[_Option]:
+    def _shortlists(self, room: int, errors: Frequency, kappa: int) -> Iterator[Sequence[_Choice]]:
+        # A live link's choice is quick to make, and does not change from round to round.
+        if self._fixed or errors.trials >= _WELL_KNOWN_BITS:
+            usual = self._code(errors, kappa, room)
+            yield [usual] if self._fixed else [c for c in _CANDIDATES if c.name == usual.name]
+        if not self._fixed:
+            yield _CANDIDATES
+
+    def _options(self, code: _Choice, room: int, errors: Frequency) -> list[_Option]:
         """Ever larger samples, until one is all but sure to pass."""
-        options = []
+        options, failure = [], _block_error_rate(code, errors)
         block_bits = min(room, self._rules.full_round_bits)
         sample = sample_size(block_bits)
         while (blocks := min(room - sample, block_bits) // code.n) > 0:
@@ -79,17 +76,20 @@ class RecordedSizing(PaperSizing):
                 break
             chance = _chance_of_passing(code, sample, errors)
             if chance >= _LEAST_CHANCE:
-                options.append(_Option(name, blocks, sample, gain * chance**_CAUTION))
+                options.append(_Option(code.name, blocks, sample, gain * chance**_CAUTION))
             if chance > 0.999:
                 break
             sample = math.ceil(_SAMPLE_STEP * sample)
         return options
 
 
-def _likely_rates(errors: Frequency) -> tuple[float, float, float]:
-    """Three rates with the estimate's mean and variance."""
+def _block_error_rate(code: _Choice, errors: Frequency) -> float:
+    """The mean over three error rates that have the estimate's mean and variance."""
+    if isinstance(code, Code):
+        # The user chose it, and nothing is known of how well it decodes.
+        return 0.0
     step = math.sqrt(1.5) * errors.deviation
-    return errors.rate - step, errors.rate, errors.rate + step
+    return fmean(code.block_error_rate(errors.rate + z * step) for z in (-1, 0, 1))
 
 
 def _chance_of_passing(code: Parameters, sample_bits: int, errors: Frequency) -> float:

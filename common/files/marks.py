@@ -58,9 +58,13 @@ def opening_marks(opening: Bits, secret: bytes) -> Integers:
     count = min(len(opening), OPENING_BITS) // _OPENING_WINDOW_BITS
     windows = np.frombuffer(opening.data, "<u4", count)
     blocks = np.stack((windows, np.arange(count)), axis=1).astype("<u8")
-    # Unrelated recordings may both start with a run of one value.
-    ones = np.bitwise_count(windows)
-    return _encrypt(blocks[(ones >= 8) & (ones <= 24)], secret, b"qke opening marks")
+    varied = _is_varied(np.bitwise_count(windows), _OPENING_WINDOW_BITS)
+    return _encrypt(blocks[varied], secret, b"qke opening marks")
+
+
+def _is_varied(ones: NDArray[np.integer], bits: int) -> NDArray[np.bool_]:
+    """Unrelated recordings may both hold a run of one value, such as padding."""
+    return (ones >= bits // 4) & (ones <= bits - bits // 4)
 
 
 def _encrypt(blocks: Words, secret: bytes, purpose: bytes) -> Integers:
@@ -91,6 +95,8 @@ def _marks(
             early, _ = _find_anchors(words, min(count, _START_BITS), _SHORT_ANCHOR_BITS, 0)
             anchors = np.unique(np.concatenate([[0], early, anchors]))
         windows = _windows(words, anchors + _ANCHOR_BITS)
+        varied = _is_varied(np.bitwise_count(windows).sum(axis=1), 128)
+        anchors, windows = anchors[varied], windows[varied]
         position_parts.append(start + anchors)
         mark_parts.append(_encrypt(windows, secret, b"qke recording marks"))
     positions, marks = np.concatenate(position_parts), np.concatenate(mark_parts)

@@ -49,6 +49,7 @@ class Tape:
         if not self.position:
             if not sifted.length:
                 raise Aborted("refused", "the files have no row in the same basis; check the bases")
+            _require_random(sifted, self.name)
             usage = Usage(round.store, self.recording, sifted)
             if objection := usage.objection():
                 raise Aborted("refused", f"{self.name} {objection}")
@@ -69,6 +70,18 @@ class Tape:
         elif not stretch.start:
             self._usage.disclose(stop)
         return self._sifted.read(stretch.start, stretch.count)
+
+
+def _require_random(sifted: SiftedBits, name: str) -> None:
+    """Two files of zeros agree perfectly, and would pass every other check."""
+    start = sifted.read(0, min(sifted.length, 1 << 20))
+    share = start.count() / len(start)
+    if len(start) >= 1000 and not 1 / 3 <= share <= 2 / 3:
+        raise Aborted(
+            "refused",
+            f"{share:.0%} of the bits of {name} are 1, and key from such bits is not secret; "
+            "check the format and the column",
+        )
 
 
 def read_stretch(round: Round, tape: Tape | None, stretch: Stretch, for_key: bool) -> Bits:

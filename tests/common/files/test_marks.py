@@ -74,9 +74,25 @@ def test_inverted_and_reordered_copies_are_lookalikes():
         assert mark_set(BITS) <= set(lookalike_marks(sifted(copy), SECRET).tolist())
 
 
-@pytest.mark.parametrize("pattern", ["0", ANCHOR, ANCHOR + "0" * 300])
+@pytest.mark.parametrize("pattern", ["01", ANCHOR, ANCHOR + "01" * 150])
 def test_a_repeating_pattern_has_few_marks(pattern):
     assert 1 <= len(mark_set(np.resize(np.array(list(pattern), np.uint8), 10**6))) <= 3
+
+
+def test_padding_has_no_marks():
+    assert not mark_set(np.resize(np.array(list(ANCHOR + "0" * 300), np.uint8), 10**4))
+
+
+def test_opening_marks_match_a_plain_reference():
+    key = hmac.digest(SECRET, b"qke opening marks", "sha256")
+    cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
+    blocks = [
+        cipher.update(Bits.pack(window).data + bytes(4) + place.to_bytes(8, "little"))
+        for place, window in enumerate(BITS[:16_384].reshape(-1, 32))
+        if 8 <= window.sum() <= 24
+    ]
+    expected = [int.from_bytes(block[:8], "little", signed=True) for block in blocks]
+    assert marks.opening_marks(Bits.pack(BITS), SECRET).tolist() == expected
 
 
 def test_marks_need_one_whole_span():
