@@ -62,6 +62,10 @@ def load_code(code: Source, code2: Source | None = None) -> Code:
     if code2 is None:
         return build_code(name, H1, H1)
     name2, H2 = _parity_checks("code2", code2)
+    if H1.shape[1] != H2.shape[1]:
+        raise InputError(
+            f"code has {H1.shape[1]:,} columns and code2 {H2.shape[1]:,}; use codes of one length"
+        )
     return build_code(f"{name}+{name2}", H1, H2)
 
 
@@ -110,6 +114,8 @@ def run_protocol(
     with closing(stores[0]), closing(stores[1]):
         planner = RecordedPlanner(rules, stores[0].books, hers, code=code)
         alice, bob = run_in_memory(planner, Policy(rules, code, his), stores)
+    if alice.done and alice.done.reason == "refused":
+        raise InputError(alice.done.detail)
     alice_key, bob_key = Bits.join(alice.keys), Bits.join(bob.keys)
     summary = alice.summary.as_json(protocol) | {"keys_match": alice_key == bob_key}
     return Result(alice_key.unpack(), bob_key.unpack(), summary)
