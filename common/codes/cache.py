@@ -21,9 +21,9 @@ def cache_folder() -> Path:
 
 def cached(key: str, build: Callable[[], Arrays]) -> Arrays:
     path = cache_folder() / f"{key}.npz"
-    # The archive's checksums find damage, which can surface as almost any exception.
+    # Damage can surface as almost any exception. Loading alone may stop short of a checksum.
     with contextlib.suppress(Exception), np.load(path) as archive:
-        if archive["key"] == key:
+        if archive.zip.testzip() is None and archive["key"] == key:
             return {name: archive[name] for name in archive["names"].tolist()}
     arrays = build()
     with contextlib.suppress(OSError):
