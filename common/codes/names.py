@@ -69,6 +69,7 @@ def _split_family(geometry: str) -> tuple[CodeName, ...]:
         CodeName(geometry, 1, 2, 5, columns, rows)
         for columns in range(1, 11)
         for rows in range(1, min(4, max(1, columns // 2)) + 1)
+        if (columns, rows) != (6, 3)  # It gains exactly nothing.
     )
 
 
