@@ -131,9 +131,7 @@ def _named(name: str) -> Operation:
 add_saturating = _named("sadd.sat")
 add_saturating_unsigned = _named("uadd.sat")
 subtract_saturating = _named("ssub.sat")
-subtract_to_zero = _named("usub.sat")
 minimum = _named("smin")
-maximum = _named("smax")
 minimum_unsigned = _named("umin")
 maximum_unsigned = _named("umax")
 

@@ -121,14 +121,14 @@ def eliminate(words: Words, columns: int, above: bool, pivots: NDArray[np.int64]
     rows, width = words.shape
     sums = np.zeros((256, width), np.uint64)
     # Typed zeros, or numba would compile `_add` again for each constant.
-    rank = none = np.int64(0)
+    rank = none = int(np.int64(0))
     for left in range(0, columns, 8):
         word, shift = left >> 7 << 1, np.uint64(left & 63)
         strip, sums_strip = words[:, left >> 6], sums[:, left >> 6]
         first, places = rank, none
         for bit in range(8):
             for found in range(rank, rows):
-                byte = np.int64(strip[found] >> shift) & places
+                byte = int(np.int64(strip[found] >> shift)) & places
                 if np.int64((strip[found] ^ sums_strip[byte]) >> shift) >> bit & 1:
                     _add(sums, 1 << bit, words, found, sums, byte, word)
                     # The pivot rows are written back below, so this one's place is free.
@@ -143,12 +143,12 @@ def eliminate(words: Words, columns: int, above: bool, pivots: NDArray[np.int64]
                     rank += 1
                     break
         for row in range(0 if above else first, rows if places else 0):
-            byte = np.int64(strip[row] >> shift) & places
+            byte = int(np.int64(strip[row] >> shift)) & places
             if first <= row < rank:
                 _add(words, row, sums, 1 << (pivots[row] - left), sums, none, word)
             elif byte:
                 _add(words, row, words, row, sums, byte, word)
-    return int(rank)
+    return rank
 
 
 @kernel

@@ -101,7 +101,7 @@ def _read(code: str) -> tuple[str, Sparse]:
     if name := parse_name(code):
         return str(name), parity_checks(name)
     path = Path(code)
-    if not (path.suffix or path.is_file()):
+    if not (path.suffix[1:].isalpha() or path.is_file()):
         raise InputError(
             f"unknown code {code!r}; give a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
             "(`qke code` lists the paper's), or a matrix file"

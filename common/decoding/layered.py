@@ -112,7 +112,8 @@ def _decode(
     guesses = np.zeros(32 * errors.shape[1], np.uint32)
     block_in = np.zeros(LANES, np.int64)
     age = np.zeros(LANES, np.int64)
-    busy = waiting = np.int64(0)
+    # A typed zero, or numba would compile `_satisfied` once more for the constant.
+    busy = waiting = int(np.int64(0))
     while busy or waiting < len(decoded):
         before = waiting
         for lane in range(LANES):
@@ -204,7 +205,7 @@ def _satisfied(
         wrong = targets[check]
         for edge in range(np.uint64(starts[check]), np.uint64(starts[check + 1])):
             wrong ^= guesses[columns[edge]]
-        lanes &= ~np.int64(wrong)
+        lanes &= ~int(np.int64(wrong))
         if not lanes:
             break
     return lanes
