@@ -10,6 +10,7 @@ from typing import Any
 
 from qke.alice import service as alice
 from qke.alice.planner import Planner
+from qke.alice.rationed_planner import NOTICE, RationedPlanner
 from qke.alice.recorded_planner import RecordedPlanner
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
@@ -63,10 +64,7 @@ def _serve(
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
     observer.log.event("preparing", "loading kernels and codes; the first use compiles them")
     if isinstance(config, AliceConfig):
-        books, rounds = observer.store.books, arguments.rounds
-        planner = (
-            RecordedPlanner(config, books, tape, rounds) if tape else Planner(config, books, rounds)
-        )
+        planner = _planner(config, observer, tape, arguments.rounds)
         warm_up(config.protocol, decodes=False)
         service = alice.serve(config, observer, planner, key_out)
     else:
@@ -81,6 +79,18 @@ def _serve(
     with RunProgress() as progress:
         observer.on_round = lambda: progress.show(observer.summary, rounds=None)
         return run_service(service)
+
+
+def _planner(
+    config: AliceConfig, observer: Observer, tape: Tape | None, rounds: int | None
+) -> Planner:
+    books = observer.store.books
+    if tape:
+        return RecordedPlanner(config, books, tape, rounds)
+    if config.protocol == "original" and rounds is None:
+        observer.log.event("notice", NOTICE)
+        return RationedPlanner(config, books)
+    return Planner(config, books, rounds)
 
 
 async def _unless_deserted(
