@@ -22,6 +22,7 @@ _SETTINGS = (
 
 def run(*command, check=True, **options):
     """A command's output. If it fails, so does the test, with all that it said."""
+    __tracebackhide__ = True  # or pytest prints the environment
     done = subprocess.run(
         list(map(str, command)), stdin=subprocess.DEVNULL, capture_output=True, **options
     )

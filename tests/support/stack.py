@@ -30,10 +30,12 @@ class Stack:
     def __init__(self, folder, base_image):
         self.folder, self.name = folder, f"qke-test-{secrets.token_hex(4)}"
         self.ports = dict(zip(_PUBLISHED, free_ports(), strict=False))
+        # In place of the checkout's own .env, if it has one.
+        (folder / ".env").touch()
         self._command = [
             *compose_command(),
             *("--project-name", self.name, "--file", PROJECT / "docker-compose.yml"),
-            *("--env-file", os.devnull),
+            *("--env-file", folder / ".env"),
         ]
         self._environment = {
             **{name: value for name, value in os.environ.items() if not name.startswith("QKE_")},
