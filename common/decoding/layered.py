@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.codes.gf2 import Indices, Matrix, Sparse
 from qke.common.decoding.lookup import ENTRIES, look_up
 from qke.common.jit import kernel
 from qke.common.lanes import (
@@ -56,6 +56,9 @@ class Layered:
         qber = min(max(qber, _LOWEST_QBER), 0.4)
         errors = Matrix.zeros(syndromes.columns, self._n)
         decoded = np.zeros(syndromes.columns, np.bool_)
+        by_block = syndromes.T.words
+        # Heavy syndromes take longest. Starting them first leaves fewer lanes idle at the end.
+        queue = np.argsort(-np.bitwise_count(by_block).sum(axis=1, dtype=np.int64))
         _decode(
             self._starts,
             self._columns,
@@ -63,7 +66,8 @@ class Layered:
             self._tables,
             round(math.log((1 - qber) / qber) / _UNIT),
             self._n,
-            syndromes.T.words.view(np.uint32),
+            by_block.view(np.uint32),
+            queue,
             errors.words.view(np.uint32),
             decoded,
         )
@@ -100,6 +104,7 @@ def _decode(
     prior: int,
     bits: int,
     syndromes: Numbers,
+    queue: Indices,
     errors: Numbers,
     decoded: NDArray[np.bool_],
 ) -> None:
@@ -113,18 +118,18 @@ def _decode(
     block_in = np.zeros(LANES, np.int64)
     age = np.zeros(LANES, np.int64)
     # A typed zero, or numba would compile `_satisfied` once more for the constant.
-    busy = waiting = int(np.int64(0))
-    while busy or waiting < len(decoded):
-        before = waiting
+    busy = started = int(np.int64(0))
+    while busy or started < len(queue):
+        before = started
         for lane in range(LANES):
             kept[lane] = -(busy >> lane & 1)
-            if not kept[lane] and waiting < len(decoded):
-                _load_syndrome(syndromes[waiting], lane, targets)
-                block_in[lane], age[lane] = waiting, 0
+            if not kept[lane] and started < len(queue):
+                block_in[lane], age[lane] = queue[started], 0
+                _load_syndrome(syndromes[block_in[lane]], lane, targets)
                 busy |= 1 << lane
-                waiting += 1
+                started += 1
         keep = load(kept, 0, LANES)
-        if waiting > before:
+        if started > before:
             start = splat(prior, keep) & (keep ^ splat(-1, keep))
             for at in range(0, LANES * bits, LANES):
                 store(beliefs, at, load(beliefs, at, LANES) & keep | start)
