@@ -58,7 +58,7 @@ class RemoteLink:
             async with self._http.get(f"http://{address}/state", allow_redirects=False) as response:
                 state = await response.json()
         except (aiohttp.ClientError, TimeoutError, ValueError):
-            raise QkeError(f"nothing answers at {address}") from None
+            raise QkeError(f"{address}: nothing answers") from None
         if not isinstance(state, dict) or state.get("role") != role:
             raise QkeError(f"{address} is not {role}'s monitor; check the address")
         return state
@@ -78,7 +78,7 @@ class RemoteLink:
             except (PeerError, ConnectionClosed, TimeoutError) as error:
                 self._hang_up()
                 cause = error if isinstance(error, PeerError) else "nothing answers"
-                raise QkeError(f"the channel at {address}: {cause}") from None
+                raise QkeError(f"{address}: {cause}") from None
 
     async def draw(self, master: str, number: int, size: int) -> list[dict[str, bytes]]:
         """Alice's copy and Bob's, each from that party's own key API."""

@@ -108,10 +108,12 @@ class Watch:
         if (latest := self._round) and self._plotted != (latest["round"], latest["finished"]):
             self._plotted = latest["round"], latest["finished"]
             sample |= {name: latest[name] for name in ("outcome", "qber", "threshold")}
-        self._history.append(sample)
+        if self._history or self._round:
+            self._history.append(sample)
 
 
 async def _repeat(step: Callable[[], Awaitable[object]]) -> None:
     while True:
         await step()
-        await asyncio.sleep(_TICK)
+        # On the clock's beat, so that Alice and Bob are asked at the same moment.
+        await asyncio.sleep(_TICK - time.monotonic() % _TICK)

@@ -37,7 +37,7 @@ export function showBits(round) {
       html("span", "", name),
       html("b", "", count(bits)),
       html("span", "bar", part("kept", bits, total), part("lost", lost, total)),
-      html("span", "aside", index ? `${count(lost)} ${fate}` : ""),
+      html("span", "aside", lost ? `${count(lost)} ${fate}` : ""),
     );
   });
   byId("bits").replaceChildren(...rows);

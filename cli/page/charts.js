@@ -13,6 +13,7 @@ function ceiling(value) {
 // Bounds that follow a growing total, so that it is plain when it stops growing.
 function around(values) {
   const [least, most] = [Math.min(...values), Math.max(...values)];
+  if (least < most / 4) return [0, ceiling(most)];
   const half = ceiling(Math.max(0.7 * (most - least), most / 500, 1000));
   const bottom = Math.floor(least / (half / 2)) * (half / 2);
   return [bottom, bottom + 2 * half];
@@ -33,11 +34,12 @@ function plot(id, view, { series, format, least = 1, zoom = false }) {
   const canvas = figure.querySelector("svg");
   const { width, height } = canvas.getBoundingClientRect();
   const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
-  const [left, right, top, bottom] = [2.9 * rem, width - 0.3 * rem, 0.6 * rem, height - 1.2 * rem];
+  const [left, right, top, bottom] = [2.9 * rem, width - 0.3 * rem, 0.6 * rem, height - 1.4 * rem];
+  figure.classList.toggle("unbounded", !series[0].points.length);
   const values = series.flatMap(({ points }) => points.map(([, value]) => value));
   const [low, high] = zoom && values.length ? around(values) : [0, ceiling(1.05 * Math.max(least, ...values))];
   const age = view.now - (view.history[0]?.time ?? view.now);
-  const span = Math.min(view.history_seconds, SHORTEST_SPAN * Math.max(1, Math.ceil(age / SHORTEST_SPAN)));
+  const span = Math.min(view.history_seconds, Math.max(SHORTEST_SPAN, age));
   const x = (time) => Math.max(left, right - ((view.now - time) / span) * (right - left));
   const y = (value) => bottom - (Math.max(0, value - low) / (high - low)) * (bottom - top);
 
@@ -51,8 +53,8 @@ function plot(id, view, { series, format, least = 1, zoom = false }) {
     );
   }
   shapes.push(
-    svg("text", { x: left, y: height - 2 }, `${span} s ago`),
-    svg("text", { x: right, y: height - 2, "text-anchor": "end" }, "now"),
+    svg("text", { x: left, y: height - 0.25 * rem }, `${Math.round(span)} s ago`),
+    svg("text", { x: right, y: height - 0.25 * rem, "text-anchor": "end" }, "now"),
   );
   for (const { points, tone, look } of series.filter(({ points }) => points.length)) {
     const places = points.map(([time, value]) => [x(time), y(value)]);
@@ -68,7 +70,7 @@ function plot(id, view, { series, format, least = 1, zoom = false }) {
   }
   canvas.replaceChildren(...shapes);
   const [title, value] = figure.querySelector("figcaption").children;
-  canvas.ariaLabel = `${title.textContent} over the last ${span} seconds, now ${value.textContent}`;
+  canvas.ariaLabel = `${title.textContent} over the last ${Math.round(span)} seconds, now ${value.textContent}`;
 }
 
 export function showCharts(view) {
@@ -78,7 +80,7 @@ export function showCharts(view) {
   if (thresholds.length) thresholds.push([view.now, thresholds.at(-1)[1]]);
   const capacity = view.pool_capacity_bits;
   // A pool far below its capacity would be a flat line beside it.
-  const isNear = capacity && view.alice?.pool_bits > capacity / 20;
+  const isNear = capacity && view.alice?.pool_bits > capacity / 3;
 
   plot("chart-qber", view, {
     format: percent,

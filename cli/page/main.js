@@ -6,7 +6,7 @@ import { byId, call, count, percent, say, scaled } from "./dom.js";
 import { follow } from "./walk.js";
 
 const POLL_MILLISECONDS = 500;
-const NAMES = { alice: "Alice", bob: "Bob", channel: "The channel" };
+const NAMES = { alice: "Alice", bob: "Bob", channel: "the channel" };
 const RESTING =
   "The pool is full, so the link rests until an application draws key. " +
   "Keeping it busy draws some and throws it away. Moving a slider does the same.";
@@ -14,12 +14,15 @@ const RESTING =
 // The headline, its tone, and a longer notice where one is needed.
 function verdict(view) {
   const [down] = Object.entries(view.problems);
-  if (down) return [`Waiting for ${NAMES[down[0]].replace("The", "the")}`, "wait", view.round && `${NAMES[down[0]]} is out of reach (${down[1]}).`];
+  if (down) return [`Waiting for ${NAMES[down[0]]}`, "wait", `No contact with ${NAMES[down[0]]} (${down[1]}).`];
   const [missing] = [...view.alice.missing, ...view.bob.missing];
   if (missing) return [missing === "peer" ? "Alice and Bob are not connected" : "Connecting to the channel", "wait"];
   if (view.pool_is_full && !view.keep_busy) return ["Resting: the pool is full", "wait", RESTING, true];
   const { outcome, reason, protocol } = view.round ?? {};
-  if (outcome === "committed") return [protocol === "original" ? "Making unverified key" : "Making key", "good"];
+  if (outcome === "committed") {
+    if (protocol === "original") return ["Making unverified key", "good"];
+    return [view.conditions.eve ? "Making key: Eve is below the threshold" : "Making key", "good"];
+  }
   if (outcome !== "aborted") return ["Learning the error rate", "wait"];
   if (reason !== "too_many_errors") return [`Aborted: ${reason.replaceAll("_", " ")}`, "bad"];
   return [view.conditions.eve ? "Eve is caught: rounds abort" : "Too noisy: rounds abort", "bad"];

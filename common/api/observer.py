@@ -68,6 +68,7 @@ class Observer:
             ("qber", "Error rate in the latest sample", sampled.qber),
             ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),
+            ("waiting_bits", "Key drawn and not yet collected here", books.waiting_bits),
             ("epsilon_sum", "Sum of the finite-key rounds' epsilon", books.epsilon_sum),
         ):
             if value is not None:

@@ -1,0 +1,147 @@
+"""`qke demo --web` in headless Chromium."""
+
+import re
+import shutil
+import subprocess
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from support.services import PATIENCE, QKE
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+expect.set_options(timeout=1000 * PATIENCE)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM)
+
+
+@contextmanager
+def demo_page(browser, *flags):
+    """On leaving: the page had no error and no outside request, and no service is left."""
+    command = [*QKE, "demo", "--web", *flags]
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo,
+        browser.new_context(reduced_motion="reduce") as context,
+    ):
+        try:
+            url = re.search(r"http://127\.0\.0\.1:\d+/", demo.stdout.readline())[0]
+            services = psutil.Process(demo.pid).children()
+            page, complaints, requests = context.new_page(), [], []
+            page.on("pageerror", lambda error: complaints.append(error))
+            page.on("console", lambda message: complaints.append(message.text))
+            page.on("request", lambda request: requests.append(request.url))
+            page.goto(url)
+            expect(page.locator("#status")).to_contain_text("Making")
+            yield page
+            assert not complaints
+            assert all(request.startswith(url) for request in requests)
+        finally:
+            demo.terminate()
+        expect(page.locator("#status")).to_have_text("Disconnected")
+    assert (demo.returncode, len(services)) == (0, 3)
+    assert not any(service.is_running() for service in services)
+
+
+def number(page, selector):
+    return int(page.locator(selector).inner_text().replace(",", ""))
+
+
+def wait_for_more(page, selector):
+    expect(page.locator(selector)).not_to_have_text(page.locator(selector).inner_text())
+
+
+def explained_messages(page):
+    rows = page.locator("#messages li").evaluate_all(
+        "rows => rows.map(row => [...row.querySelectorAll('b, .sentence')].map(n => n.textContent))"
+    )
+    assert all(sentence.endswith(".") for _name, sentence in rows)
+    assert not re.search("undefined|NaN|null", page.locator("body").inner_text())
+    return [name for name, _sentence in rows]
+
+
+def catch_eve_and_recover(page):
+    """By keyboard alone."""
+    page.get_by_label("Eavesdropper").press("End")
+    expect(page.locator("#status")).to_contain_text("Eve is caught")
+    wait_for_more(page, "#aborted")
+    made, spent = number(page, "#key-made"), number(page, "#spent-now")
+    wait_for_more(page, "#aborted")
+    assert (number(page, "#key-made"), number(page, "#spent-now")) == (made, spent)
+    assert explained_messages(page)[-1] == "abort"
+    expect(page.locator("#messages li").last).to_contain_text("No preshared key was spent")
+    expect(page.locator("#spent-note")).to_contain_text("Unchanged")
+    assert (
+        page.locator("#chart-qber .dot.bad").count() and page.locator("#chart-spent .band").count()
+    )
+
+    page.get_by_label("Eavesdropper").press("Home")
+    expect(page.locator("#status")).to_contain_text("Making")
+    wait_for_more(page, "#key-made")
+    assert number(page, "#key-made") > made and number(page, "#spent-now") > spent
+
+
+def draw_matching_key(page):
+    page.get_by_role("button", name="Draw a key").press("Enter")
+    expect(page.locator("#verdict")).to_contain_text("match")
+    hers, his = (page.locator(f"#{role}-key").inner_text() for role in ("alice", "bob"))
+    assert hers == his and len(bytes.fromhex(hers)) == 32
+
+
+def test_the_improved_protocol(browser):
+    with demo_page(browser, "--round-bits=131072") as page:
+        catch_eve_and_recover(page)
+        draw_matching_key(page)
+
+        page.get_by_label("Loss").fill("50")
+        expect(page.locator("#bits")).to_contain_text("lost in the fibre")
+        page.get_by_label("Noise").fill("1")
+        expect(page.locator("#qber-now")).to_have_text(re.compile(r"^(0\.[789]|1\.[012])"))
+        expect(page.locator("#round .round-name")).to_contain_text("committed")
+
+        page.get_by_role("button", name="Next").press("Enter")
+        held, caption = page.locator("#round").inner_text(), page.locator("#caption").inner_text()
+        assert explained_messages(page)[-6:] == [
+            *("syndromes", "decoded", "check", "passed", "tag", "commit")
+        ]
+        bits = [int(text.replace(",", "")) for text in page.locator("#bits b").all_inner_texts()]
+        assert bits == sorted(bits, reverse=True) and len(bits) == 7 and bits[-1] > 0
+        page.get_by_role("button", name="Back").press("Space")
+        wait_for_more(page, "#rounds")
+        assert page.locator("#caption").inner_text() != caption
+        assert page.locator("#round").inner_text() == held
+
+        reached = []
+        for _ in range(7):
+            page.keyboard.press("Tab")
+            reached.append(page.evaluate("document.activeElement.id"))
+        assert reached == ["pause", "next", "eve", "qber", "loss", "busy", "draw"]
+
+        for width in (320, 768, 1920):
+            page.set_viewport_size({"width": width, "height": 900})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        background = "getComputedStyle(document.body).backgroundColor"
+        light = page.evaluate(background)
+        page.emulate_media(color_scheme="dark")
+        assert page.evaluate(background) != light
+
+
+def test_the_finite_key_protocol(browser):
+    with demo_page(browser, "--protocol=finite-key", "--round-bits=1000000") as page:
+        assert {"disclosure", "verification"} <= {n.split()[0] for n in explained_messages(page)}
+        draw_matching_key(page)
+        catch_eve_and_recover(page)
+
+
+def test_the_original_protocol_hands_out_no_key(browser):
+    with demo_page(browser, "--protocol=original", "--seed-bits=4000000") as page:
+        assert explained_messages(page)[-3:] == ["syndromes", "tag", "commit"]
+        expect(page.locator("#status")).to_have_text("Making unverified key")
+        expect(page.locator("#spent-note")).to_contain_text("Never replaced")
+        expect(page.get_by_role("button", name="Draw a key")).to_be_disabled()

@@ -1,0 +1,28 @@
+"""The key benchmark counts what really happens."""
+
+import asyncio
+import itertools
+
+from qke.lab.bench_keys import bench_keys, draw_for
+
+
+def test_a_real_link_delivers_without_duplicate_or_mismatch():
+    result = bench_keys(seconds=0.5)
+    assert result.keys >= result.clients == 16
+    assert (result.duplicates, result.mismatches) == (0, 0)
+    assert 0 < result.latency_p99_seconds < result.seconds
+
+
+def test_a_faulty_server_is_found_out():
+    numbers = itertools.count()
+
+    class Faulty:
+        async def take(self):
+            await asyncio.sleep(0.001)
+            return {str(next(numbers)): b"always the same"}
+
+        async def get(self, key_ids):
+            return dict.fromkeys(key_ids, b"something else")
+
+    result = asyncio.run(draw_for(0.02, Faulty(), Faulty(), commits=[]))
+    assert (result.duplicates, result.mismatches) == (result.keys - 1, result.keys)
