@@ -6,6 +6,7 @@ key or aborts.
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -25,10 +26,13 @@ TYPICAL_SAMPLE_BITS = 10**6
 # Standard deviations of headroom to try, for the threshold and for the cap. The least lets each
 # abort about one round in 300.
 _HEADROOMS = (2.7, 3.0, 3.3, 3.6)
-# In standard deviations of one block's need: what a block receives beyond its need, because
-# syndrome comes in steps, and how far below its share of the cap it starts.
-_OVERSHOOT = 0.55
-_HELD_BACK = 0.9
+# In standard deviations of one block's need: how far below the feared need it starts, and what it
+# receives beyond its need if it fails, because syndrome comes in steps.
+_HELD_BACK = 0.2
+_OVERSHOOT = 0.7
+# Decoding slows sharply near the median need. This much more syndrome a bit halves its time.
+_SLACK = 0.003
+_NORMAL = NormalDist()
 
 
 class FinitePlan(BaseModel):
@@ -102,16 +106,19 @@ def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, 
 
     median, _ = rows_needed(qber)
     worse_median, deviation = rows_needed(_upper_rate(qber, 1 / sample_bits, headroom))
-    share = median + math.hypot(worse_median - median, headroom * deviation / math.sqrt(blocks))
+    feared = median + math.hypot(worse_median - median, headroom * deviation / math.sqrt(blocks))
+    # The cap is charged anyway, so a lone block takes all of it at once.
+    start = math.ceil(feared) if blocks == 1 else feared - _HELD_BACK * deviation
+    first_rows = min(round(max(start, median + _SLACK * columns, MIN_ROWS)), columns)
     if blocks == 1:
-        # The cap is charged anyway, so a lone block takes all of it at once.
-        rows = min(max(math.ceil(share), MIN_ROWS), columns)
-        return rows * lifting + 1, rows
-    step = max(deviation, 1.0)
-    share += _OVERSHOOT * step
-    first_rows = min(max(round(share - _HELD_BACK * step), MIN_ROWS), columns)
-    share = min(max(share, first_rows), columns)
-    return math.ceil(blocks * (share * lifting + MAX_TRIPS)), first_rows
+        return first_rows * lifting + 1, first_rows
+    # The mean of a normal need's excess over the first rows.
+    shortfall = (feared - first_rows) / deviation
+    failing = _NORMAL.cdf(shortfall)
+    excess = deviation * (shortfall * failing + _NORMAL.pdf(shortfall))
+    share = min(first_rows + excess + failing * _OVERSHOOT * max(deviation, 1), columns)
+    # Two spare rows serve the odd block that is stuck on a few errors.
+    return math.ceil((blocks * share + 2) * lifting) + blocks * MAX_TRIPS, first_rows
 
 
 def _best(m: int, qber: float, sample_bits: int, epsilon: float) -> _Candidate:
