@@ -11,7 +11,7 @@ from qke.common.codes.library import load_code
 from qke.common.errors import InputError, StoreError
 from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.keys.recovery import START_OVER
-from qke.common.protocol.agreed_code import check_bit_count, identity, require_kappa
+from qke.common.protocol.agreed_code import check_bit_count, identity
 from qke.common.protocol.checks import Method
 from qke.common.protocol.estimation import abort_threshold, sample_size
 from qke.common.protocol.finite_plan import plan_round, smallest_round
@@ -43,7 +43,7 @@ class PaperSizing:
         self._mu = check_bit_count(rules)
         self._fixed = fixed
         self._current: str | None = None
-        self._check_settings(kappa)
+        check_settings(rules, fixed, kappa)
 
     def draft(self, room: int, errors: Frequency, kappa: int, pledged: int) -> Draft | None:
         """None if so few bits gain less than the tags cost."""
@@ -52,7 +52,7 @@ class PaperSizing:
             return None
         code = self._code(errors, kappa, block_room)
         full_blocks = block_room // code.n
-        if full_blocks < self._fewest_blocks(code):
+        if full_blocks < _fewest_blocks(code, self._mu):
             return None
         return self._draft_with(code, full_blocks, None, kappa - pledged)
 
@@ -85,7 +85,7 @@ class PaperSizing:
         code = self._code(errors, kappa, self._rules.full_round_bits)
         if errors.rate > abort_threshold(code.privacy_rate, sample_size(0)):
             return None
-        return sample_size(0) + (self._fewest_blocks(code) + 1) * code.n
+        return sample_size(0) + (_fewest_blocks(code, self._mu) + 1) * code.n
 
     def _code(self, errors: Frequency, kappa: int, block_bits: int) -> Code:
         code = self._fixed
@@ -98,19 +98,6 @@ class PaperSizing:
                 f"the preshared key is used up, as `original` never replaces it; {START_OVER}"
             )
         return code
-
-    def _fewest_blocks(self, code: Code) -> int:
-        return TAG_KEY_BITS // (code.m - code.c - self._mu) + 1
-
-    def _check_settings(self, kappa: int) -> None:
-        code, round_bits = self._fixed, self._rules.full_round_bits
-        if code:
-            require_kappa(code, kappa)
-        if code and abort_threshold(code.privacy_rate, sample_size(0)) < 0:
-            raise InputError(f"{code.name} removes too little to hide any error rate; use another")
-        code = code or load_code("PG1(2,5)")
-        if round_bits < self._fewest_blocks(code) * code.n:
-            raise too_small(round_bits, self._fewest_blocks(code) * code.n)
 
 
 class FiniteSizing:
@@ -141,6 +128,26 @@ class FiniteSizing:
         known_from = max(math.ceil(errors.trials), 2000)
         qber = min(1.0, errors.rate + 3 * math.sqrt(errors.rate / known_from))
         return smallest_round(qber, self._epsilon, 2 * TAG_KEY_BITS, known_from)
+
+
+def check_settings(rules: AliceRules, fixed: Code | None, kappa: int) -> None:
+    """Refuse what could never give key under the paper's protocols."""
+    if fixed and kappa < fixed.c:
+        raise InputError(
+            f"{fixed.name} needs c = {fixed.c:,} preshared bits and the seed has {kappa:,}; "
+            "raise --seed-bits, or use a code with a smaller c"
+        )
+    if fixed and abort_threshold(fixed.privacy_rate, sample_size(0)) < 0:
+        raise InputError(f"{fixed.name} removes too little to hide any error rate; use another")
+    code = fixed or load_code("PG1(2,5)")
+    needed = _fewest_blocks(code, check_bit_count(rules)) * code.n
+    if rules.full_round_bits < needed:
+        raise too_small(rules.full_round_bits, needed)
+
+
+def _fewest_blocks(code: Code, mu: int) -> int:
+    """So that a round gains more than its tags cost."""
+    return TAG_KEY_BITS // (code.m - code.c - mu) + 1
 
 
 def too_small(round_bits: int, needed: int) -> InputError:

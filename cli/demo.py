@@ -10,7 +10,7 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
-from qke.cli.init import chosen_settings, default_seed_bits, rules_of
+from qke.cli.init import check_code, chosen_settings, default_seed_bits, rules_of
 from qke.cli.ledger import NO_KEY, render_ledger, render_trace, whole_round
 from qke.cli.progress import RunProgress
 from qke.common.api.summary import Summary
@@ -33,11 +33,14 @@ def run(arguments: Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    seed_bits = arguments.seed_bits or default_seed_bits(settings)
+    with RunProgress() as progress:
+        progress.show_on_terminal("Building the code")
+        check_code(settings, seed_bits)
     with tempfile.TemporaryDirectory(prefix="qke-demo-") as scratch:
         if arguments.web:
             from qke.cli.web_demo import run_web_demo
 
-            seed_bits = arguments.seed_bits or default_seed_bits(settings)
             return run_web_demo(Path(scratch), settings, seed_bits, arguments)
         return _run_rounds(Path(scratch), settings, arguments)
 
@@ -135,8 +138,6 @@ async def _watch(folder: Path, rounds: int | None, arguments: Namespace) -> Summ
     unpaired: dict[int, RoundReport] = {}
 
     def on_event(event: Event) -> None:
-        if event["event"] == "preparing":
-            progress.say("Loading kernels and codes (the first use compiles them)")
         if event["event"] != "round":
             return
         report, is_alices = RoundReport.from_json(event), event["service"] == "alice"
@@ -149,7 +150,9 @@ async def _watch(folder: Path, rounds: int | None, arguments: Namespace) -> Summ
             print(render_trace(whole_round(*pair)), file=sys.stderr if arguments.json else None)
 
     with RunProgress() as progress:
-        progress.say("Starting the services")
+        progress.say_if_slow(
+            "Starting the services (the first use compiles kernels and builds codes)"
+        )
         async with LocalLink(folder, _service_flags(folder, rounds, arguments), on_event) as link:
             await link.finish()
     return summary

@@ -17,7 +17,7 @@ _RULES = ("protocol", "code", "code2", "mu", "epsilon", "round_bits")
 def run(arguments: Namespace) -> int:
     settings = chosen_settings(arguments)
     seed_bits = arguments.seed_bits or default_seed_bits(settings)
-    _check_code(settings, seed_bits)
+    check_code(settings, seed_bits)
     hosts = {role: host for role in SERVICES if (host := getattr(arguments, f"{role}_host"))}
     ports = Ports.starting_at(arguments.port_base)
     blueprint = Blueprint(ports, settings, hosts, seed_bits)
@@ -67,11 +67,11 @@ def _locate_code(code: str) -> str:
     return str(path.absolute())
 
 
-def _check_code(settings: dict[str, object], seed_bits: int) -> None:
+def check_code(settings: dict[str, object], seed_bits: int) -> None:
     rules = rules_of(settings)
     if rules.code != AUTO or rules.code2:
         # Only now, since it loads the compiler.
-        from qke.common.protocol.agreed_code import fixed_code, require_kappa
+        from qke.alice.sizing import check_settings
+        from qke.common.protocol.agreed_code import fixed_code
 
-        if code := fixed_code(rules):
-            require_kappa(code, seed_bits)
+        check_settings(rules, fixed_code(rules), seed_bits)

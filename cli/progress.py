@@ -1,6 +1,7 @@
 """A run's progress on standard error: a live bar on a terminal, and plain lines elsewhere."""
 
 import sys
+import threading
 import time
 
 from rich.console import Console
@@ -9,6 +10,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from qke.common.api.summary import Summary
 
 _SECONDS_BETWEEN_LINES = 2.0
+_SLOW_SECONDS = 5.0
 
 
 class RunProgress:
@@ -25,6 +27,7 @@ class RunProgress:
             disable=not sys.stderr.isatty(),
         )
         self._task = self._bar.add_task("", total=None)
+        self._timer = threading.Timer(0, print)
         self._said = ""
         self._said_at = 0.0
 
@@ -34,14 +37,26 @@ class RunProgress:
         return self
 
     def __exit__(self, *_error: object) -> None:
+        self._timer.cancel()
         if not self._bar.disable:
             self._bar.stop()
 
     def say(self, activity: str) -> None:
-        self._bar.update(self._task, description=activity)
+        self._timer.cancel()
+        self.show_on_terminal(activity)
         if self._bar.disable and activity != self._said:
             print(activity, file=sys.stderr, flush=True)
             self._said, self._said_at = activity, time.monotonic()
+
+    def show_on_terminal(self, activity: str) -> None:
+        self._bar.update(self._task, description=activity)
+
+    def say_if_slow(self, activity: str) -> None:
+        """Off a terminal, a quick refusal is then the only line."""
+        self.show_on_terminal(activity)
+        if self._bar.disable:
+            self._timer = threading.Timer(_SLOW_SECONDS, self.say, [activity])
+            self._timer.start()
 
     def show(self, summary: Summary, rounds: int | None) -> None:
         done, total, unit = summary.rounds, rounds, "rounds"

@@ -26,14 +26,6 @@ def fixed_code(rules: Rules) -> Code | None:
     return code
 
 
-def require_kappa(code: Code, kappa_bits: int) -> None:
-    if kappa_bits < code.c:
-        raise InputError(
-            f"{code.name} needs c = {code.c:,} preshared bits and the seed has {kappa_bits:,}; "
-            "raise --seed-bits, or use a code with a smaller c"
-        )
-
-
 def check_bit_count(rules: Rules) -> int:
     return rules.mu if rules.protocol == "improved" else 0
 

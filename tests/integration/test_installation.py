@@ -1,0 +1,74 @@
+"""qke as users get it: installed away from the checkout."""
+
+import json
+import os
+import shutil
+import site
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PACKAGES = ("alice", "bob", "channel", "cli", "common", "lab")
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The working tree, committed to a repository of its own."""
+    copy = tmp_path_factory.mktemp("repository")
+    for name in PACKAGES:
+        shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("__init__.py", "__main__.py", "py.typed", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    run("git", "init", "--quiet", cwd=copy)
+    run("git", "add", ".", cwd=copy)
+    identity = ("-c", "user.name=test", "-c", "user.email=test@localhost")
+    run("git", *identity, "commit", "--quiet", "--no-gpg-sign", "--message=copy", cwd=copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(repository, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, repository)
+    return next(folder.glob("*.whl"))
+
+
+def test_the_wheel_holds_every_module_and_data_file(repository, wheel):
+    tracked = run("git", "ls-files", cwd=repository).split()
+    shipped = {f"qke/{name}" for name in tracked if name not in ("pyproject.toml", "README.md")}
+
+    assert {
+        name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name
+    } == shipped
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_runs_beside_a_users_own_modules(repository, wheel, tmp_path, source):
+    venv, home = tmp_path / "venv", tmp_path / "home"
+    run(sys.executable, "-m", "venv", "--without-pip", venv)
+    # The dependencies are borrowed. A folder named in a .pth file brings no editable install.
+    (packages,) = venv.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    install = ("-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "-I")
+    run(venv / "bin/python", *install, wheel if source == "wheel" else f"git+{repository.as_uri()}")
+    home.mkdir()
+    for name in ("common", "alice", "bob", "channel", "cli", "random"):
+        (home / f"{name}.py").write_text("raise SystemExit('the user\\'s module was imported')")
+    options = {"cwd": home, "env": os.environ | {"QKE_CACHE_DIR": str(tmp_path / "cache")}}
+
+    place = run(venv / "bin/python", "-P", "-c", "import qke; print(qke.__file__)", **options)
+    summary = run(venv / "bin/qke", "demo", "--json", "--rounds", 2, **options)
+
+    assert Path(place.strip()).is_relative_to(venv)
+    assert json.loads(summary)["keys_match"]
+    assert json.loads(summary)["net_key_bits"] > 0
