@@ -93,6 +93,10 @@ def _unpack(frame: bytes) -> dict[str, Any]:
         return container
 
     try:
+        # A list is allocated from its header, so first walk the frame to see that it is all there.
+        walker = msgpack.Unpacker(max_buffer_size=len(frame))
+        walker.feed(frame)
+        walker.skip()
         fields = msgpack.unpackb(
             frame,
             list_hook=count,
