@@ -4,9 +4,19 @@ from collections import Counter
 
 import pytest
 
+from qke.common.keys import commit, draws, recovery
+from qke.common.keys.books import TAG_KEY_BITS
+from qke.common.protocol import checks
+from qke.common.protocol.round import Aborted
+from qke.common.settings import PROTOCOLS
+from support.simulation.miniature import Scenario
+from support.simulation.oracle import Violation
 from support.simulation.schedules import (
     FAULTS,
+    every_point,
+    every_point_of_recovery,
     random_schedule,
+    run,
 )
 
 pytestmark = pytest.mark.usefixtures("miniature")
@@ -31,3 +41,138 @@ def test_a_seed_fixes_the_whole_run():
     first, again, other = (random_schedule(seed) for seed in (1, 1, 4))
     assert first.points == again.points != other.points
     assert first.parties["bob"].disk.pools() == again.parties["bob"].disk.pools()
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_a_fault_at_every_point_and_another_during_recovery(protocol):
+    # `original` has one round in flight and makes no key to draw, so one round shows it all.
+    is_original = protocol == "original"
+    scenario = Scenario(protocol, rounds=1 if is_original else 3, calibrates=is_original)
+    smooth = run(scenario)
+    assert {"before alice writes", "after bob writes", "bob hears tag"} <= set(smooth.points)
+    assert ("alice hears request" in smooth.points) == (protocol == "finite-key")
+    if not is_original:
+        assert smooth.counts["in flight"] == 2
+        assert smooth.counts["drawn by alice"] and smooth.counts["drawn by bob"]
+
+    recoveries = {}
+    for faults, link in every_point(scenario):
+        if link.counts["connections"] > 1:
+            recoveries.setdefault(link.states_at_greeting[1], (faults, link))
+    assert len(recoveries) > 3
+    for faults, link in recoveries.values():
+        assert sum(1 for _ in every_point_of_recovery(scenario, faults, link)) >= 3 * 6
+
+
+# Planted bugs. Most do no harm until a fault strikes.
+
+
+def abort_spends_kappa(monkeypatch):
+    def void_pending(store, books):
+        commit.spend_to(store, books, "kappa", books.heads["kappa"] + books.pledged_kappa())
+        real(store, books)
+
+    real = commit.void_pending
+    monkeypatch.setattr(commit, "void_pending", void_pending)
+
+
+def abort_spends_tag_keys(monkeypatch):
+    def record_abort(store, report):
+        with store.transaction() as books:
+            commit.take(store, books, "tags", TAG_KEY_BITS)
+        real(store, report)
+
+    real = commit.record_abort
+    monkeypatch.setattr(commit, "record_abort", record_abort)
+
+
+def tag_keys_are_spent_only_by_the_commit(monkeypatch):
+    def take(store, books, pool, count):
+        if pool != "tags" or books.role == "bob":
+            return real(store, books, pool, count)
+        return store.read(pool, books.heads[pool], count)
+
+    real = commit.take
+    monkeypatch.setattr(commit, "take", take)
+
+
+def a_void_round_gives_its_tag_keys_back(monkeypatch):
+    def take(store, books, pool, count):
+        bits = real_take(store, books, pool, count)
+        if (books.role, pool) == ("alice", "tags"):
+            taken[books.heads[pool]] = bits
+        return bits
+
+    def void_pending(store, books):
+        for pending in reversed(books.pending):
+            books.heads["tags"] = pending.commit - TAG_KEY_BITS
+            store.write("tags", books.heads["tags"], taken[pending.commit], pending.origin)
+        real_void(store, books)
+
+    taken, real_take, real_void = {}, commit.take, commit.void_pending
+    monkeypatch.setattr(commit, "take", take)
+    monkeypatch.setattr(commit, "void_pending", void_pending)
+
+
+def the_commit_leaves_one_bit_of_kappa(monkeypatch):
+    def stage(store, books, report, key, made_bits, shares, kappa_bits, bob_tag):
+        real(store, books, report, key, made_bits, shares, max(0, kappa_bits - 1), bob_tag)
+
+    real = commit.stage
+    monkeypatch.setattr(commit, "stage", stage)
+
+
+def a_collected_key_is_kept(monkeypatch):
+    monkeypatch.setattr(draws, "forget", lambda *_: None)
+
+
+def recovery_commits_all_that_is_in_doubt(monkeypatch):
+    def settle_pending(store, books, *_):
+        while books.pending:
+            commit.commit_oldest(store, books)
+
+    monkeypatch.setattr(recovery, "settle_pending", settle_pending)
+
+
+def recovery_voids_all_that_is_in_doubt(monkeypatch):
+    def settle_pending(store, books, *_):
+        commit.void_pending(store, books)
+
+    monkeypatch.setattr(recovery, "settle_pending", settle_pending)
+
+
+def recovery_does_not_catch_up(monkeypatch):
+    monkeypatch.setattr(recovery, "catch_up", lambda *_: None)
+
+
+def an_abort_quotes_raw_bits(monkeypatch):
+    def compare_samples(report, ours, theirs):
+        real(report, ours, theirs)
+        if report.qber > 0.1:
+            raise Aborted("too_many_errors", f"our sample begins {ours.data[:16].hex()}")
+
+    real = checks.compare_samples
+    monkeypatch.setattr(checks, "compare_samples", compare_samples)
+
+
+@pytest.mark.parametrize(
+    ("invariant", "plant"),
+    [
+        (1, abort_spends_kappa),
+        (1, abort_spends_tag_keys),
+        (2, tag_keys_are_spent_only_by_the_commit),
+        (2, a_void_round_gives_its_tag_keys_back),
+        (3, the_commit_leaves_one_bit_of_kappa),
+        (3, a_collected_key_is_kept),
+        (4, recovery_commits_all_that_is_in_doubt),
+        (4, recovery_voids_all_that_is_in_doubt),
+        (4, recovery_does_not_catch_up),
+        (6, an_abort_quotes_raw_bits),
+    ],
+)
+def test_it_catches_a_planted_bug(monkeypatch, invariant, plant):
+    plant(monkeypatch)
+    with pytest.raises(Violation) as caught:
+        for seed in range(1, 1000, 3):
+            random_schedule(seed)
+    assert caught.value.invariant == invariant

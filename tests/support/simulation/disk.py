@@ -30,20 +30,20 @@ class Disk:
         self.reopen()
 
     def __getattr__(self, name):
-        return getattr(self._store, name)
+        return getattr(self.store, name)
 
     def reopen(self):
-        self._store = KeyStore(Path("memory"), self._database, None)
+        self.store = KeyStore(Path("memory"), self._database, None)
 
     @contextmanager
     def transaction(self):
-        with self._store.transaction() as books:
+        with self.store.transaction() as books:
             yield books
             self._before_write()
         self._after_write()
 
     def read(self, pool, offset, count):
-        bits = self._store.read(pool, offset, count)
+        bits = self.store.read(pool, offset, count)
         if pool == "kappa":
             self.kappa_read = spelled(bits)
         return bits

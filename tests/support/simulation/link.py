@@ -37,6 +37,10 @@ class Death(BaseException):
     """Unwinds the party that is running, as nothing in the product catches it."""
 
 
+def _nothing():
+    pass
+
+
 class Connection:
     def __init__(self):
         self.inbox = {role: deque() for role in ROLES}
@@ -68,6 +72,7 @@ class Link:
         self.points = []
         self.reports = {role: [] for role in ROLES}
         self.errors = []
+        self.states_at_greeting = []
         self.counts = Counter()
         self._scenario = scenario
         self._faults = dict(faults or {})
@@ -102,7 +107,8 @@ class Link:
                 else:
                     self._now += 1
                     for party in self.parties.values():
-                        self._act(party, lambda: None)
+                        # Nothing is on its way, so a draw that still waits will time out.
+                        self._act(party, partial(self._hang_up, party) if party.asked else _nothing)
         raise AssertionError(f"the link does not resume: {self.errors[-3:]}")
 
     def _moves(self):
@@ -211,12 +217,15 @@ class Link:
         rules = self._scenario.rules
         is_alice = party is self._alice
         party.plans = Planner(rules, party.disk.books) if is_alice else Policy(rules, self._code)
+        if is_alice and not self._scenario.calibrates:
+            party.plans.learn(RoundReport(0, "calibrated", sample_bits=2048, sample_errors=32))
 
     def _connect(self):
         self.counts["connections"] += 1
         self._act(self._bob, partial(self._hang_up, self._bob))
         connection = Connection()
         if self._alice.plans and self._bob.plans:
+            self.states_at_greeting.append(self.oracle.state())
             for party, begin in ((self._bob, BobSession), (self._alice, AliceSession)):
                 party.connection = connection
                 emit = partial(self._emit, party)
@@ -271,7 +280,7 @@ class Link:
 
     def _dial_channel(self, party):
         party.channel_is_up = True
-        self._act(party, party.session.lose_channel if party.session else lambda: None)
+        self._act(party, party.session.lose_channel if party.session else _nothing)
 
     def _carry(self, party):
         self._point(f"the channel hears {party.role}")

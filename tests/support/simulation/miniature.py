@@ -28,8 +28,8 @@ class Scenario:
     rounds: int = 3
     window: int = 2  # the most rounds in flight
     draws: int = 1  # by each side
+    calibrates: bool = False  # or Alice starts out knowing the channel, which is quicker
     loss: float = 0.0  # 0 or 0.25
-    round_bits: int | None = None
 
     @functools.cached_property
     def rules(self):
@@ -37,7 +37,7 @@ class Scenario:
         return AliceRules(
             protocol=self.protocol,
             code="auto" if is_finite else "EG1(2,4)",
-            round_bits=self.round_bits or (5000 if is_finite else 16 * 255),
+            round_bits=5500 if is_finite else 16 * 255,
             epsilon=0.01,
             round_timeout=5,
             round_interval=1e-6,  # one round for each call of `advance`
@@ -50,20 +50,27 @@ def seeded_stores():
 
 
 def _transmit(fibre, bits, _bases, _measured_in, randomness):
-    """Quicker than the physics: 1 error in 128, or 1 in 4 with Eve."""
-    coins = randomness.bits(9 * 8 * len(bits.data)).data
-    coins = np.frombuffer(coins, np.uint8).reshape(9, -1)
-    errors = np.bitwise_and.reduce(coins[: 2 if fibre.eve else 7])
-    arrived = coins[7] | (coins[8] if fibre.loss else 255)
+    """Quicker than the physics: 1 error in 64, or 1 in 4 with Eve."""
+    coins = randomness.bits(8 * 8 * len(bits.data)).data
+    coins = np.frombuffer(coins, np.uint8).reshape(8, -1)
+    errors = np.bitwise_and.reduce(coins[: 2 if fibre.eve else 6])
+    arrived = coins[6] | (coins[7] if fibre.loss else 255)
     return bits ^ Bits.first(errors, len(bits)), Bits.first(arrived, len(bits))
+
+
+@functools.cache
+def _plan(bits, qber, epsilon):
+    """With too short a first syndrome, so that Bob asks for more as he does in a long round."""
+    plan = finite_plan.plan_round(bits, qber, SAMPLE_BITS, epsilon)
+    return plan.model_copy(update={"first_rows": plan.first_rows * 3 // 5})
 
 
 @contextmanager
 def small_rounds():
-    plan, correct = functools.cache(finite_plan.plan_round), extraction.correct
+    correct = extraction.correct
 
     def coarse_plan(bits, qber, _known_from, epsilon):
-        return plan(bits, 0.25 if qber > 0.1 else 1 / 128, max(SAMPLE_BITS, bits // 8), epsilon)
+        return _plan(bits, 0.25 if qber > 0.1 else 1 / 64, epsilon)
 
     def correct_most(*arguments):
         blocks, decoded = correct(*arguments)

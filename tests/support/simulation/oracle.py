@@ -14,8 +14,8 @@ from support.simulation.disk import spelled
 ROLES = ("alice", "bob")
 OTHER = {"alice": "bob", "bob": "alice"}
 _TAG_KEYS = 512
-# Sixty-four bits or more, as digits, hex, base64, a list or Python's bytes.
-_LIKE_BITS = re.compile(r"[A-Za-z0-9+/]{16}|\\x[0-9a-f]{2}|(\d+,? ){8}")
+# A long run, as digits, hex, base64, a list or Python's bytes.
+_LIKE_BITS = re.compile(r"[A-Za-z0-9+/]{20}|(\\x[0-9a-f]{2}.{0,4}){9}|(\d+,? ){8}")
 
 
 class Violation(AssertionError):
@@ -45,6 +45,7 @@ class Oracle:
         self.agreed_rounds = 0
         self.uncollected = {role: {} for role in ROLES}
         self.spent = {role: dict.fromkeys(POOLS, 0) for role in ROLES}
+        self._confirmed_rounds = 0  # of those agreed, the ones that Alice has been told of
         self._disks = disks
         self._kappa_a_block = kappa_a_block
         self._agreed = disks["bob"].pools()
@@ -60,14 +61,13 @@ class Oracle:
         self._passed = {}
 
     def state(self):
-        """All that tells one recovery from another."""
-        ahead = [self.spent["alice"][pool] - self.spent["bob"][pool] for pool in POOLS]
-        return (*ahead, len(self._in_doubt), min(self.agreed_rounds, 1))
+        """What a recovery has to mend: who has spent more of each pool, and what is in doubt."""
+        hers, his = self.spent["alice"], self.spent["bob"]
+        ahead = [(hers[pool] > his[pool]) - (hers[pool] < his[pool]) for pool in POOLS]
+        return (*ahead, len(self._in_doubt), self.agreed_rounds - self._confirmed_rounds)
 
     def hears(self, role, message):
         self._heard[role], self._sealing[role] = message, None
-        if isinstance(message, messages.Passed):
-            self._passed[message.round] = int.from_bytes(message.blocks).bit_count()
 
     def seals(self, role, tag_keys, header, key, tags):
         rest, shares = spelled(key), {}
@@ -88,6 +88,9 @@ class Oracle:
             self._in_doubt.append(sealing)
         elif isinstance(heard, messages.Welcome):
             self._in_doubt.clear()
+            self._confirmed_rounds = self.agreed_rounds
+        elif isinstance(heard, messages.Commit):
+            self._confirmed_rounds += 1
         elif self._starts_step_7_of_original(heard) and held["kappa"] != before["kappa"]:
             self._use_kappa(self._disks[role].kappa_read, self._original[heard.round])
         self._sealing[role] = None
@@ -102,7 +105,10 @@ class Oracle:
         match message:
             case messages.Proposal(terms=terms):
                 self._original[message.round] = terms.protocol == "original" and terms.blocks
+            case messages.Acceptance():
                 self._passed[message.round] = 0
+            case messages.Passed(blocks=blocks):
+                self._passed[message.round] = int.from_bytes(blocks).bit_count()
             case messages.Syndromes() if self._original[message.round]:
                 erased = self.spent[role]["kappa"] >= self._used["kappa"]
                 mask = self._disks[role].kappa_read
@@ -178,10 +184,10 @@ class Oracle:
             require(due, 1, f"{role} spent tag keys before the end of step 10")
 
     def _starts_step_7_of_original(self, message):
-        return isinstance(message, messages.SampleReply) and self._original[message.round]
+        return isinstance(message, messages.SampleReply) and self._original.get(message.round)
 
     def _ends_step_10(self, message):
         if isinstance(message, messages.Passed):
-            return self._passed[message.round] > 0
+            return any(message.blocks)
         last = isinstance(message, messages.Verified | messages.Tag)
         return last or self._starts_step_7_of_original(message)

@@ -37,16 +37,18 @@ def every_point_of_recovery(scenario, first, link):
 
 def random_schedule(seed):
     dice = random.Random(f"schedule {seed}")
+    calibrates = dice.random() < 0.15
     scenario = Scenario(
         PROTOCOLS[seed % 3],
-        rounds=dice.choice((1, 2, 2, 3, 3, 4)),
+        rounds=dice.choice((1, 1, 1, 2, 3, 4)),
         window=dice.choice((2, 3, 8)),
         draws=dice.randint(1, 2),
-        loss=dice.choice((0, 0, 0.25)),
+        calibrates=calibrates,
+        loss=0.25 * calibrates,
     )
-    faults, point = {}, dice.randrange(10, 15 + 25 * scenario.rounds)
-    for _ in range(dice.randint(1, 4)):
+    faults, point = {}, dice.randrange(5 + 25 * scenario.rounds)
+    for _ in range(dice.randint(1, 3)):
         faults[point] = tuple(dice.choices(FAULTS, (3, 3, 3, 1, 1, 1), k=dice.choice((1, 1, 2))))
         # Often so soon that it strikes the recovery from the one before.
-        point += dice.randint(1, dice.choice((8, 40)))
+        point += dice.randint(1, dice.choice((8, 8, 30)))
     return run(scenario, seed, faults)
