@@ -21,6 +21,7 @@ from qke.lab.sweep_format import COLUMNS, SETTING_LENGTH, from_cells, to_cells
 
 LIMIT_BYTES = 1 << 28
 _HEADER = ",".join(COLUMNS) + "\n"
+_ONLY_A_NAME = re.compile(r'"(?:[^"]|"")*(?:"[,;\t|]?"?)?')
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 
@@ -101,10 +102,11 @@ def read_sweep(path: Path) -> Sheet:
         # Joined files repeat the header.
         if not (plain(cells[0]) == sheet.names[0] and _names(cells) == sheet.names)
     ]
-    if records and _is_cut(records[-1][1], sheet.names):
-        sheet.cut_line = records.pop()[0]
-    elif text.endswith('\n"'):
+    if _ONLY_A_NAME.fullmatch(text.rpartition("\n")[2]):
         sheet.cut_line = text.count("\n") + 1
+    elif records and _is_cut(records[-1][1], sheet.names):
+        sheet.cut_line = records[-1][0]
+    records = [(line, cells) for line, cells in records if line != sheet.cut_line]
     places = {column: sheet.names.index(column) for column in COLUMNS}
     if any("," in "".join(cells[places["qber"] :][:1]) for _, cells in records):
         sheet.decimal_mark = ","
@@ -173,7 +175,8 @@ def _is_cut(cells: list[str], names: list[str]) -> bool:
         if name in COLUMNS
     ]
     filled = ours.index("") if "" in ours else len(ours)
-    if not filled or any(ours[filled:]):
+    # A closing remark is not a row, and must not be dropped as one.
+    if filled < 2 or not ours[1][0].isdigit() or any(ours[filled:]):
         return False
     last = next(name for name in reversed(names) if name in COLUMNS)
     return filled < len(ours) or (last == "setting" and len(ours[-1]) < SETTING_LENGTH)

@@ -63,8 +63,8 @@ def from_cells(cells: Mapping[str, str], decimal_mark: str) -> Row:
     setting = Setting(code, plain(cells["decoder"]), qber)
     if setting.digest != plain(cells["setting"]):
         raise InputError(
-            f"qber {qber}, the decoder or the code's sizes are not what the sweep wrote; a "
-            "spreadsheet may have rounded them, so restore the row, or delete it"
+            f"qber ({qber}, perhaps rounded), decoder, n, m, c, rank, fingerprint or setting is "
+            "not what the sweep wrote; restore the row, or delete it"
         )
     counts = Counts(*map(number, _COUNTS))
     if not (
