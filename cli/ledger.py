@@ -10,6 +10,9 @@ NO_KEY = 3
 
 
 def render_ledger(summary: dict[str, Any]) -> str:
+    if "recorded_bits" in summary and not summary["calibration_bits"]:
+        # The calibration itself was given up, so there is nothing to add up.
+        return _no_key(summary)
     method = ", ".join([summary["protocol"], *summary["codes"]])
     heading = f"Protocol {method}: {summary['rounds']:,} round{'s' * (summary['rounds'] != 1)}"
     if summary["rounds_aborted"]:
@@ -45,8 +48,12 @@ def render_ledger(summary: dict[str, Any]) -> str:
     ]
     lines = [f"  {label:<28}{count:>14,}   {note}".rstrip() for label, count, note in rows]
     if not summary["key_bits"]:
-        lines += ["", f"No key was made: {summary['last_abort_detail'] or 'no round ran'}."]
+        lines += ["", _no_key(summary)]
     return "\n".join([heading, "", *lines])
+
+
+def _no_key(summary: dict[str, Any]) -> str:
+    return f"No key was made: {summary['last_abort_detail'] or 'no round ran'}."
 
 
 def render_trace(report: RoundReport) -> str:
