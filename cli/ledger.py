@@ -10,7 +10,7 @@ NO_KEY = 3
 
 
 def render_ledger(summary: dict[str, Any]) -> str:
-    if "recorded_bits" in summary and not summary["calibration_bits"]:
+    if "recorded_bits" in summary and not (summary["calibration_bits"] or summary["key_bits"]):
         # The calibration itself was given up, so there is nothing to add up.
         return _no_key(summary)
     method = ", ".join([summary["protocol"], *summary["codes"]])
