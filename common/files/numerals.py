@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qke.common.codes.limits import check_size
 from qke.common.errors import InputError
-from qke.common.files.text import file_error, quoted, stream_lines, without_comments
+from qke.common.files.text import HEAD_BYTES, file_error, quoted, stream_lines, without_comments
 
 MAX_NUMBERS = 40_000_000
 
@@ -109,7 +109,10 @@ class NumeralReader:
                 title = text[: first.start()] if first else text
                 self._check_title(title, line)
                 text, line, in_title = text[len(title) :], line + title.count("\n"), not first
-            yield self._parse(text, line)
+            # The sizes come first, and may make it needless to parse the rest.
+            head = text[: text.rfind("\n", 0, HEAD_BYTES) + 1]
+            yield self._parse(head, line)
+            yield self._parse(text[len(head) :], line + head.count("\n"))
         if in_title:
             raise file_error(
                 self._path, "no matrix here; give an alist, a Matrix Market or a .npz file"
