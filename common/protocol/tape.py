@@ -65,7 +65,7 @@ class Tape:
         ):
             raise Aborted("refused", "that stretch of the recording is used, or past its end")
         self.position = stop
-        if for_key:
+        if for_key or self._usage.is_spent:
             self._usage.spend(stop)
         elif not stretch.start:
             self._usage.disclose(stop)

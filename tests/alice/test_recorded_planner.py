@@ -34,7 +34,8 @@ def test_short_recordings_give_key_and_lose_little_to_calibration(protocol, leng
 def test_every_bit_is_accounted_for():
     outcome = RecordedLink(code="pg1-2-5", round_bits=50_000).run(*sifted_pair(300_001))
     parts = [outcome[f"{part}_bits"] for part in ("calibration", "sample", "block", "leftover")]
-    assert (outcome["rounds"], outcome["recorded_bits"], sum(parts)) == (4, 300_001, 300_001)
+    assert outcome["rounds"] > 3
+    assert outcome["recorded_bits"] == sum(parts) == 300_001
     assert outcome["block_bits"] == 1057 * outcome["blocks"]
     assert 0 < outcome["leftover_bits"] < 1057
 

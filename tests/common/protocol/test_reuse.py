@@ -71,6 +71,13 @@ def test_the_part_that_no_round_reached_can_be_cut_off_and_used():
     assert link.run(HERS[-left:], HIS[-left:])["key_bits"]
 
 
+def test_a_stretch_that_was_passed_over_and_then_disclosed_is_used_up():
+    link, (hers, his) = RecordedLink(protocol="finite-key", round_bits=30_000), sifted_pair(170_000)
+    his[30_000:] = FRESH[0][:70_000].repeat(2)
+    assert link.run(hers, his)["key_bits"]
+    assert USED in link.fail(hers[-60_000:], hers[-60_000:])
+
+
 def test_bits_that_a_failed_try_made_public_never_become_key():
     link = RecordedLink(protocol="finite-key")
     public = link.run(HERS, 1 - HIS)["sample_bits"]
