@@ -22,9 +22,9 @@ from qke.lab.link import Event, LocalLink, free_ports
 
 PARTIES = ("alice", "bob")
 ROWS = 10
-# Rounds are paced, and the pool is small enough to fill within the first row.
-SETTINGS = {"round_interval": 1.0, "pool_capacity_bits": 1 << 22}
-KEYS_A_DRAW, KEY_BITS, DRAWS_A_SECOND = 16, 1024, 5
+# Rounds are paced, and the pool is small enough to fill soon after the consumer leaves.
+SETTINGS = {"round_interval": 0.4, "pool_capacity_bits": 1 << 22}
+KEYS_A_DRAW, KEY_BITS, DRAWS_A_SECOND = 32, 4096, 5
 MOST_GROWTH = 0.05
 MOST_IDLE_CPU = 0.02
 
