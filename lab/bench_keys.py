@@ -1,15 +1,18 @@
 """The benchmark of key delivery: applications on both sides draw from a running link."""
 
 import asyncio
-import itertools
+import json
 import statistics
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from qke.common.api.client import KeyClient, credentials_in
+from qke.common.api.client import credentials_in
 from qke.common.errors import QkeError
+from qke.common.link import tls
 from qke.common.link.certificates import SERVICES
 from qke.common.link.lifetime import first_to_end
 from qke.common.link.setup import Blueprint, Ports, create_link
@@ -18,8 +21,9 @@ from qke.lab.link import Event, LocalLink, free_ports
 
 CLIENTS = 16
 # The link makes key throughout, several times as fast as the clients take it.
-_SETTINGS = {"pool_capacity_bits": MAX_POOL_BITS, "round_interval": 0.25}
+_SETTINGS = {"pool_capacity_bits": MAX_POOL_BITS, "round_interval": 0.5}
 _STOCK_KEYS = 2000
+_Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 @dataclass(frozen=True)
@@ -42,52 +46,84 @@ def bench_keys(seconds: float = 5.0) -> KeysResult:
         return asyncio.run(_measure(folder, ports, seconds))
 
 
+class _Caller:
+    """One application's connection to its key API.
+
+    The clients share the machine with the link, and a full HTTP client takes more of it than the
+    server that is being measured.
+    """
+
+    def __init__(self, streams: _Streams, other: str) -> None:
+        self._reader, self._writer = streams
+        self._other = other
+
+    async def call(self, route: str) -> dict[str, Any]:
+        request = f"GET /api/v1/keys/{self._other}/{route} HTTP/1.1\r\nHost: localhost\r\n\r\n"
+        self._writer.write(request.encode())
+        try:
+            head = await self._reader.readuntil(b"\r\n\r\n")
+            length = head.partition(b"Content-Length:")[2].split()[0]
+            answer: dict[str, Any] = json.loads(await self._reader.readexactly(int(length)))
+        except asyncio.IncompleteReadError:
+            raise QkeError("a key API hung up during the benchmark; run it again") from None
+        if "message" in answer:
+            raise QkeError(f"a key API refused the benchmark: {answer['message']}")
+        return answer
+
+
 async def _measure(folder: Path, ports: Ports, seconds: float) -> KeysResult:
     commits: list[float] = []
     results: list[KeysResult] = []
+    connections = ExitStack()
 
     def on_event(event: Event) -> None:
         if (event["service"], event.get("outcome")) == ("alice", "committed"):
             commits.append(time.monotonic())
 
+    async def connect(side: str, other: str) -> _Caller:
+        context = tls.context(credentials_in(folder / "apps", f"{side}-app"), server=False)
+        streams = await asyncio.open_connection(*ports.api(side), ssl=context)
+        connections.callback(streams[1].transport.abort)
+        return _Caller(streams, f"{other}-app")
+
     async def load() -> None:
-        apps = folder / "apps"
-        async with (
-            KeyClient(ports.api("alice"), credentials_in(apps, "alice-app"), "bob-app") as alice,
-            KeyClient(ports.api("bob"), credentials_in(apps, "bob-app"), "alice-app") as bob,
-        ):
-            while not (commits and (await alice.status())["stored_key_count"] >= _STOCK_KEYS):
-                await asyncio.sleep(0.1)
-            results.append(await draw_for(seconds, alice, bob, commits))
+        while not commits:
+            await asyncio.sleep(0.1)
+        sides = [("alice", "bob"), ("bob", "alice")] * (CLIENTS // 2)
+        clients = [(await connect(near, far), await connect(far, near)) for near, far in sides]
+        while (await clients[0][0].call("status"))["stored_key_count"] < _STOCK_KEYS:
+            await asyncio.sleep(0.1)
+        results.append(await draw_for(seconds, clients, commits))
 
     async with LocalLink(folder, dict.fromkeys(SERVICES, ()), on_event) as link:
-        await first_to_end(link.finish(), load())
+        with connections:
+            await first_to_end(link.finish(), load())
     if not results:
         raise QkeError("Alice's service was stopped during the benchmark; run it again")
     return results[0]
 
 
 async def draw_for(
-    seconds: float, alice: KeyClient, bob: KeyClient, commits: list[float]
+    seconds: float, clients: list[tuple[_Caller, _Caller]], commits: list[float]
 ) -> KeysResult:
-    """`commits` grows by the time of each round that the link commits."""
-    pairs: list[tuple[str, bytes, bytes | None]] = []
+    """A client is a master and its slave. `commits` gains the time of each round committed."""
+    pairs: list[tuple[str, str, str]] = []
     latencies: list[float] = []
 
-    async def client(master: KeyClient, slave: KeyClient) -> None:
+    async def client(master: _Caller, slave: _Caller) -> None:
         while (asked := time.monotonic()) < started + seconds:
-            ((key_id, key),) = (await master.take()).items()
-            drawn = time.monotonic()
-            pairs.append((key_id, key, (await slave.get([key_id])).get(key_id)))
-            latencies.extend((drawn - asked, time.monotonic() - drawn))
+            (drawn,) = (await master.call("enc_keys?number=1&size=256"))["keys"]
+            between = time.monotonic()
+            (collected,) = (await slave.call(f"dec_keys?key_ID={drawn['key_ID']}"))["keys"]
+            latencies.extend((between - asked, time.monotonic() - between))
+            pairs.append((drawn["key_ID"], drawn["key"], collected["key"]))
 
-    sides = itertools.islice(itertools.cycle([(alice, bob), (bob, alice)]), CLIENTS)
     started = time.monotonic()
-    await asyncio.gather(*itertools.starmap(client, sides))
+    await asyncio.gather(*(client(*each) for each in clients))
     elapsed = time.monotonic() - started
     key_ids, drawn_keys, _collected = zip(*pairs, strict=True)
     return KeysResult(
-        clients=CLIENTS,
+        clients=len(clients),
         seconds=elapsed,
         keys=len(pairs),
         keys_per_second=len(pairs) / elapsed,

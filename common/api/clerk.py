@@ -12,6 +12,7 @@ Result = TypeVar("Result")
 _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 # A job raises these only before it has changed anything, so they leave the other jobs standing.
 _REFUSALS = (KeysNotFound, NotTheRecipient, PeerError)
+_PAUSE, _MOST_PAUSES = 0.001, 4
 
 
 class Clerk:
@@ -34,6 +35,7 @@ class Clerk:
 
     async def run(self) -> None:
         while await self._has_work.wait():
+            await linger(lambda: len(self._jobs))
             async with self._at_work:
                 self._has_work.clear()
                 jobs, self._jobs = [each for each in self._jobs if not each[1].done()], []
@@ -59,6 +61,15 @@ class Clerk:
                 except _REFUSALS as refusal:
                     outcomes.append(refusal)
         return outcomes
+
+
+async def linger(waiting: Callable[[], int]) -> None:
+    """Wait a moment while a queue grows. Clients that are served together return together."""
+    for _ in range(_MOST_PAUSES):
+        before = waiting()
+        await asyncio.sleep(_PAUSE)
+        if waiting() == before:
+            return
 
 
 def settle(result: asyncio.Future[Result], outcome: Result | QkeError) -> None:

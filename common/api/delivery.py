@@ -10,7 +10,7 @@ from functools import partial
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.clerk import Clerk, settle
+from qke.common.api.clerk import Clerk, linger, settle
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError, StoreError
 from qke.common.keys import draws
@@ -110,6 +110,7 @@ class Delivery:
                 has_just_answered = bool(batch) and not wishes.empty()
                 batch.clear()
                 batch.append(await wishes.get())
+                await linger(wishes.qsize)
                 if not has_just_answered:
                     # A peer that is frozen or cut off would spend key on requests that have failed.
                     await (await connection.ping())
@@ -121,7 +122,12 @@ class Delivery:
                 for wish in batch:
                     wish.sent = True
                 await connection.send(wire.encode(desk.ask([wish.order for wish in batch])))
-                taken = await self._clerk.do(partial(desk.take, await answers.get()))
+                try:
+                    async with asyncio.timeout(self._config.round_timeout):
+                        drawn = await answers.get()
+                except TimeoutError:
+                    raise PeerError("no answer to a draw") from None
+                taken = await self._clerk.do(partial(desk.take, drawn))
                 for wish, keys in zip(batch, taken, strict=True):
                     settle(wish.keys, keys or NoKey(_REFUSED))
 
@@ -154,6 +160,7 @@ class Delivery:
 
         while True:
             # Looking first spares an idle link a write each second.
-            while self.store.books.waiting_bits and await asyncio.to_thread(expired):
+            if await asyncio.to_thread(expired):
                 await self._clerk.do(forget)
-            await asyncio.sleep(1)
+            else:
+                await asyncio.sleep(1)

@@ -55,7 +55,7 @@ async def serve_http(
 
     def accept() -> _Connection:
         assert runner.server
-        return _Connection(runner.server, loop=loop, access_log=None, logger=_SILENT)
+        return _Connection(runner.server, loop=loop, access_log=_SILENT, logger=_SILENT)
 
     try:
         with binding(address, setting):

@@ -17,12 +17,10 @@ def test_a_faulty_server_is_found_out():
     numbers = itertools.count()
 
     class Faulty:
-        async def take(self):
+        async def call(self, route):
             await asyncio.sleep(0.001)
-            return {str(next(numbers)): b"always the same"}
+            key = "always the same" if route.startswith("enc_keys") else "something else"
+            return {"keys": [{"key_ID": str(next(numbers)), "key": key}]}
 
-        async def get(self, key_ids):
-            return dict.fromkeys(key_ids, b"something else")
-
-    result = asyncio.run(draw_for(0.02, Faulty(), Faulty(), commits=[]))
+    result = asyncio.run(draw_for(0.02, [(Faulty(), Faulty())] * 3, commits=[]))
     assert (result.duplicates, result.mismatches) == (result.keys - 1, result.keys)

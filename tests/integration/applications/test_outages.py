@@ -29,6 +29,15 @@ def shared_link(tmp_path_factory):
         yield link.start_all()
 
 
+@pytest.fixture
+def link(shared_link):
+    for role, process in shared_link.processes.items():
+        if process.poll() is not None:
+            shared_link.start(role)
+    wait_until_full(shared_link)
+    return shared_link
+
+
 def readiness(link, role):
     response = exchange(http.client.HTTPConnection(*link.ports.monitor(role)), "GET", "/ready")
     return response.status, link.monitor(role, "state")["missing"]
@@ -116,7 +125,7 @@ def test_a_kill_amid_draws_loses_no_promised_key_and_repeats_none(link, victim):
 
 def test_a_key_that_nobody_collects_expires_and_is_erased(link, alice, bob):
     lasting = alice.take()
-    link.stop("bob")
+    assert link.stop("bob") == 0
     link.start("bob", env=os.environ | {"QKE_KEY_LIFETIME": "0.5"})
     wait_until_full(link)
     waiting = link.status("bob")["waiting_bits"]
@@ -126,5 +135,4 @@ def test_a_key_that_nobody_collects_expires_and_is_erased(link, alice, bob):
     on_disk = (link.folder / "bob" / "keys.db").read_bytes()
     assert next(iter(brief.values())) not in on_disk
     assert bob.get(lasting) == lasting
-    link.stop("bob")
-    link.start("bob")
+    link.kill("bob")
