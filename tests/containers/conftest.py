@@ -13,6 +13,9 @@ def started_stack(tmp_path_factory):
         stack.up()
         stack.fetch_certificates()
         yield stack
+    except BaseException:
+        stack.show_logs()
+        raise
     finally:
         stack.compose("down", "--volumes", "--rmi", "local", "--remove-orphans")
         label = f"--filter=label=com.docker.compose.project={stack.name}"
@@ -21,7 +24,8 @@ def started_stack(tmp_path_factory):
 
 
 @pytest.fixture
-def stack(started_stack):
+def stack(started_stack, request):
+    failures = request.session.testsfailed
     yield started_stack
-    # pytest shows this only for a test that has failed.
-    print(started_stack.compose("logs", "--no-color", "--tail", "30"))
+    if request.session.testsfailed > failures:
+        started_stack.show_logs()

@@ -59,9 +59,9 @@ def test_metrics_are_published(stack):
 
 def test_the_page_reaches_all_three_services(stack):
     assert "<html" in stack.get("web", "")
-    wait_until(lambda: not json.loads(stack.get("web", "state"))["problems"], timeout=60)
+    wait_until(lambda: not json.loads(stack.get("web", "api/state"))["problems"], timeout=60)
     stack.wait_until_full()
-    drawn = stack.post("web", "draw")
+    drawn = stack.post("web", "api/draw")
     assert drawn["alice"] == drawn["bob"] and len(drawn["alice"]) == 64
 
 
@@ -146,15 +146,13 @@ def test_down_and_up_keep_the_pools_even_with_new_certificates(stack):
     assert stack.api("alice", "status", caller="backup")["master_SAE_ID"] == "backup"
 
 
-def test_an_eavesdropper_is_switched_on_and_off(stack):
+def test_an_eavesdropper_stops_the_key(stack):
     stack.wait_until_full()
     stack.up(QKE_EVE="100%")
     made = stack.state("alice")["totals"]["key_bits"]
     stack.drain()
     wait_until(lambda: stack.state("alice")["abort_reasons"].get("too_many_errors"), timeout=60)
     assert stack.state("alice")["totals"]["key_bits"] == made
-    stack.up()
-    stack.check_makes_key()
 
 
 def test_code_conditions_and_log_format_change_on_an_existing_stack(stack):

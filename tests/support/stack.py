@@ -72,6 +72,9 @@ class Stack:
     def logs(self, service):
         return run("docker", "logs", self.container(service)).splitlines()
 
+    def show_logs(self):
+        print(self.compose("logs", "--no-color", "--tail", "30"))
+
     def get(self, port, route):
         """A published port's answer, or None while it is down or not ready."""
         try:
