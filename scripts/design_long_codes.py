@@ -103,7 +103,7 @@ def measure_need(design: Design, lifting: int, columns: int, qber: float) -> tup
     # A few blocks can show less spread than the number of errors alone is known to cause.
     least = math.sqrt(qber * (1 - qber) / bits) * math.log2(1 / qber - 1) * columns
     deviation = max((high - median) / 1.5, least * min(median / entropy_rows, 1.1))
-    return round(median / entropy_rows, 4), round(deviation / entropy_rows, 4)
+    return round(float(median / entropy_rows), 4), round(float(deviation / entropy_rows), 4)
 
 
 def calibrate(design: Design) -> Calibration:
@@ -111,8 +111,8 @@ def calibrate(design: Design) -> Calibration:
     for lifting, columns in CALIBRATED_SIZES:
         needs = [measure_need(design, lifting, columns, qber) for qber in CALIBRATED_QBERS]
         print(lifting * columns, "bits:", *needs, flush=True)
-        medians.append([float(median) for median, _ in needs])
-        deviations.append([float(deviation) for _, deviation in needs])
+        medians.append([median for median, _ in needs])
+        deviations.append([deviation for _, deviation in needs])
     sizes = [lifting * columns for lifting, columns in CALIBRATED_SIZES]
     return Calibration(sizes, list(CALIBRATED_QBERS), medians, deviations)
 

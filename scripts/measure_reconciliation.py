@@ -5,6 +5,7 @@ are those that a link would see. Times are CPU seconds.
 """
 
 import argparse
+import math
 import time
 from collections import Counter
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from qke.common.bits import Bits
 from qke.common.codes.long import long_code
+from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.protocol.estimation import entropy
 from qke.common.protocol.finite_plan import FinitePlan, plan_round
 from qke.common.protocol.reconciliation import Corrector, Discloser, ReconciliationFailed, warm_up
@@ -42,12 +44,12 @@ def run_round(plan: FinitePlan, qber: float, rng: np.random.Generator) -> dict[s
     packed, seed = Bits.pack(alice), Randomness().bits(seed_bits(n, key_bits))
     started = time.process_time()
     toeplitz_hash(packed, seed, key_bits)
-    limit = n * entropy(qber)
+    limit = n * entropy(qber) or math.nan
     return {
         "done": 1,
         "hashing": time.process_time() - started,
         "decoding": decoding,
-        "key": key_bits / plan.m,
+        "key": max(key_bits - TAG_KEY_BITS, 0) / plan.m,
         "charged": plan.leak_bits / limit,
         "sent": corrector.leak_bits / limit,
         "trips": corrector.trips,
@@ -65,7 +67,7 @@ def main() -> None:
     options = parser.parse_args()
     m, estimate_bits = int(options.sifted_bits), int(options.estimate_bits)
     warm_up()
-    print("| QBER | Key a sifted bit | f charged | f sent | Trips | Decoding | Hashing | Aborts |")
+    print("| QBER | Net rate | f charged | f sent | Trips | Decoding | Hashing | Aborts |")
     print("|---" * 8 + "|")
     for qber in options.qber:
         rng = np.random.default_rng(options.seed)
@@ -76,11 +78,12 @@ def main() -> None:
             long_code(plan.shape)
             totals.update(run_round(plan, qber, rng))
         mean = Counter({name: total / max(totals["done"], 1) for name, total in totals.items()})
+        net_rate = totals["key"] / options.rounds
         aborts = [
             f"{totals[cause]} {cause}" for cause in ("sample", "cap", "wrong") if totals[cause]
         ]
         print(
-            f"| {100 * qber:g}% | {mean['key']:.4f} | {mean['charged']:.3f} | {mean['sent']:.3f} "
+            f"| {100 * qber:g}% | {net_rate:.4f} | {mean['charged']:.3f} | {mean['sent']:.3f} "
             f"| {mean['trips']:.1f} | {mean['decoding']:.2f} s | {mean['hashing']:.2f} s "
             f"| {', '.join(aborts) or 0} of {options.rounds} |",
             flush=True,

@@ -30,8 +30,6 @@ _HEADROOMS = (2.7, 3.0, 3.3, 3.6)
 # receives beyond its need if it fails, because syndrome comes in steps.
 _HELD_BACK = 0.2
 _OVERSHOOT = 0.7
-# Decoding slows sharply near the median need. This much more syndrome a bit halves its time.
-_SLACK = 0.003
 _NORMAL = NormalDist()
 
 
@@ -92,6 +90,11 @@ def _upper_rate(qber: float, variance_factor: float, headroom: float) -> float:
     return min(upper, 0.49)
 
 
+def _slack(qber: float) -> float:
+    """Syndrome a bit above the median need, near which decoding is slow: 0.8% of the best key."""
+    return min(max(0.008 * (1 - 2 * entropy(qber)), 0.002), 0.006)
+
+
 def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, int]:
     """(cap in bits, first rows) that suffice unless the round is `headroom` σ worse."""
     blocks, lifting, columns = block_layout(n)
@@ -109,7 +112,7 @@ def _leak(n: int, qber: float, sample_bits: int, headroom: float) -> tuple[int, 
     feared = median + math.hypot(worse_median - median, headroom * deviation / math.sqrt(blocks))
     # The cap is charged anyway, so a lone block takes all of it at once.
     start = math.ceil(feared) if blocks == 1 else feared - _HELD_BACK * deviation
-    first_rows = min(round(max(start, median + _SLACK * columns, MIN_ROWS)), columns)
+    first_rows = min(round(max(start, median + _slack(qber) * columns, MIN_ROWS)), columns)
     if blocks == 1:
         return first_rows * lifting + 1, first_rows
     # The mean of a normal need's excess over the first rows.
