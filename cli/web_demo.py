@@ -17,7 +17,7 @@ from qke.lab.link import LocalLink, free_ports
 
 _LOOPBACK = "127.0.0.1"
 _SECONDS_A_ROUND = {"improved": 1.0, "original": 1.0, "finite-key": 3.0}
-# `original` never replaces what it spends. With small rounds, this seed lasts five hours at 2%.
+# `original` never replaces its κ. With small rounds, this seed lasts over five hours at 2%.
 _ORIGINAL_ROUND_BITS, _ORIGINAL_SEED_BITS, _ORIGINAL_ROUNDS = 1 << 16, 1 << 28, 1 << 16
 
 

@@ -107,6 +107,7 @@ export function showCharts(view) {
   });
   plot("chart-spent", view, {
     format: (level) => scaled(level, "", 4),
+    least: 1000,
     zoom: true,
     series: [{ points: of("spent_bits"), tone: "channel" }],
   });

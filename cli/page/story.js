@@ -9,7 +9,7 @@ function proposal(r) {
     return "Alice proposes a trial round, which makes no key, to learn the error rate.";
   }
   const method = r.code ? `the code ${r.code}` : "a finite-key bound";
-  return `Alice proposes a round with ${method}, to be aborted above ${percent(r.threshold)} errors.`;
+  return `Alice proposes a round with ${method}, to be aborted above ${percent(r.threshold, 2)} errors.`;
 }
 
 function sampleReply(r) {
