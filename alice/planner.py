@@ -144,8 +144,8 @@ class Planner:
         untagged = len(in_flight) - len(books.pending)
         affordable = books.level("tags") >= (untagged + 1) * TAG_KEY_BITS
         if not affordable and not in_flight:
-            cause = "by rounds that added no key; find what alters or cuts the messages, then"
-            if self.rules.protocol == "original":
-                cause = "as `original` never refills it;"
-            raise StoreError(f"the reserve of tag keys is used up {cause} {START_OVER}")
+            raise StoreError(
+                "the reserve of tag keys is used up by rounds that added no key; find what "
+                f"alters or cuts the link's messages, then {START_OVER}"
+            )
         return affordable
