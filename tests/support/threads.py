@@ -1,4 +1,4 @@
-"""The real services on threads of the test's process, where they start at once and can be patched."""
+"""The real services on threads of this process, where they start at once and can be patched."""
 
 import asyncio
 import contextlib

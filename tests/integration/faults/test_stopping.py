@@ -30,7 +30,8 @@ def complaint(link, capsys):
     """Runs `qke alice` or `qke bob`, which must fail with one line."""
 
     def start(role):
-        status, lines = run([role, f"--config={link.config(role)}"]), capsys.readouterr().err
+        status = run([role, f"--config={link.config(role)}"])
+        lines = capsys.readouterr().err
         assert (status, lines.count("\n")) == (1, 1), lines
         return lines
 
@@ -153,12 +154,13 @@ def test_a_full_disk(link, role):
 
 
 def test_an_exhausted_tag_reserve(link, complaint):
-    with closing(KeyStore.open(link.folder / "alice" / "keys.db")) as store:
-        with store.transaction() as books:
-            commit.take(store, books, "tags", books.level("tags") - 511)
+    path = link.folder / "alice" / "keys.db"
+    with closing(KeyStore.open(path)) as store, store.transaction() as books:
+        commit.take(store, books, "tags", books.level("tags") - 511)
     before = pools(link, "alice")
     link.run("channel", "bob")
-    assert "the reserve of tag keys is used up" in (line := complaint("alice"))
-    assert "`qke init`" in line
+    line = complaint("alice")
+    assert "the reserve of tag keys is used up" in line
+    assert "rounds that added no key" in line and "`qke init`" in line
     assert link.all_run()
     assert pools(link, "alice") == pools(link, "bob") == before
