@@ -16,14 +16,15 @@ import psutil
 
 from qke.common.api.client import KeyClient, credentials_in
 from qke.common.errors import QkeError
+from qke.common.keys.store import KeyStore
 from qke.common.link.certificates import SERVICES
 from qke.common.link.setup import Blueprint, Ports, create_link
 from qke.lab.link import Event, LocalLink, free_ports
 
 PARTIES = ("alice", "bob")
 ROWS = 10
-# Rounds are paced, and the pool is small enough to fill soon after the consumer leaves.
-SETTINGS = {"round_interval": 0.4, "pool_capacity_bits": 1 << 22}
+CAPACITY_BITS = 1 << 22
+SETTINGS = {"round_interval": 0.4, "pool_capacity_bits": CAPACITY_BITS}
 KEYS_A_DRAW, KEY_BITS, DRAWS_A_SECOND = 32, 4096, 5
 MOST_GROWTH = 0.05
 MOST_IDLE_CPU = 0.02
@@ -57,6 +58,15 @@ def read(link: LocalLink, folder: Path) -> Reading:
     return Reading(time.monotonic(), {name: n / 1e6 for name, n in sizes.items()}, cpu_seconds)
 
 
+async def fill(folder: Path) -> None:
+    async with asyncio.timeout(600):
+        while True:
+            with contextlib.closing(KeyStore.inspect(folder / "alice" / "keys.db")) as store:
+                if min(map(store.books.level, PARTIES)) >= CAPACITY_BITS // 2:
+                    return
+            await asyncio.sleep(0.5)
+
+
 async def consume(folder: Path, ports: Ports, sides: tuple[str, ...], counts: Counts) -> None:
     def client(side: str, other: str) -> KeyClient:
         credentials = credentials_in(folder / "apps", f"{side}-app")
@@ -67,7 +77,7 @@ async def consume(folder: Path, ports: Ports, sides: tuple[str, ...], counts: Co
             await asyncio.sleep(1 / DRAWS_A_SECOND)
             try:
                 keys = await master.take(KEYS_A_DRAW, KEY_BITS)
-            except QkeError:  # the link is starting, or its pool is low
+            except QkeError:  # the pool is low
                 continue
             if await slave.get(keys) != keys:
                 raise QkeError("the two copies of a key differ")
@@ -79,9 +89,8 @@ async def soak(folder: Path, seconds: float) -> list[str]:
     ports, counts = free_ports(), Counts()
     create_link(folder, Blueprint(ports, SETTINGS))
     async with LocalLink(folder, dict.fromkeys(SERVICES, ()), counts.hear) as link:
-        async with asyncio.timeout(600):
-            while not counts.rounds:
-                await asyncio.sleep(0.1)
+        # A store grows until its pool has been full once, and reuses its pages from then on.
+        await fill(folder)
         readings = [read(link, folder)]
 
         async def add_row(label: str, wait: float) -> None:
@@ -100,7 +109,8 @@ async def soak(folder: Path, seconds: float) -> list[str]:
                 await add_row(f"{seconds * row / ROWS:g}", seconds / ROWS)
             for consumer in consumers:
                 consumer.cancel()
-        await add_row("refill", max(seconds / ROWS / 2, 15))
+        await fill(folder)
+        await add_row("refill", 5)
         rounds_when_full = counts.rounds
         await add_row("idle", seconds / ROWS)
 
