@@ -69,6 +69,10 @@ def _unpack_debian(root):
     for package in (root / "var/cache/apt/archives").glob("*.deb"):
         run("bash", "-o", "pipefail", "-c", unpack, package, root)
     run("chroot", root, "python3", "-m", "compileall", "-q", f"/usr/lib/python{_PYTHON}")
+    # debootstrap can leave a link here, and BuildKit mounts only on a folder.
+    if (root / "proc").is_symlink():
+        (root / "proc").unlink()
+        (root / "proc").mkdir()
     for spare in ("var/cache/apt", "var/lib/apt", "usr/share/doc", "usr/share/locale"):
         shutil.rmtree(root / spare)
 
