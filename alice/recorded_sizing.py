@@ -11,7 +11,7 @@ from qke.alice.sizing import Draft, PaperSizing
 from qke.common.codes.assisted import Code, Parameters
 from qke.common.codes.library import load_code
 from qke.common.keys.books import TAG_KEY_BITS
-from qke.common.protocol.estimation import abort_threshold, sample_size
+from qke.common.protocol.estimation import abort_threshold, least_sample
 
 # Below this chance of passing step 6, a recording is better left unspent.
 _LEAST_CHANCE = 0.9
@@ -19,6 +19,7 @@ _LEAST_CHANCE = 0.9
 _CAUTION = 8
 # From here on the estimate is as good as `choose_code` takes it to be.
 _WELL_KNOWN_BITS = 65_000
+_SMALLEST_SAMPLE = 1000
 _SAMPLE_STEP = 1.25
 
 _Choice = Code | _Candidate
@@ -69,7 +70,7 @@ class RecordedSizing(PaperSizing):
         """Ever larger samples, until one is all but sure to pass."""
         options, failure = [], _block_error_rate(code, errors)
         block_bits = min(room, self._rules.full_round_bits)
-        sample = sample_size(block_bits)
+        sample = max(least_sample(block_bits), _SMALLEST_SAMPLE)
         while (blocks := min(room - sample, block_bits) // code.n) > 0:
             gain = blocks * (1 - failure) * (code.m - code.c - self._mu) - TAG_KEY_BITS
             if gain <= 0 or failure > 0.5:

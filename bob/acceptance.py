@@ -10,7 +10,7 @@ from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
 from qke.common.keys.books import TAG_KEY_BITS, Books
 from qke.common.protocol.checks import Method
-from qke.common.protocol.estimation import abort_threshold, sample_size
+from qke.common.protocol.estimation import abort_threshold, least_sample, sample_size
 from qke.common.protocol.finite_plan import FinitePlan
 from qke.common.protocol.limits import MAX_ROUND_BITS
 from qke.common.protocol.messages import Proposal
@@ -47,7 +47,7 @@ def accept(proposal: Proposal, policy: Policy, books: Books) -> Method:
     )
     if isinstance(terms, FiniteTerms):
         return _accept_finite(terms, rules)
-    return _accept_paper(terms, rules, policy.fixed, books)
+    return _accept_paper(terms, policy, books)
 
 
 def _accept_finite(terms: FiniteTerms, rules: Rules) -> FinitePlan:
@@ -66,7 +66,8 @@ def _accept_finite(terms: FiniteTerms, rules: Rules) -> FinitePlan:
     return plan
 
 
-def _accept_paper(terms: PaperTerms, rules: Rules, fixed: Code | None, books: Books) -> Code:
+def _accept_paper(terms: PaperTerms, policy: Policy, books: Books) -> Code:
+    rules, fixed = policy.rules, policy.fixed
     _require(
         terms.protocol == "original" or terms.mu >= rules.mu,
         f"Bob requires mu of at least {rules.mu}, not {terms.mu}; set one mu on both",
@@ -76,7 +77,9 @@ def _accept_paper(terms: PaperTerms, rules: Rules, fixed: Code | None, books: Bo
     _require(code.m - code.c > terms.mu, "the code has no net gain")
     _require(block_bits <= MAX_ROUND_BITS, "the round is past the size limit")
     _require(terms.blocks * code.c <= books.level("kappa"), "the round needs more κ than Bob has")
-    _require(terms.sample_bits >= sample_size(block_bits), "the sample is too small")
+    # A recording cannot send more qubits, so it pays for a small sample with a lower threshold.
+    least = least_sample(block_bits) if policy.tape else sample_size(block_bits)
+    _require(terms.sample_bits >= least, "the sample is too small")
     _require(
         terms.threshold <= abort_threshold(code.privacy_rate, terms.sample_bits),
         "the abort threshold is too high for the code",

@@ -17,9 +17,14 @@ def entropy(p: float) -> float:
     return 0.0 if p <= 0 or p >= 1 else -p * math.log2(p) - (1 - p) * math.log2(1 - p)
 
 
+def least_sample(block_bits: int) -> int:
+    """δn for each block. `abort_threshold` holds for a sample of any size."""
+    return math.ceil(_DELTA * block_bits)
+
+
 def sample_size(block_bits: int) -> int:
     """δn for each block, and more where a round has too few blocks to bound the error rate."""
-    return max(_SMALLEST_SAMPLE, math.ceil(_DELTA * block_bits))
+    return max(_SMALLEST_SAMPLE, least_sample(block_bits))
 
 
 @lru_cache(maxsize=256)

@@ -16,8 +16,8 @@ def number(pattern, text):
 @pytest.mark.parametrize(
     ("protocol", "length", "least_net_bits"),
     [
-        ("improved", 40_000, 1_000),
-        ("improved", 100_000, 28_000),
+        ("improved", 15_000, 1_000),
+        ("improved", 100_000, 40_000),
         ("improved", 1_000_000, 450_000),
         ("finite-key", 15_000, 1_000),
         ("finite-key", 100_000, 28_000),
