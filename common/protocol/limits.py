@@ -10,4 +10,4 @@ MAX_LINK_FRAME = MAX_QUBITS // 8 + (1 << 16)
 MAX_CHANNEL_FRAME = 2 * MAX_LINK_FRAME
 MAX_LIST = 1 << 16
 # Rounds in flight at once.
-WINDOW = 8
+WINDOW = 16

@@ -5,34 +5,15 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from scipy.stats import chisquare
 
 from qke.common.bits import Bits
 from qke.common.protocol.selection import select
 from qke.common.protocol.shuffling import distinct_positions, shuffle
 from qke.common.randomness import Randomness
+from support.shuffling import specified_order
 
 SIZES = [0, 1, 63, 64, 65, 1024, 1025, 4096, 70_001]
-
-
-def specified_order(size, seed):
-    """The shuffle as docs/protocol.md words it, on a list."""
-    stream = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
-    groups = [list(range(size))]
-    while size > 1024 * len(groups):
-        flips = np.frombuffer(stream.update(bytes(8 * -(-size // 64))), np.uint8)
-        coins = iter(np.unpackbits(flips, bitorder="little").tolist())
-        tossed = [[(next(coins), place) for place in group] for group in groups]
-        groups = [[p for coin, p in group if coin == side] for side in (1, 0) for group in tossed]
-    for group in groups:
-        for i in range(len(group)):
-            while True:
-                j, low = divmod(int.from_bytes(stream.update(bytes(2)), "little") * (i + 1), 65536)
-                if low >= 65536 % (i + 1):
-                    break
-            group[i], group[j] = group[j], group[i]
-    return [place for group in groups for place in group]
 
 
 @pytest.mark.parametrize("size", SIZES)

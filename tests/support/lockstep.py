@@ -1,0 +1,54 @@
+"""Alice, Bob and the channel in one thread, with seeded randomness and a clock that stands still."""
+
+from collections import deque
+
+from qke.alice.planner import Planner
+from qke.alice.session import AliceSession
+from qke.bob.acceptance import Policy
+from qke.bob.session import BobSession
+from qke.channel.line import Line
+from qke.channel.physics import Fibre
+from qke.common.protocol import wire
+from qke.common.protocol.agreed_code import fixed_code
+from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World
+from qke.common.randomness import Randomness
+from qke.common.settings import AliceRules
+
+
+def seeded(name):
+    return Randomness(name.encode().ljust(32, b"\0"))
+
+
+def run_lockstep(stores, rounds, seed="", cut_before=None, **settings):
+    """Every frame as (sender, receiver, frame), and each party's new keys."""
+    rules, outputs = AliceRules(**settings), deque()
+    frames, keys = [], {"alice": [], "bob": []}
+
+    def world(role, store):
+        return World(
+            role, store, seeded(role + seed), lambda: 0.0, lambda o: outputs.append((role, o))
+        )
+
+    sessions = {
+        "alice": AliceSession(world("alice", stores[0]), Planner(rules, stores[0].books, rounds)),
+        "bob": BobSession(world("bob", stores[1]), Policy(rules, fixed_code(rules))),
+    }
+    line = Line(Fibre(qber=0.01), seeded("channel" + seed))
+    while outputs:
+        role, output = outputs.popleft()
+        match output:
+            case ToPeer(frame):
+                packet, peer = wire.decode(frame), "bob" if role == "alice" else "alice"
+                if type(packet.message) is cut_before:
+                    break
+                frames.append((role, peer, frame))
+                sessions[peer].receive(packet)
+            case ToChannel(frame):
+                frames.append((role, "channel", frame))
+                for answer in map(wire.encode, line.receive(wire.decode(frame).message)):
+                    frames.append(("channel", "bob", answer))
+                    sessions["bob"].receive_from_channel(wire.decode(answer))
+            case NewKey(key):
+                keys[role].append(key)
+        sessions["alice"].advance(channel_is_up=True)
+    return frames, keys
