@@ -8,22 +8,21 @@ import math
 from bisect import bisect_right
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import resources
 from statistics import NormalDist
 
 from qke.common.codes.assisted import Parameters
 from qke.common.errors import InputError
+from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.protocol.estimation import abort_threshold, sample_size
 
-TAG_BITS = 512
 # The fewest bits that an estimate of the error rate rests on.
 _ESTIMATE_BITS = 65_000
 # The current code stays unless another beats it this many standard errors to either side.
 _HYSTERESIS_ERRORS = 1.5
 # Rates that differ by less than this factor are a tie, within the table's sampling noise.
 _TIE = 1.02
-# Section IV B recommends it up to 2%, so it wins ties.
-_RECOMMENDED = "PG1(2,5,9,2)"
 # Three-point Gauss–Hermite rule: offsets in standard errors, and their weights.
 _QUADRATURE = ((-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6))
 _NORMAL = NormalDist()
@@ -55,13 +54,18 @@ class _Round:
     blocks: int
     mu: int
 
-    @property
+    @cached_property
     def sample_bits(self) -> int:
         return sample_size(self.blocks * self.code.n)
 
-    @property
+    @cached_property
     def threshold(self) -> float:
         return abort_threshold(self.code.privacy_rate, self.sample_bits)
+
+    @property
+    def never_loses(self) -> bool:
+        """Whether one block that passes pays for the round's tags."""
+        return self.code.m - self.code.c - self.mu >= TAG_KEY_BITS
 
     def net_rate(self, qber: float) -> float:
         """Eq. 9, less the tags, and nothing if the sample aborts the round."""
@@ -69,15 +73,14 @@ class _Round:
         if failure == 1:
             return 0.0
         key_bits = self.blocks * (1 - failure) * (code.m - code.c - self.mu)
-        tag_bits = TAG_BITS * (1 - failure**self.blocks)
+        tag_bits = TAG_KEY_BITS * (1 - failure**self.blocks)
         goes_on = _NORMAL.cdf((self.threshold - qber) / _standard_error(qber, self.sample_bits))
         return goes_on * (key_bits - tag_bits) / (self.blocks * code.n)
 
     def score(self, estimate: float) -> float:
         """The net rate, averaged over the error rates that the estimate leaves open."""
         error = _standard_error(estimate, _ESTIMATE_BITS)
-        rate = sum(weight * self.net_rate(estimate + z * error) for z, weight in _QUADRATURE)
-        return rate * _TIE if self.code.name == _RECOMMENDED else rate
+        return sum(weight * self.net_rate(estimate + z * error) for z, weight in _QUADRATURE)
 
     def reach(self) -> float:
         """The error rate at which half of the blocks, or half of the rounds, are lost."""
@@ -93,14 +96,14 @@ def choose_code(qber: float, kappa_bits: int, mu: int, round_bits: int, current:
     """The code with the best expected net rate at this estimated error rate.
 
     Only codes that `kappa_bits` can pay for are considered. If none is expected to give key, the
-    answer is the one that stands the most noise.
+    answer is the one that stands the most noise without draining the reserve of tag keys.
     """
     rounds = _affordable_rounds(kappa_bits, mu, round_bits)
     ranked = sorted(((r.score(qber), r) for r in rounds), key=lambda pair: -pair[0])
     # Less than a bit a round is no key.
     gainful = [r for score, r in ranked if score * r.blocks * r.code.n >= 1]
     if not gainful:
-        return max(rounds, key=_Round.reach).code.name
+        return max(rounds, key=lambda r: (r.never_loses, r.reach())).code.name
     held = next((r for r in gainful if r.code.name == current), None)
     if held is None:
         return gainful[0].code.name
@@ -172,4 +175,3 @@ def _read_table() -> tuple[_Candidate, ...]:
 
 
 _CANDIDATES = _read_table()
-CODES: tuple[str, ...] = tuple(code.name for code in _CANDIDATES)
