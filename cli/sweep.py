@@ -78,18 +78,21 @@ def _progress(points: int) -> Iterator[Callable[[float, int], None]]:
     columns = TextColumn("Sampling"), BarColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True)
     task = bar.add_task("", total=points)
-    started = logged = time.monotonic()
-    resumed_at: float | None = None
+    logged = time.monotonic()
+    # The pace is timed from the first outcome, which leaves out the workers' start.
+    marks: list[tuple[float, float]] = []
 
     def report(done: float, workers: int) -> None:
-        nonlocal logged, resumed_at
+        nonlocal logged
         now = time.monotonic()
-        resumed_at = done if resumed_at is None else resumed_at
-        text = f"{done / points:.0%} of {points:,} points"
+        if not marks or (len(marks) == 1 and done > marks[0][1]):
+            marks.append((now, done))
+        started, done_before = marks[-1]
+        text = f"{done / points:.0%} of {points:,} point{'s' * (points > 1)}"
         if not workers:
             text += ", waiting for workers"
-        elif done > resumed_at:
-            left = (now - started) * (points - done) / (done - resumed_at)
+        elif done > done_before:
+            left = (now - started) * (points - done) / (done - done_before)
             text += f", about {timedelta(seconds=round(min(left, 1e10)))} left"
         bar.update(task, completed=done, description=text)
         if not console.is_terminal and now - logged >= _LOG_SECONDS:

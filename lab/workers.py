@@ -78,7 +78,11 @@ def cluster_workers(address: str) -> Iterator[Workers]:
     # Its own account of a lost connection is a page of tracebacks.
     for logger in ("distributed", "distributed.client"):
         logging.getLogger(logger).setLevel(logging.CRITICAL)
+    if address.startswith(("tls:", "wss:")) and not distributed.Security().tls_ca_file:
+        raise InputError(f"{address} needs certificates; set distributed.comm.tls in dask's config")
     try:
+        # A client that fails on its address hangs at exit, so parse the address first.
+        distributed.comm.get_address_host_port(address)
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except ValueError:
         raise InputError(f"{address!r} is not an address; write it like tcp://host:8786") from None

@@ -43,7 +43,7 @@ def test_progress_tells_the_time_left_on_standard_error(tmp_path, capsys, monkey
     sweep(tmp_path / "a.csv", "--code pg1-2-3 --qber 2% --samples 500 --json")
     out, err = capsys.readouterr()
     assert json.loads(out)["file"] == str(tmp_path / "a.csv")
-    assert err.splitlines()[-1] == "Sampling: 100% of 1 points, about 0:00:00 left"
+    assert err.splitlines()[-1] == "Sampling: 100% of 1 point, about 0:00:00 left"
 
 
 def test_a_matrix_file_counts_like_its_code_and_never_merges_with_a_namesake(tmp_path, capsys):
@@ -96,6 +96,8 @@ def test_a_file_name_stays_text_in_spreadsheets_and_figures(tmp_path, name):
         ("--code pg1-2-3 --qber 0:8%:0", "rising range"),
         ("--code pg1-2-3 --qber 0:8%:1e-9", "at most 1,000 steps"),
         ("--code pg1-2-3 --qber 2% --samples 0", "whole number"),
+        ("--code pg1-2-3 --qber 2% --scheduler foo://127.0.0.1", "is not an address"),
+        ("--code pg1-2-3 --qber 2% --scheduler tls://127.0.0.1", "needs certificates"),
         ("--code pg1-2-3 golay --qber 2%", "unknown code 'golay'"),
         ("--code pg1-2-3 --code2 pg1-2-2 --qber 2%", "one length"),
         ("--code pg1-2-3 --qber 2% --mu 3 --epsilon 1e-3", "not allowed with"),
