@@ -46,8 +46,8 @@ def charts(points: Iterable[Rates]) -> list[Chart]:
         members = {str(name) for name in names}
         family = [curve for curve in curves if curve.code.name in members]
         # PG1(2,5) is in Tables I and III. Alone, it makes no second pair of figures.
-        if any(curve.code.name not in listed for curve in family):
-            shown = _selected(family)
+        if own := [curve for curve in family if curve.code.name not in listed]:
+            shown = _selected(_from(min(curve.points[0].setting.qber for curve in own), family))
             found.append(Chart(f"figure{2 * index + 1}", "errors", _FAMILIES[table], shown))
             found.append(Chart(f"figure{2 * index + 2}", "rate", _FAMILIES[table], shown))
         listed |= members
@@ -91,14 +91,19 @@ def _curves(points: Iterable[Rates]) -> list[Curve]:
     return sorted(curves, key=lambda curve: (-curve.code.net_rate, curve.label))
 
 
+def _from(qber: float, curves: list[Curve]) -> list[Curve]:
+    return [
+        Curve(curve.label, curve.code, points)
+        for curve in curves
+        if (points := [point for point in curve.points if point.setting.qber >= qber])
+    ]
+
+
 def _winners(curves: list[Curve]) -> list[Curve]:
     """The curves that are best somewhere, from the lowest error rate at which all were swept."""
     start = max((curve.points[0].setting.qber for curve in curves), default=0)
     if all(curve.points[-1].setting.qber > start for curve in curves):
-        curves = [
-            Curve(curve.label, curve.code, [p for p in curve.points if p.setting.qber >= start])
-            for curve in curves
-        ]
+        curves = _from(start, curves)
     best = best_points(curves)
     return [curve for curve in curves if any(point in best for point in curve.points)]
 

@@ -93,10 +93,14 @@ def _draw_errors(axes: Axes, chart: Chart) -> list[Artist]:
     handles: list[Artist] = []
     has_bounds = False
     for curve, style in _styled(chart.curves):
-        seen = [point for point in curve.points if point.original_ber.value]
+        # A log scale has no zero. The curve starts from the bound of the last clean point.
+        clean = [point for point in curve.points if not point.original_ber.value]
+        start = curve.points.index(clean[-1]) + 1 if clean else 0
+        seen = curve.points[start:]
         handles.append(_line(axes, curve, seen, [point.original_ber for point in seen], style))
-        # A log scale has no zero. Show the bound of the last point before errors set in.
-        clean = curve.points[: curve.points.index(seen[0])] if seen else curve.points
+        for stray in curve.points[:start]:
+            if stray.original_ber.value:
+                _line(axes, curve, [stray], [stray.original_ber], style)
         if clean and (clean[-1].setting.qber or not seen):
             has_bounds = True
             ends = [clean[-1], *seen[:1]]

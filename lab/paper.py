@@ -11,7 +11,7 @@ from qke.lab.sweep import Goal
 from qke.lab.sweep_format import as_text
 
 PAPER_SAMPLES = 200_000
-# The paper does not say which codes it selected. These (c_sp, r_sp) lead somewhere from 2% to 8%.
+# The paper does not say which codes it selected. Each (c_sp, r_sp) here leads in some family.
 _SPLITS = ((1, 1), (9, 2), (8, 2), (7, 2), (10, 3), (9, 3), (8, 3), (10, 4), (9, 4))
 _QBERS = [step / 200 for step in range(17)]
 _FROM_TWO_PERCENT = _QBERS[4:]
