@@ -29,7 +29,7 @@ _NORMAL = NormalDist()
 
 
 @dataclass(frozen=True)
-class _Candidate(Parameters):
+class Candidate(Parameters):
     """A code and its block error rates as normal quantiles, which makes a waterfall straight."""
 
     name: str
@@ -50,7 +50,7 @@ class _Candidate(Parameters):
 class _Round:
     """The next round, if it used this code."""
 
-    code: _Candidate
+    code: Candidate
     blocks: int
     mu: int
 
@@ -116,7 +116,7 @@ def choose_code(qber: float, kappa_bits: int, mu: int, round_bits: int, current:
 
 
 def _affordable_rounds(kappa_bits: int, mu: int, round_bits: int) -> list[_Round]:
-    codes = [code for code in _CANDIDATES if code.c <= kappa_bits and code.m - code.c > mu]
+    codes = [code for code in CANDIDATES if code.c <= kappa_bits and code.m - code.c > mu]
     if not codes:
         raise InputError(
             f"no code gives key from {kappa_bits:,} preshared bits with μ = {mu:,}; lower μ"
@@ -156,7 +156,7 @@ def _rate(errors: int, samples: int) -> float:
     return (errors + 0.5) / (samples + 1)
 
 
-def _read_table() -> tuple[_Candidate, ...]:
+def _read_table() -> tuple[Candidate, ...]:
     table = resources.files("qke.alice").joinpath("code_table.csv").read_text("utf-8")
     sizes: dict[str, tuple[int, int, int, int]] = {}
     errors: defaultdict[str, Counter[float]] = defaultdict(Counter)
@@ -170,8 +170,8 @@ def _read_table() -> tuple[_Candidate, ...]:
     for name in sorted(sizes):
         qbers = tuple(sorted(samples[name]))
         quantiles = _rising_quantiles([(errors[name][q], samples[name][q]) for q in qbers])
-        candidates.append(_Candidate(*sizes[name], name, qbers, quantiles))
+        candidates.append(Candidate(*sizes[name], name, qbers, quantiles))
     return tuple(candidates)
 
 
-_CANDIDATES = _read_table()
+CANDIDATES = _read_table()

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist, fmean
 
-from qke.alice.code_choice import _CANDIDATES, _Candidate
+from qke.alice.code_choice import CANDIDATES, Candidate
 from qke.alice.history import Frequency
 from qke.alice.sizing import Draft, PaperSizing
 from qke.common.codes.assisted import Code, Parameters
@@ -22,7 +22,7 @@ _WELL_KNOWN_BITS = 65_000
 _SMALLEST_SAMPLE = 1000
 _SAMPLE_STEP = 1.25
 
-_Choice = Code | _Candidate
+_Choice = Code | Candidate
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,9 @@ class RecordedSizing(PaperSizing):
         # A live link's choice is quick to make, and does not change from round to round.
         if self._fixed or errors.trials >= _WELL_KNOWN_BITS:
             usual = self._code(errors, kappa, room)
-            yield [usual] if self._fixed else [c for c in _CANDIDATES if c.name == usual.name]
+            yield [usual] if self._fixed else [c for c in CANDIDATES if c.name == usual.name]
         if not self._fixed:
-            yield _CANDIDATES
+            yield CANDIDATES
 
     def _options(self, code: _Choice, room: int, errors: Frequency) -> list[_Option]:
         """Ever larger samples, until one is all but sure to pass."""

@@ -1,4 +1,4 @@
-"""Alice, Bob and the channel in one thread, with seeded randomness and a clock that stands still."""
+"""Alice, Bob and the channel in one thread, with seeded randomness and a stopped clock."""
 
 from collections import deque
 
