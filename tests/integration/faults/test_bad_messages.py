@@ -15,6 +15,7 @@ from qke.bob.session import BobSession
 from qke.channel.line import Line
 from qke.channel.physics import Fibre
 from qke.common.errors import PeerError
+from qke.common.keys.books import Shares
 from qke.common.keys.draws import DrawDesk
 from qke.common.protocol import wire
 from qke.common.protocol.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
@@ -110,13 +111,16 @@ def test_the_link_outlives_a_message_out_of_its_place(target, data):
 
 
 def test_a_forged_tag_costs_one_tag_key_and_does_not_stop_alice():
-    # Bob hears a tag for a round whose step 10 Alice never finishes.
-    frames, passed = conversation("improved"), last_of("improved", "passed")
-    genuine = wire.decode(frames[last_of("improved", "tag")]).message
-    assert isinstance(genuine, Tag)
-    forged = wire.encode(genuine.model_copy(update={"tag": bytes(16)}))
-    check = last_of("improved", "check")
-    link = run_with("improved", {check: [frames[check], forged], passed: []})
+    def tamper(frame, _receiver):
+        # On the first connection, Bob hears a tag for a round whose step 10 Alice never finishes.
+        if link.counts["connections"] > 1 or kind(frame) not in ("check", "passed"):
+            return [frame]
+        round = wire.decode(frame).message.round
+        forged = Tag(round=round, tag_offset=0, kappa_offset=0, shares=Shares())
+        return [frame, wire.encode(forged)] if kind(frame) == "check" else []
+
+    link = Link(scenario("improved"), tamper=tamper)
+    link.run()
     assert "authentication" in [report.reason for report in link.reports["bob"]]
     assert link.oracle.spent["alice"]["tags"] == 512 * (link.oracle.agreed_rounds + 1)
 
@@ -226,7 +230,7 @@ def test_bob_bounds_the_rounds_in_flight(qubits, rounds):
     assert len(session.rounds) == rounds
 
 
-@pytest.mark.parametrize(("qubits", "kept"), [(8, 32), (MAX_QUBITS // 4, 4)])
+@pytest.mark.parametrize(("qubits", "kept"), [(8, 4 * WINDOW), (MAX_QUBITS // 4, 4)])
 def test_the_channel_bounds_what_it_holds_for_an_absent_bob(qubits, kept):
     line, zeros = Line(Fibre(), Randomness()), bytes(qubits // 8)
     for batch in range(100):

@@ -13,6 +13,7 @@ import pytest
 from qke.common.bits import Bits
 from qke.common.codes.library import load_code
 from qke.common.keys.books import TAG_KEY_BITS
+from qke.common.protocol.limits import WINDOW
 from qke.common.randomness import Randomness
 from support.consumer import Consumer, has_repeat, pools
 from support.services import PATIENCE, Services, wait_until
@@ -103,7 +104,7 @@ def test_kills_lose_no_more_than_was_under_way(run):
     lost_tags = totals["auth_bits_spent"] - TAG_KEY_BITS * committed
     lost_draws = totals["drawn_bits"] - 256 * len(run.consumer.collected)
     stops = run.kills["alice"] + run.kills["bob"] + 1
-    assert 0 <= lost_tags <= stops * 8 * TAG_KEY_BITS
+    assert 0 <= lost_tags <= stops * WINDOW * TAG_KEY_BITS
     assert 0 <= lost_draws <= stops * 2 * 2 * 256
 
     broken = Counter(

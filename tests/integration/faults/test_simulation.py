@@ -47,7 +47,7 @@ def test_a_seed_fixes_the_whole_run():
 def test_a_fault_at_every_point_and_another_during_recovery(protocol):
     # `original` has one round in flight and makes no key to draw, so one round shows it all.
     is_original = protocol == "original"
-    scenario = Scenario(protocol, rounds=1 if is_original else 3, calibrates=is_original)
+    scenario = Scenario(protocol, rounds=1 if is_original else 2, calibrates=is_original)
     smooth = run(scenario)
     assert {"before alice writes", "after bob writes", "bob hears tag"} <= set(smooth.points)
     assert ("alice hears request" in smooth.points) == (protocol == "finite-key")

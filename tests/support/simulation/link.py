@@ -218,7 +218,7 @@ class Link:
         is_alice = party is self._alice
         party.plans = Planner(rules, party.disk.books) if is_alice else Policy(rules, self._code)
         if is_alice and not self._scenario.calibrates:
-            party.plans.learn(RoundReport(0, "calibrated", sample_bits=2048, sample_errors=32))
+            party.plans.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
 
     def _connect(self):
         self.counts["connections"] += 1

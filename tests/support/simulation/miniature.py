@@ -25,10 +25,10 @@ RESERVE_BITS = 16 * 512
 @dataclass(frozen=True)
 class Scenario:
     protocol: str
-    rounds: int = 3
+    rounds: int = 2
     window: int = 2  # the most rounds in flight
     draws: int = 1  # by each side
-    calibrates: bool = False  # or Alice starts out knowing the channel, which is quicker
+    calibrates: bool = False  # or Alice starts as if a round had gone well, which is quicker
     loss: float = 0.0  # 0 or 0.25
 
     @functools.cached_property
