@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 # A job raises these only before it has changed anything, so they leave the other jobs standing.
 _REFUSALS = (KeysNotFound, NotTheRecipient, PeerError)
-_PAUSE, _MOST_PAUSES = 0.001, 4
+_MOST_TURNS = 8
 
 
 class Clerk:
@@ -20,35 +20,26 @@ class Clerk:
         self._store = store
         self._jobs: list[_Job] = []
         self._has_work = asyncio.Event()
-        self._at_work = asyncio.Lock()
 
     async def do(self, job: Callable[[], Result]) -> Result:
         """The job's result, once it is on disk. If cancelled, the job is over or never runs."""
         result: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._jobs.append((job, result))
         self._has_work.set()
-        try:
-            return await result
-        except asyncio.CancelledError:
-            async with self._at_work:
-                raise
+        return await result
 
     async def run(self) -> None:
         while await self._has_work.wait():
             await linger(lambda: len(self._jobs))
-            async with self._at_work:
-                self._has_work.clear()
-                jobs, self._jobs = [each for each in self._jobs if not each[1].done()], []
-                work = asyncio.get_running_loop().run_in_executor(None, self._commit, jobs)
-                try:
-                    outcomes = await asyncio.shield(work)
-                except StoreError as error:
-                    for _job, result in jobs:
-                        settle(result, error)
-                    raise
-                except asyncio.CancelledError:
-                    await asyncio.gather(work, return_exceptions=True)
-                    raise
+            self._has_work.clear()
+            jobs, self._jobs = [each for each in self._jobs if not each[1].done()], []
+            try:
+                # On the event loop: a thread would wait for the GIL after each short statement.
+                outcomes = self._commit(jobs)
+            except StoreError as error:
+                for _job, result in jobs:
+                    settle(result, error)
+                raise
             for (_job, result), outcome in zip(jobs, outcomes, strict=True):
                 settle(result, outcome)
 
@@ -64,10 +55,12 @@ class Clerk:
 
 
 async def linger(waiting: Callable[[], int]) -> None:
-    """Wait a moment while a queue grows. Clients that are served together return together."""
-    for _ in range(_MOST_PAUSES):
+    """Let the loop turn while a queue grows. Clients that are served together return together."""
+    for _ in range(_MOST_TURNS):
         before = waiting()
-        await asyncio.sleep(_PAUSE)
+        # A request takes three turns from its socket to the queue.
+        for _turn in range(3):
+            await asyncio.sleep(0)
         if waiting() == before:
             return
 

@@ -16,16 +16,21 @@ from qke.common.errors import InputError, StoreError
 from qke.common.keys.books import POOLS, Books, Origin, Pool, WaitingKey
 from qke.common.keys.guard import Guard
 from qke.common.keys.recovery import START_OVER
+from qke.common.keys.scrubber import Scrubber
 
 FORMAT_VERSION = 1
 # Spending rewrites one chunk, so they are small.
-_CHUNK_BITS = 8 * 16_000
+_CHUNK_BITS = 8 * 32_000
+_HEAD_BITS = 8 * 1_500
 # When SQLite rebalances a table it can leave copies of rows behind, which secure_delete misses. It
 # moves only the part of a row that fits in one page, so a page of padding comes before any key.
-_PAGE_BYTES = 1024
+_PAGE_BYTES = 2048
 _PADDING = bytes(_PAGE_BYTES)
+_HELD = "another program holds it; close that program and start again"
+_SETTINGS = ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 0")
 _SCHEMA = f"""
 PRAGMA page_size = {_PAGE_BYTES};
+PRAGMA journal_mode = WAL;
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE books (json BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE chunks (
@@ -50,9 +55,8 @@ class KeyStore:
         self._lock = threading.RLock()
         self._guard: Guard | None = None
         self._shared_draft: Books | None = None
-        # A write-ahead log would keep spent key. This journal is emptied by every commit.
-        self._run("PRAGMA journal_mode = TRUNCATE")
-        for setting in ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON"):
+        self._scrubber: Scrubber | None = None
+        for setting in _SETTINGS:
             self._run(f"PRAGMA {setting}")
         self._books_crc = 0
         self._books = books or self._load_books()
@@ -65,6 +69,8 @@ class KeyStore:
         connection = _connect(str(path or ":memory:"))
         connection.executescript(_SCHEMA)
         store = cls(path or Path("memory"), connection, books)
+        if path:
+            store._start_scrubbing()
         with store.transaction() as books:
             for pool, seed in seeds.items():
                 store.write(pool, 0, seed, Origin(round=0, protocol="preshared"))
@@ -88,6 +94,7 @@ class KeyStore:
             store._books = store._load_books()
             store._verify()
             store._guard.check(store.books.link, store.books.writes)
+            store._start_scrubbing()
         except BaseException:
             store.close()
             raise
@@ -95,6 +102,8 @@ class KeyStore:
 
     def close(self) -> None:
         with self._lock:
+            if self._scrubber:
+                self._scrubber.finish()
             self._connection.close()
             if self._guard:
                 self._guard.release()
@@ -139,6 +148,8 @@ class KeyStore:
             self._books, self._books_crc = books, crc
             if self._guard:
                 self._guard.advance(books.link, books.writes)
+            if self._scrubber:
+                self._scrubber.after_commit()
 
     def read(self, pool: Pool, offset: int, count: int) -> Bits:
         chunks = self._chunks(pool, offset, offset + count) if count else []
@@ -151,22 +162,22 @@ class KeyStore:
 
     def write(self, pool: Pool, offset: int, bits: Bits, origin: Origin) -> None:
         for at in range(0, len(bits), _CHUNK_BITS):
-            chunk, start = bits[at : at + _CHUNK_BITS], offset + at
-            self._run(
-                "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                *(pool, start, len(chunk), origin.round, origin.protocol, origin.epsilon),
-                *(_checksum(chunk.data, pool, start, len(chunk)), _PADDING, chunk.data),
-            )
+            chunk = bits[at : at + _CHUNK_BITS]
+            self._insert(pool, offset + at, chunk, origin.round, origin.protocol, origin.epsilon)
 
     def erase_before(self, pool: Pool, offset: int) -> None:
         for start, chunk in self._chunks(pool, offset, offset):
-            rest = chunk[offset - start :]
-            self._run(
-                "UPDATE chunks SET start = ?, length = ?, crc = ?, bits = ? "
-                "WHERE pool = ? AND start = ?",
-                *(offset, len(rest), _checksum(rest.data, pool, offset, len(rest)), rest.data),
+            (origin,) = self._run(
+                "SELECT round, protocol, epsilon FROM chunks WHERE pool = ? AND start = ?",
                 *(pool, start),
             )
+            # The next draw rewrites the first piece again, so that one is short.
+            for at, stop in (
+                (offset, offset + _HEAD_BITS),
+                (offset + _HEAD_BITS, start + len(chunk)),
+            ):
+                if piece := chunk[at - start : stop - start]:
+                    self._insert(pool, at, piece, *origin)
         self._run("DELETE FROM chunks WHERE pool = ? AND start < ?", pool, offset)
 
     def erase_from(self, pool: Pool, offset: int) -> None:
@@ -208,9 +219,27 @@ class KeyStore:
             *(self.books.tails["alice"], self.books.tails["bob"]),
         )
 
+    def _start_scrubbing(self) -> None:
+        def empty_log() -> None:
+            if self._run("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
+                raise StoreError(f"cannot use the key store {self._path}: {_HELD}")
+            # Without its cache, the next transaction sees if the file was replaced meanwhile.
+            self._run("PRAGMA shrink_memory")
+
+        # A crash may have left spent key in the log.
+        empty_log()
+        self._scrubber = Scrubber(empty_log, self._lock)
+
     def _run(self, statement: str, *values: object) -> list[Any]:
         with self._lock, _explained(self._path):
             return self._connection.execute(statement, values).fetchall()
+
+    def _insert(self, pool: Pool, start: int, chunk: Bits, *origin: object) -> None:
+        self._run(
+            "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *(pool, start, len(chunk), *origin),
+            *(_checksum(chunk.data, pool, start, len(chunk)), _PADDING, chunk.data),
+        )
 
     def _chunks(self, pool: Pool, first: int, stop: int) -> list[tuple[int, Bits]]:
         """The chunks that begin before `stop` and end after `first`."""
@@ -290,7 +319,7 @@ def _explained(path: Path) -> Iterator[None]:
                 "it or its folder is not writable, or the disk is full; mend that and start again"
             )
         elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            problem = "another program holds it; close that program and start again"
+            problem = _HELD
         else:
             raise _damaged(path, code) from None
         raise StoreError(f"cannot use the key store {path}: {problem}") from None

@@ -1,9 +1,12 @@
+import itertools
 import random
 import re
 import shutil
 import sqlite3
 import stat
+import subprocess
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
@@ -11,11 +14,12 @@ from hypothesis import strategies as st
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
-from qke.common.keys import commit
+from qke.common.keys import commit, scrubber
 from qke.common.keys.books import POOLS, Origin, WaitingKey
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.store import KeyStore
 from qke.common.randomness import Randomness
+from support.services import wait_until
 
 ORIGIN = Origin(round=1, protocol="improved")
 
@@ -100,9 +104,9 @@ def test_a_write_that_a_crash_cut_short_is_undone(path, tmp_path):
         before = contents(store)
         with store.transaction() as books:
             commit.take(store, books, "tags", 512)
-            # More than SQLite's cache holds, so that the file itself is half written.
+            # More than SQLite's cache holds, so that the log is half written.
             append(store, books, "bob", Randomness().bits(1 << 25))
-            assert path.stat().st_size > 1 << 20
+            assert path.with_name("keys.db-wal").stat().st_size > 1 << 20
             for file in tmp_path.glob("keys.db*"):
                 shutil.copy(file, tmp_path / "crashed")
     with closing(KeyStore.open(tmp_path / "crashed" / "keys.db")) as store:
@@ -113,7 +117,7 @@ def test_the_store_its_journal_and_its_lock_are_private(path):
     with closing(KeyStore.open(path)) as store, store.transaction() as books:
         commit.take(store, books, "tags", 512)
         modes = {file.name: stat.S_IMODE(file.stat().st_mode) for file in path.parent.iterdir()}
-    assert modes == dict.fromkeys(("keys.db", "keys.db-journal", "keys.db.lock"), 0o600)
+    assert modes == dict.fromkeys(("keys.db", "keys.db-wal", "keys.db-shm", "keys.db.lock"), 0o600)
 
 
 class Marked:
@@ -133,10 +137,46 @@ class Marked:
         return self.within(b"".join(file.read_bytes() for file in self._folder.iterdir()))
 
 
+@pytest.fixture
+def unhurried(monkeypatch):
+    """As if each commit came a second after the last."""
+    monkeypatch.setattr(scrubber, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+
+
+def test_under_load_spent_key_is_gone_a_moment_later(path):
+    marked = Marked(path)
+    with closing(KeyStore.open(path)) as store:
+        with store.transaction() as books:
+            append(store, books, "alice", Bits(marked.key(500), 64 * 500))
+        for _ in range(500):
+            with store.transaction() as books:
+                commit.take(store, books, "alice", 64)
+        # In another process, since closing a file here would drop SQLite's locks on it.
+        search = ["grep", "-rqE", "K[0-9]{7}", path.parent]
+        wait_until(lambda: subprocess.run(search).returncode == 1, timeout=30)
+
+
+def test_opening_a_store_erases_what_a_crash_left_in_its_log(path, tmp_path, monkeypatch):
+    (tmp_path / "crashed").mkdir()
+    marked = Marked(tmp_path / "crashed" / "keys.db")
+    monkeypatch.setattr(scrubber.Scrubber, "after_commit", lambda _: None)
+    with closing(KeyStore.open(path)) as store:
+        with store.transaction() as books:
+            append(store, books, "alice", Bits(marked.key(4), 256))
+        with store.transaction() as books:
+            commit.take(store, books, "alice", 256)
+        for file in tmp_path.glob("keys.db*"):
+            shutil.copy(file, tmp_path / "crashed")
+    assert marked.on_disk()
+    with closing(KeyStore.open(tmp_path / "crashed" / "keys.db")) as store:
+        assert store.books.heads["alice"] == 256
+        assert not marked.on_disk()
+
+
 # Rows of mixed sizes, erased out of order, make SQLite move the rest between pages.
 
 
-def test_collected_keys_leave_no_trace(path):
+def test_collected_keys_leave_no_trace(path, unhurried):
     dice, marked, waiting = random.Random(1), Marked(path), []
     with closing(KeyStore.open(path)) as store:
         for step in range(60):
@@ -152,7 +192,7 @@ def test_collected_keys_leave_no_trace(path):
         assert len(marked.on_disk()) > 3 * len(waiting) > 0
 
 
-def test_spent_and_void_key_leaves_no_trace(path):
+def test_spent_and_void_key_leaves_no_trace(path, unhurried):
     dice, marked, held = random.Random(2), Marked(path), {"alice": b"", "bob": b""}
     with closing(KeyStore.open(path)) as store:
         for _ in range(60):

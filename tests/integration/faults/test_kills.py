@@ -124,9 +124,7 @@ def test_kills_lose_no_more_than_was_under_way(run):
 
 def test_every_secret_file_is_private(run):
     files = [path for path in run.link.folder.glob("*/*") if path.suffix != ".crt"]
-    assert {"keys.db", "keys.db-journal", "keys.db.lock", "bob.key"} <= {
-        path.name for path in files
-    }
+    assert {"keys.db", "keys.db.lock", "bob.key"} <= {path.name for path in files}
     assert {stat.S_IMODE(path.stat().st_mode) for path in files} == {0o600}
 
 

@@ -22,15 +22,15 @@ from support.simulation.schedules import (
 pytestmark = pytest.mark.usefixtures("miniature")
 
 
-def test_random_schedules(request):
-    schedules, seen = request.config.getoption("schedules"), Counter()
-    for seed in range(schedules):
+@pytest.mark.parametrize("half", [0, 1])
+def test_random_schedules(request, half):
+    schedules, seen = request.config.getoption("schedules") // 2, Counter()
+    for seed in range(half * schedules, (half + 1) * schedules):
         link = random_schedule(seed)
         seen += link.counts + Counter(points=len(link.points), rounds=link.oracle.agreed_rounds)
         for report in link.reports["alice"]:
             seen.update((report.outcome, report.reason))
-        if (seed + 1) % 1000 == 0:
-            print(f"{seed + 1:,} schedules: {dict(seen)}", flush=True)
+    print(f"{schedules:,} schedules: {dict(seen)}")
     # A simulation that never got into trouble would prove nothing.
     for event in (*FAULTS, "in_doubt", "timeout", "channel_lost", "too_many_errors"):
         assert seen[event] > schedules / 100, event
