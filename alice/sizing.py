@@ -19,6 +19,8 @@ from qke.common.protocol.limits import WINDOW
 from qke.common.protocol.terms import FiniteTerms, PaperTerms, Terms
 from qke.common.settings import AliceRules
 
+_LANES = 128
+
 
 @dataclass(frozen=True)
 class Draft:
@@ -33,7 +35,7 @@ class Draft:
 
 
 class PaperSizing:
-    calibration_bits = 1 << 18
+    calibration_bits = 1 << 20
 
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         # In `original`, κ is spent before the commit puts rounds in order.
@@ -54,6 +56,9 @@ class PaperSizing:
         full_blocks = block_room // code.n
         if full_blocks < _fewest_blocks(code, self._mu):
             return None
+        # A few blocks past a multiple of the lanes would cost as much as a whole set.
+        if self._rules.round_bits is None and full_blocks % _LANES < full_blocks / 8:
+            full_blocks -= full_blocks % _LANES
         return self._draft_with(code, full_blocks, None, kappa - pledged)
 
     def _draft_with(self, code: Code, full_blocks: int, sample: int | None, kappa: int) -> Draft:

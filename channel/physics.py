@@ -12,7 +12,7 @@ import numpy as np
 from qke.common.bits import Bits, Words
 from qke.common.randomness import Randomness
 
-_ERRORS_A_DRAW = 1 << 13
+_ERRORS_A_DRAW = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -50,21 +50,20 @@ def _depolarize(p: float, size: int, randomness: Randomness) -> tuple[Words, Wor
 
     Errors are rare, so it draws the geometric gaps between them, not a number for each qubit.
     """
-    x, z = np.zeros(size, np.uint64), np.zeros(size, np.uint64)
+    paulis = np.zeros((3, size), np.uint64)
     qubits, last = 64 * size, -1
     while p and last < qubits:
         draws = randomness.words(min(math.ceil(p * (qubits - last)) + 256, _ERRORS_A_DRAW))
-        uniform = ((draws >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53
-        gaps = np.minimum(np.log(uniform) / math.log1p(-max(p, 1e-300)), qubits + 1)
+        # The high 40 bits of a draw make the gap, and the low 24 choose among X, Y and Z.
+        gaps = np.log(((draws >> np.uint64(24)).view(np.int64) + 0.5) * 2.0**-40)
+        gaps = np.minimum(gaps * (1 / math.log1p(-max(p, 1e-300))), qubits + 1)
         places = last + np.cumsum(gaps.astype(np.int64) + 1)
         last, places = int(places[-1]), places[: np.searchsorted(places, qubits)]
-        # 1 is X, 2 is Z and 3 is Y.
-        paulis = (randomness.words(len(places)) >> np.uint64(2)) * np.uint64(3) >> np.uint64(62)
-        paulis += np.uint64(1)
-        words, shifts = places >> 6, (places & 63).view(np.uint64)
-        np.add.at(x, words, (paulis & np.uint64(1)) << shifts)
-        np.add.at(z, words, paulis >> np.uint64(1) << shifts)
-    return x, z
+        kinds = (draws[: len(places)].view(np.int64) & 0xFFFFFF) * 3 >> 24
+        ones = np.uint64(1) << (places & 63).view(np.uint64)
+        np.add.at(paulis.reshape(-1), kinds * size + (places >> 6), ones)
+    x, y, z = paulis
+    return x | y, z | y
 
 
 def _coins(probability: float, size: int, randomness: Randomness) -> Words:

@@ -135,7 +135,7 @@ def _add_rules(command: Parser, plans: bool) -> None:
             "--round-bits",
             type=count_from(1, MAX_ROUND_BITS),
             metavar="N",
-            help="block bits a round (2^20), or sifted bits for finite-key (1e7)",
+            help="block bits a round (1.22e6), or sifted bits for finite-key (1e7)",
         )
 
 

@@ -13,7 +13,8 @@ from qke.common.quantities import parse_count, parse_epsilon, parse_qber, parse_
 
 FORMAT_VERSION = 1
 AUTO = "auto"
-ROUND_BITS = 1 << 20
+# About 2^20, and enough for 128 blocks of the usual codes, which fill the vector lanes.
+ROUND_BITS = 1_220_000
 FINITE_ROUND_BITS = 10**7
 MAX_POOL_BITS = 1 << 38
 # Weakest first. Bob refuses a protocol that comes before his own.

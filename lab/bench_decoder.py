@@ -23,8 +23,8 @@ CODE = "PG1(2,5,9,2)"
 QBER = 0.02
 # Sum-product loses about one block of CODE in twelve here.
 THRESHOLD_QBER = 0.023
-# The blocks of CODE in a round of 2^20 bits.
-ROUND_BLOCKS = 110
+# The blocks of CODE in a round of the default size.
+ROUND_BLOCKS = 128
 
 # The decoders take turns, so that a busy spell of the machine slows them all alike.
 _TURNS = 8

@@ -1,6 +1,7 @@
 """Running a service until it ends or is told to stop."""
 
 import asyncio
+import gc
 import os
 import signal
 import threading
@@ -38,6 +39,8 @@ def run_service(service: Coroutine[Any, Any, Result]) -> Result | None:
             loop.add_signal_handler(number, stop.set)
         await first_to_end(serve(), stop.wait())
 
+    # What is loaded by now stays, so the collector need not walk it again and again.
+    gc.freeze()
     asyncio.run(until_stopped())
     return results[0] if results else None
 

@@ -142,20 +142,25 @@ class Party:
         return await asyncio.get_running_loop().run_in_executor(self._worker, job)
 
     async def _think(self, session: Session, inputs: asyncio.Queue[Input]) -> None:
-        def step(given: Input | None) -> None:
-            if given:
+        def step(batch: list[Input]) -> None:
+            for given in batch:
                 given(session)
+                session.advance(self.observer.channel_is_up)
             # What is still queued may be the very answer that a round is waiting for.
             if inputs.empty():
                 session.check_deadlines()
-            session.advance(self.observer.channel_is_up)
+            if not batch:
+                session.advance(self.observer.channel_is_up)
 
         while True:
-            given = None
+            batch = []
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_TICK):
-                    given = await inputs.get()
-            await self._work(partial(step, given))
+                    batch.append(await inputs.get())
+            # Handing work to the thread costs more than most messages do.
+            while not inputs.empty() and len(batch) < WINDOW:
+                batch.append(inputs.get_nowait())
+            await self._work(partial(step, batch))
             if self._to_peer.qsize() > _BACKLOG:
                 raise PeerError("it sends and does not read")
 

@@ -86,7 +86,7 @@ def split_groups(bits: Words, edges: Positions, coins: Words) -> tuple[Words, Po
     """The bits whose coin is 1, then the others. That halves each group between two edges."""
     one, groups = np.uint64(1), len(edges) - 1
     halves = np.empty(2 * groups + 1, np.int64)
-    ones = word = 0
+    ones, word = np.int64(0), 0
     for edge in range(groups + 1):
         while word < edges[edge] >> 6:
             ones += np.int64(_count_ones(coins[word]))

@@ -211,17 +211,17 @@ def test_bob_refuses_before_the_rounds_qubits_are_sent(tmp_path, alices, bobs, c
 
 
 def test_auto_climbs_from_one_bit_and_resumes_when_eve_leaves(tmp_path):
-    link = LiveLink(tmp_path, seed_bits=1, qber=0.02, round_bits=400_000)
-    eve_from_round = {8: 1.0, 20: 0.0}
+    link = LiveLink(tmp_path, seed_bits=1, qber=0.018, round_bits=400_000)
+    eve_from_round = {2: 1.0, 5: 0.0}
 
     async def come_and_go(message):
         if message["type"] == "proposal" and message["round"] in eve_from_round:
             await link.set_conditions(eve=eve_from_round[message["round"]])
 
-    rounds = link.run(24, come_and_go).alice.rounds
+    rounds = link.run(14, come_and_go).alice.rounds
 
-    assert rounds[0].preshared_bits_spent <= 1
-    assert "too_many_errors" in {report.reason for report in rounds}
-    assert rounds[-1].net_key_bits / rounds[-1].block_bits > 0.4
+    assert [report.reason for report in rounds[:3]] == ["too_many_errors"] * 3
+    assert next(report for report in rounds if report.key_bits).preshared_bits_spent == 1
+    assert max(report.net_key_bits for report in rounds) > 0.45 * 400_000
     assert max(report.preshared_bits_spent for report in rounds) > 10_000
     assert link.alice.after == link.bob.after

@@ -17,7 +17,7 @@ def small(monkeypatch):
 def test_lost_blocks_include_the_undetected_ones():
     result = bench_decoder.near_threshold()
     # Sum-product loses 21% of these blocks, about half of them undetected.
-    assert result.blocks == 330
+    assert result.blocks == 384
     assert 0.15 < result.spa_blocks_lost / result.blocks < 0.27
     assert 0.13 < result.blocks_lost / result.blocks < 0.27
 
@@ -27,9 +27,9 @@ def test_a_throughput_is_block_bits_over_cpu_time(monkeypatch):
     monkeypatch.setattr(bench_decoder.time, "thread_time", lambda: next(ticks))
     ours, ldpc = bench_decoder.beside_ldpc()
     assert ldpc == bench_decoder.ldpc_throughput() == 15 * 273
-    assert ours.round_bits_per_second == 110 * 273
-    assert ours.spa_bits_per_second == 440 * 273
-    assert ours.bits_per_second == 1760 * 273
+    assert ours.round_bits_per_second == 128 * 273
+    assert ours.spa_bits_per_second == 512 * 273
+    assert ours.bits_per_second == 2048 * 273
 
 
 def test_a_missing_ldpc_names_the_extra(monkeypatch):
