@@ -14,7 +14,7 @@ install: $(VENV)/.installed
 dev: $(VENV)/.dev
 
 test: dev
-	$(BIN)/pytest --numprocesses 2 --ignore tests/containers $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --ignore tests/containers $(ARGS)
 
 test-containers: dev
 	$(BIN)/pytest tests/containers $(ARGS)
