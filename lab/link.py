@@ -26,9 +26,16 @@ class ServiceFailed(QkeError):
 
 
 def free_ports() -> Ports:
-    with contextlib.ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in Ports._fields]
-        return Ports(*(each.getsockname()[1] for each in held))
+    return Ports(*(_reserve_port() for _ in Ports._fields))
+
+
+def _reserve_port() -> int:
+    """Left in TIME_WAIT: a service can bind it, and for a minute no one else is handed it."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port: int = listener.getsockname()[1]
+        with socket.create_connection(("127.0.0.1", port)):
+            listener.accept()[0].close()
+    return port
 
 
 class LocalLink:
