@@ -27,8 +27,8 @@ _MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operat
 
 
 class Channel:
-    def __init__(self, config: ChannelConfig) -> None:
-        self.log = Log("channel", config.log_format)
+    def __init__(self, config: ChannelConfig, log: Log) -> None:
+        self.log = log
         self._line = Line(Fibre(config.qber, config.loss, config.eve), Randomness())
         self._turn = asyncio.Lock()
         self._parties: dict[str, ServerConnection] = {}
@@ -99,12 +99,12 @@ class Channel:
         yield stages
 
 
-async def serve(config: ChannelConfig) -> None:
+async def serve(config: ChannelConfig, log: Log) -> None:
     tls.own_holder(config, "channel")
-    channel, context = Channel(config), tls.context(config, server=True)
+    channel, context = Channel(config, log), tls.context(config, server=True)
     server = await sockets.listen(
-        config.listen, context, _MAY_SEND, channel.attend, MAX_CHANNEL_FRAME, channel.log
+        config.listen, context, _MAY_SEND, channel.attend, MAX_CHANNEL_FRAME, log
     )
     async with server, serve_monitor(config.monitor_listen, channel):
-        channel.log.event("started", f"listening on {config.listen} with {channel.conditions()}")
+        log.event("started", f"listening on {config.listen} with {channel.conditions()}")
         await asyncio.Event().wait()

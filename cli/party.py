@@ -33,9 +33,8 @@ _TICK = 0.1
 _SECONDS_TO_RETURN = 10.0
 
 
-def run_party(role: Role, config: AliceConfig | BobConfig, arguments: Namespace) -> int:
+def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: Namespace) -> int:
     with closing(open_store(config, role)) as store:
-        log = Log(role, config.log_format, sys.stderr if arguments.json else None)
         observer = Observer(store, log)
         done = _serve(config, observer, arguments)
     if done is None or (arguments.supervised and done.reason != "refused"):

@@ -4,6 +4,7 @@ import signal
 import sys
 from argparse import Namespace
 
+from qke.common.api.log import Log
 from qke.common.files.config import ConfigFile
 from qke.common.link.lifetime import run_service, stop_with_standard_input
 from qke.common.settings import CONFIGS
@@ -16,11 +17,13 @@ def run(arguments: Namespace) -> int:
         stop_with_standard_input()
     role = arguments.command
     config = ConfigFile(arguments.config).load(role, CONFIGS[role], vars(arguments))
-    if role == "channel":
-        from qke.channel.service import serve
+    log = Log(role, config.log_format, sys.stderr if getattr(arguments, "json", False) else None)
+    with log.hearing_libraries():
+        if role == "channel":
+            from qke.channel.service import serve
 
-        run_service(serve(config))
-        return 0
-    from qke.cli.party import run_party
+            run_service(serve(config, log))
+            return 0
+        from qke.cli.party import run_party
 
-    return run_party(role, config, arguments)
+        return run_party(role, config, log, arguments)

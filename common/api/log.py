@@ -2,10 +2,17 @@
 
 import contextlib
 import json
+import logging
+import re
+import traceback
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import TextIO
 
 from qke.common.protocol.report import RoundReport
+
+# asyncio says these when frames follow a peer that has died, which the link reports itself.
+_LATE_WRITES = ("socket.send() raised exception.", "SSL connection is closed")
 
 
 class Log:
@@ -23,7 +30,8 @@ class Log:
             line = json.dumps(record | fields)
         # A log that cannot be written must not stop the link.
         with contextlib.suppress(OSError, UnicodeError):
-            print(line, file=self._stream, flush=True)
+            # One write, so that neither a kill nor another thread can part a line from its end.
+            print(f"{line}\n", end="", file=self._stream, flush=True)
 
     def problem(self, subject: str, message: str) -> None:
         """Said once, however often a retry meets it again."""
@@ -34,6 +42,35 @@ class Log:
     def recovered(self, subject: str, message: str) -> None:
         self._problems.pop(subject, None)
         self.event("connected", message, peer=subject)
+
+    @contextlib.contextmanager
+    def hearing_libraries(self) -> Iterator[None]:
+        """Their logs and warnings become events, so that every line has the same format."""
+        logging.root.addHandler(handler := _LibraryHandler(self))
+        logging.captureWarnings(True)
+        try:
+            yield
+        finally:
+            logging.captureWarnings(False)
+            logging.root.removeHandler(handler)
+
+
+class _LibraryHandler(logging.Handler):
+    def __init__(self, log: Log) -> None:
+        super().__init__(logging.WARNING)
+        self._log = log
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if text in _LATE_WRITES:
+            return
+        # A callback's arguments, and an exception's text, could hold bits.
+        text = re.sub(r"\(.*\)", "(…)", text.partition("\n")[0])
+        if record.exc_info and record.exc_info[0]:
+            text += f": {record.exc_info[0].__name__}"
+            for frame in traceback.extract_tb(record.exc_info[2], limit=-1):
+                text += f" at {frame.filename}:{frame.lineno}"
+        self._log.problem(record.name, f"{record.name}: {text}")
 
 
 def describe(report: RoundReport) -> str:

@@ -47,7 +47,7 @@ def against(link, visit):
         observer = Observer(open_store(config, "bob"), Log("bob", "text"))
         await first_to_end(
             bob.serve(config, observer, Policy(config)),
-            channel.serve(link.config("channel")),
+            channel.serve(link.config("channel"), Log("channel", "text")),
             once_they_listen(),
         )
         observer.store.close()

@@ -96,7 +96,7 @@ class LiveLink:
 
             async with await self._relay(relay, meddle):
                 await first_to_end(
-                    channel.serve(self.config("channel")),
+                    channel.serve(self.config("channel"), Log("channel", "text")),
                     bob.serve(bobs, _Recorder(his, "bob", self.bob), policy, self.bob.key),
                     alice_then_bob(),
                 )

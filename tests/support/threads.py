@@ -78,12 +78,13 @@ class Threads(Services):
             while not stop.is_set():
                 await asyncio.sleep(0.05)
 
+        log = Log(role, "text", self._logs[role])
         with contextlib.ExitStack() as stack:
             if role == "channel":
-                service = channel.serve(config)
+                service = channel.serve(config, log)
             else:
                 store = stack.enter_context(contextlib.closing(open_store(config, role)))
-                observer = Observer(store, Log(role, "text", self._logs[role]))
+                observer = Observer(store, log)
                 if role == "alice":
                     service = alice.serve(config, observer, Planner(config, store.books, rounds))
                 else:

@@ -156,13 +156,13 @@ def test_alice(link, loop, many_times):
         assert link.said("alice").count("dropped the connection to bob") > 3
 
 
-def test_the_channel(link, many_times, capsys):
+def test_the_channel(link, many_times):
     async def visit(is_bob, frames):
         await send_and_leave(await call(link, "bob" if is_bob else "alice", "channel"), frames)
 
     with nothing_is_spent(link.run("channel")):
         many_times(visit)
-        assert capsys.readouterr().out.count("dropped the connection") > 3
+        assert link.said("channel").count("dropped the connection") > 3
 
 
 def test_a_party_whose_channel_talks_nonsense(link, loop, many_times):
