@@ -9,13 +9,15 @@ from bisect import bisect_right
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import resources
+from pathlib import Path
 from statistics import NormalDist
 
 from qke.common.codes.assisted import Parameters
 from qke.common.errors import InputError
 from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.protocol.estimation import abort_threshold, sample_size
+
+CODE_TABLE = Path(__file__).with_name("code_table.csv")
 
 # The fewest bits that an estimate of the error rate rests on.
 _ESTIMATE_BITS = 65_000
@@ -157,7 +159,7 @@ def _rate(errors: int, samples: int) -> float:
 
 
 def _read_table() -> tuple[Candidate, ...]:
-    table = resources.files("qke.alice").joinpath("code_table.csv").read_text("utf-8")
+    table = CODE_TABLE.read_text("utf-8")
     sizes: dict[str, tuple[int, int, int, int]] = {}
     errors: defaultdict[str, Counter[float]] = defaultdict(Counter)
     samples: defaultdict[str, Counter[float]] = defaultdict(Counter)

@@ -9,6 +9,7 @@ from qke.alice.shares import RESERVE_GOAL
 from qke.alice.sizing import Draft, FiniteSizing, PaperSizing, too_small
 from qke.alice.supply import BUSY_QUBITS, ChannelSupply, Supply
 from qke.common.codes.assisted import Code
+from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError, StoreError
 from qke.common.keys.books import TAG_KEY_BITS, Books
 from qke.common.keys.recovery import START_OVER
@@ -18,7 +19,7 @@ from qke.common.protocol.round import Aborted, Done
 from qke.common.protocol.tape import Tape
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.randomness import Randomness
-from qke.common.settings import FINITE_ROUND_BITS, AliceRules
+from qke.common.settings import AliceRules
 
 _INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
 

@@ -7,6 +7,7 @@ from qke.alice.code_choice import choose_code
 from qke.alice.history import Frequency
 from qke.alice.shares import NO_KAPPA, KappaGoal
 from qke.common.codes.assisted import Code
+from qke.common.codes.gf2 import STRIP_COLUMNS
 from qke.common.codes.library import load_code
 from qke.common.errors import InputError, StoreError
 from qke.common.keys.books import TAG_KEY_BITS
@@ -18,8 +19,6 @@ from qke.common.protocol.finite_plan import plan_round, smallest_round
 from qke.common.protocol.limits import WINDOW
 from qke.common.protocol.terms import FiniteTerms, PaperTerms, Terms
 from qke.common.settings import AliceRules
-
-_LANES = 128
 
 
 @dataclass(frozen=True)
@@ -56,9 +55,9 @@ class PaperSizing:
         full_blocks = block_room // code.n
         if full_blocks < _fewest_blocks(code, self._mu):
             return None
-        # A few blocks past a multiple of the lanes would cost as much as a whole set.
-        if self._rules.round_bits is None and full_blocks % _LANES < full_blocks / 8:
-            full_blocks -= full_blocks % _LANES
+        # A few blocks past the last whole strip would cost as much as another strip.
+        if self._rules.round_bits is None and full_blocks % STRIP_COLUMNS < full_blocks / 8:
+            full_blocks -= full_blocks % STRIP_COLUMNS
         return self._draft_with(code, full_blocks, None, kappa - pledged)
 
     def _draft_with(self, code: Code, full_blocks: int, sample: int | None, kappa: int) -> Draft:

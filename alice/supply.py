@@ -3,11 +3,11 @@
 import math
 
 from qke.alice.history import Frequency
+from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.protocol.limits import MAX_QUBITS
 from qke.common.protocol.tape import Tape
 from qke.common.protocol.terms import Qubits, Stretch
 from qke.common.randomness import Randomness
-from qke.common.settings import FINITE_ROUND_BITS
 
 # A round starts only while those in flight hold less than this, and fits in the rest.
 BUSY_QUBITS = MAX_QUBITS // 8

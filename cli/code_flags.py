@@ -14,9 +14,7 @@ def add_commands(commands: Commands) -> None:
         help="a name such as pg1-2-5-9-2, or a parity-check matrix (alist, Matrix Market, .npz); "
         "leave it out to list the paper's codes",
     )
-    code.add_argument(
-        "--code2", metavar="NAME|FILE", help="C2, which erases Eve's knowledge (default: C1)"
-    )
+    code.add_argument("--code2", metavar="NAME|FILE", help="C2, which erases Eve's knowledge (C1)")
     code.add_argument(
         "--export",
         type=Path,

@@ -38,6 +38,24 @@ def add_json(command: Parser) -> None:
     command.add_argument("--json", action="store_true", help="print one JSON object")
 
 
+def add_conditions(command: Parser) -> None:
+    command.add_argument("--qber", type=qber, metavar="P", help="the error rate (2%%)")
+    command.add_argument("--loss", type=rate, metavar="F", help="the share of qubits lost (0)")
+    command.add_argument(
+        "--eve", type=rate, metavar="F", help="the share that Eve intercepts and resends (0)"
+    )
+
+
+def add_bit_order(command: Parser) -> None:
+    command.add_argument(
+        "--bit-order",
+        type=str.lower,
+        choices=("big", "little"),
+        default="big",
+        help="which end of a packed byte comes first (big)",
+    )
+
+
 def flag_type(parse: Callable[[str], Value]) -> Callable[[str], Value]:
     def convert(text: str) -> Value:
         try:

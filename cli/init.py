@@ -4,13 +4,13 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from qke.common.codes.names import parse_name
-from qke.common.errors import InputError
+from qke.common.codes.names import name_or_file
+from qke.common.defaults import QBER
 from qke.common.link.certificates import SERVICES
 from qke.common.link.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import AUTO, AliceRules
 
-_CONDITIONS = {"qber": 0.02, "loss": 0.0, "eve": 0.0}
+_CONDITIONS = {"qber": QBER, "loss": 0.0, "eve": 0.0}
 _RULES = ("protocol", "code", "code2", "mu", "epsilon", "round_bits")
 
 
@@ -56,15 +56,8 @@ def _locate_code(code: str) -> str:
     """A config is read from elsewhere, so it needs a matrix file's whole path."""
     if code.strip().lower() == AUTO:
         return AUTO
-    if name := parse_name(code):
-        return str(name)
-    path = Path(code)
-    if not (path.suffix or path.is_file()):
-        raise InputError(
-            f"unknown code {code!r}; give auto, a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
-            "(`qke code` lists the paper's), or a matrix file"
-        )
-    return str(path.absolute())
+    source = name_or_file(code)
+    return str(source.absolute() if isinstance(source, Path) else source)
 
 
 def check_code(settings: dict[str, object], seed_bits: int) -> None:

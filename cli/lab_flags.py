@@ -41,7 +41,7 @@ def _add_sweep(commands: Commands) -> None:
         type=flags.count,
         default=200_000,
         metavar="N",
-        help="blocks a point (default: the paper's 200000)",
+        help="blocks a point (the paper's 200000)",
     )
     sweep.add_argument(
         "--decoder",
@@ -62,7 +62,7 @@ def _add_plot(commands: Commands) -> None:
     plot = add_command(commands, "plot", "plot", "draw the paper's figures from a sweep file")
     plot.add_argument("file", type=Path, metavar="FILE.csv", help="what `qke sweep` wrote")
     plot.add_argument(
-        "--out", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)"
+        "--out", type=Path, default=Path(), metavar="DIR", help="where to write (here)"
     )
     _add_format(plot)
     _add_check(plot)
@@ -91,14 +91,14 @@ def _add_sampling(command: Parser) -> None:
         type=flags.count_from(0, 2**32 - 1),
         default=0,
         metavar="N",
-        help="picks the channel's errors (default: 0)",
+        help="picks the channel's errors (0)",
     )
     where = command.add_mutually_exclusive_group()
     where.add_argument(
         "--workers",
         type=flags.count_from(1, 1024),
         metavar="N",
-        help="local processes (default: one a core)",
+        help="local processes (one a core)",
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask scheduler")
 
@@ -110,7 +110,7 @@ def _add_check(command: Parser) -> None:
         type=flags.epsilon,
         default=1e-6,
         metavar="E",
-        help="the key's bit error rate that μ is chosen for (default: 1e-6)",
+        help="the key's bit error rate that μ is chosen for (1e-6)",
     )
     check.add_argument(
         "--mu", type=flags.count_from(0, 10_000), metavar="N", help="a fixed μ, as a live link has"
@@ -123,7 +123,7 @@ def _add_format(command: Parser) -> None:
         type=str.lower,
         choices=("png", "svg"),
         default="png",
-        help="of the figures (default: png)",
+        help="of the figures (png)",
     )
 
 

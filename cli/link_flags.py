@@ -5,6 +5,7 @@ from pathlib import Path
 
 from qke.cli import flags
 from qke.cli.flags import Commands, Parser, add_command, add_json, count_from
+from qke.common.defaults import PORT_BASE
 from qke.common.protocol.limits import MAX_MU, MAX_ROUND_BITS
 
 _seed_bits = count_from(1, 1 << 30)
@@ -17,7 +18,7 @@ def add_commands(commands: Commands) -> None:
         _add_party(commands, role)
     channel = add_command(commands, "channel", "service", "run the simulated quantum channel")
     _add_service(channel)
-    _add_conditions(channel)
+    flags.add_conditions(channel)
     status = add_command(commands, "status", "status", "show a party's pool, totals and last abort")
     _add_config(status)
     add_json(status)
@@ -25,7 +26,7 @@ def add_commands(commands: Commands) -> None:
 
 def _add_demo(commands: Commands) -> None:
     demo = add_command(commands, "demo", "demo", "run all three services here and compare the keys")
-    _add_conditions(demo)
+    flags.add_conditions(demo)
     _add_rules(demo, plans=True)
     demo.add_argument(
         "--rounds", type=flags.count, metavar="N", help="rounds to run (10; 3 for finite-key)"
@@ -56,12 +57,12 @@ def _add_init(commands: Commands) -> None:
     init.add_argument(
         "--port-base",
         type=count_from(1, 65529),
-        default=7400,
+        default=PORT_BASE,
         metavar="N",
         help="the first of seven ports (7400)",
     )
     _add_seed_bits(init)
-    _add_conditions(init)
+    flags.add_conditions(init)
     _add_rules(init, plans=True)
     for role in ("alice", "bob", "channel"):
         init.add_argument(
@@ -93,23 +94,15 @@ def _add_config(command: Parser) -> None:
 
 def _add_service(service: Parser) -> None:
     _add_config(service)
-    service.add_argument("--log-format", choices=("text", "json"), help="one line an event (text)")
+    service.add_argument(
+        "--log-format", type=str.lower, choices=("text", "json"), help="one line an event (text)"
+    )
     service.add_argument("--supervised", action="store_true", help=argparse.SUPPRESS)
 
 
 def _add_seed_bits(command: Parser) -> None:
     command.add_argument(
         "--seed-bits", type=_seed_bits, metavar="N", help="preshared bits κ (a full round's)"
-    )
-
-
-def _add_conditions(command: Parser) -> None:
-    command.add_argument("--qber", type=flags.qber, metavar="P", help="the error rate (2%%)")
-    command.add_argument(
-        "--loss", type=flags.rate, metavar="F", help="the share of qubits lost (0)"
-    )
-    command.add_argument(
-        "--eve", type=flags.rate, metavar="F", help="the share that Eve intercepts and resends (0)"
     )
 
 
@@ -142,13 +135,9 @@ def _add_rules(command: Parser, plans: bool) -> None:
 def _add_raw_form(command: Parser) -> None:
     command.add_argument(
         "--raw-format",
+        type=str.lower,
         choices=("auto", "table", "text", "npy", "packed"),
         default="auto",
         help="the form of a recording (auto)",
     )
-    command.add_argument(
-        "--bit-order",
-        choices=("big", "little"),
-        default="big",
-        help="which end of a packed byte comes first (big)",
-    )
+    flags.add_bit_order(command)

@@ -4,12 +4,13 @@ import os
 from pathlib import Path
 
 from qke.common.api.client import KeyClient, credentials_in
+from qke.common.defaults import PORT_BASE
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
 from qke.common.link.setup import Ports
 from qke.common.settings import CONFIGS, Address, parse_address
 
-_DEFAULT_PORTS = Ports.starting_at(7400)
+_DEFAULT_PORTS = Ports.starting_at(PORT_BASE)
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 

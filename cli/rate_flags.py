@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from qke.cli import flags
+from qke.common.defaults import EPSILON, FINITE_ROUND_BITS
 from qke.common.protocol.limits import MAX_ROUND_BITS
 
 
@@ -16,21 +17,21 @@ def add_commands(commands: flags.Commands) -> None:
         nargs="+",
         action="extend",
         metavar="P",
-        help="error rates, like 0.02 or 2%% (default: 0.5%%, and 1%% to 10%%)",
+        help="error rates, like 0.02 or 2%% (0.5%%, and 1%% to 10%%)",
     )
     rate.add_argument(
         "--round-bits",
         type=flags.count_from(2, MAX_ROUND_BITS),
-        default=10**7,
+        default=FINITE_ROUND_BITS,
         metavar="N",
-        help="sifted bits a round (default: 1e7)",
+        help="sifted bits a round (1e7)",
     )
     rate.add_argument(
         "--epsilon",
         type=flags.epsilon,
-        default=1e-10,
+        default=EPSILON,
         metavar="E",
-        help="the security bound of a round (default: 1e-10)",
+        help="the security bound of a round (1e-10)",
     )
     rate.add_argument(
         "--plot",

@@ -23,7 +23,7 @@ _BYTES_A_BIT = {"table": 4, "states": 2, "text": 2, "lines": 4, "npy": 2, "packe
 
 
 def run(arguments: Namespace) -> int:
-    form, length = arguments.form, arguments.length
+    form, length = arguments.format, arguments.length
     paths = [arguments.folder / f"{role}{forms.SUFFIXES[form]}" for role in ("alice", "bob")]
     _check(arguments, paths)
     with ExitStack() as undo, ExitStack() as stack:
@@ -51,11 +51,11 @@ def run(arguments: Namespace) -> int:
 
 
 def _check(arguments: Namespace, paths: list[Path]) -> None:
-    folder, form, length = arguments.folder, arguments.form, arguments.length
+    folder, form, length = arguments.folder, arguments.format, arguments.length
     if form == "packed" and length % 8:
         raise InputError(f"{length:,} bits do not fill whole bytes; give --length a multiple of 8")
     if form != "packed" and arguments.bit_order != "big":
-        raise InputError("--bit-order has a meaning only with --form packed; leave it out")
+        raise InputError("--bit-order has a meaning only with --format packed; leave it out")
     if arguments.loss == 1:
         raise InputError("at a loss of 100% Bob records nothing; lower --loss")
     for path in paths:
@@ -73,7 +73,7 @@ def _check(arguments: Namespace, paths: list[Path]) -> None:
 
 def _simulate(arguments: Namespace, start: int, count: int) -> Iterator[bytes]:
     """Alice's piece, then Bob's."""
-    randomness, form = Randomness(), arguments.form
+    randomness, form = Randomness(), arguments.format
     bits, bases = randomness.bits(count), randomness.bits(count)
     if form not in forms.UNSIFTED_FORMS:
         # Sifting keeps just the qubits that arrived and were measured in Alice's basis.

@@ -4,13 +4,14 @@ from pathlib import Path
 
 from qke.cli import flags
 from qke.cli.flags import Commands, add_command
+from qke.common.defaults import QBER
 
 
 def add_commands(commands: Commands) -> None:
     record = add_command(commands, "record", "record", "write a simulated pair of recordings")
     record.add_argument("folder", type=Path, metavar="DIR", help="where the two files go")
     record.add_argument(
-        "--form",
+        "--format",
         type=str.lower,
         choices=("table", "states", "text", "lines", "npy", "packed"),
         default="table",
@@ -23,22 +24,6 @@ def add_commands(commands: Commands) -> None:
         metavar="N",
         help="qubits sent, or bits in a sifted form (1e6)",
     )
-    record.add_argument(
-        "--qber", type=flags.qber, default=0.02, metavar="P", help="the error rate (2%%)"
-    )
-    record.add_argument(
-        "--loss", type=flags.rate, default=0.0, metavar="F", help="the share of qubits lost (0)"
-    )
-    record.add_argument(
-        "--eve",
-        type=flags.rate,
-        default=0.0,
-        metavar="F",
-        help="the share that Eve intercepts and resends (0)",
-    )
-    record.add_argument(
-        "--bit-order",
-        choices=("big", "little"),
-        default="big",
-        help="which end of a packed byte comes first (big)",
-    )
+    flags.add_conditions(record)
+    record.set_defaults(qber=QBER, loss=0.0, eve=0.0)
+    flags.add_bit_order(record)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from qke.common.defaults import EPSILON, FINITE_ROUND_BITS, QBER, ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.protocol.estimation import DEFAULT_MU
 from qke.common.protocol.limits import MAX_MU, MAX_ROUND_BITS
@@ -13,9 +14,6 @@ from qke.common.quantities import parse_count, parse_epsilon, parse_qber, parse_
 
 FORMAT_VERSION = 1
 AUTO = "auto"
-# About 2^20, and enough for 128 blocks of the usual codes, which fill the vector lanes.
-ROUND_BITS = 1_220_000
-FINITE_ROUND_BITS = 10**7
 MAX_POOL_BITS = 1 << 38
 # Weakest first. Bob refuses a protocol that comes before his own.
 PROTOCOLS = ("original", "improved", "finite-key")
@@ -66,7 +64,7 @@ class Rules(Settings):
     code: Annotated[str, BeforeValidator(_code)] = AUTO
     code2: str | None = None
     mu: Annotated[int, BeforeValidator(_count(0, MAX_MU))] = DEFAULT_MU
-    epsilon: Annotated[float, BeforeValidator(parse_epsilon)] = 1e-10
+    epsilon: Annotated[float, BeforeValidator(parse_epsilon)] = EPSILON
     pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
 
@@ -109,7 +107,7 @@ class BobConfig(PartyConfig):
 
 class ChannelConfig(ServiceConfig):
     listen: Endpoint
-    qber: Annotated[float, BeforeValidator(parse_qber)] = 0.02
+    qber: Annotated[float, BeforeValidator(parse_qber)] = QBER
     loss: Rate = 0.0
     eve: Rate = 0.0
 

@@ -15,14 +15,13 @@ from qke.alice.recorded_planner import RecordedPlanner
 from qke.bob.acceptance import Policy
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
-from qke.common.codes.geometry import as_parity_checks, parity_checks
+from qke.common.codes.geometry import as_parity_checks
 from qke.common.codes.gf2 import Matrix, Sparse
-from qke.common.codes.library import build_code
+from qke.common.codes.library import build_code, read_checks
 from qke.common.codes.limits import check_size
-from qke.common.codes.names import parse_name
 from qke.common.decoding.decoder import Decoder
+from qke.common.defaults import EPSILON, ROUND_BITS
 from qke.common.errors import InputError
-from qke.common.files.matrices import read_matrix
 from qke.common.files.recorded import SiftedBits
 from qke.common.keys.books import TAG_KEY_BITS
 from qke.common.keys.seeding import RESERVE_BITS, seed_stores
@@ -32,11 +31,12 @@ from qke.common.protocol.limits import MAX_ROUND_BITS
 from qke.common.protocol.tape import Tape
 from qke.common.quantities import parse_count, parse_epsilon, parse_qber
 from qke.common.randomness import Randomness
-from qke.common.settings import PROTOCOLS, ROUND_BITS, AliceRules
+from qke.common.settings import PROTOCOLS, AliceRules
 from qke.lab.memory import run_in_memory
 
 __all__ = ["Code", "InputError", "Result", "decode", "key_length", "load_code", "run_protocol"]
 
+Given = TypeVar("Given")
 Value = TypeVar("Value")
 Source = str | os.PathLike[str] | ArrayLike | Sparse
 
@@ -93,7 +93,7 @@ def run_protocol(
     *,
     protocol: Literal["improved", "original", "finite-key"] = "improved",
     code: Code | None = None,
-    epsilon: float = 1e-10,
+    epsilon: float = EPSILON,
 ) -> Result:
     """Distil key from two strings of sifted bits. The keys are empty if none can be made."""
     if protocol not in PROTOCOLS:
@@ -121,7 +121,7 @@ def run_protocol(
     return Result(alice_key.unpack(), bob_key.unpack(), summary)
 
 
-def key_length(sifted_bits: int, qber: float, epsilon: float = 1e-10) -> int:
+def key_length(sifted_bits: int, qber: float, epsilon: float = EPSILON) -> int:
     """The secret bits that one finite-key round makes at a known error rate. 0 if none."""
     plan = plan_round(
         _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits),
@@ -132,7 +132,7 @@ def key_length(sifted_bits: int, qber: float, epsilon: float = 1e-10) -> int:
     return max(0, plan.bound.key_bits)
 
 
-def _parsed(argument: str, parse: Callable[[object], Value], value: object) -> Value:
+def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Value:
     try:
         return parse(value)
     except InputError as error:
@@ -176,13 +176,10 @@ def _bits(argument: str, values: ArrayLike, dimensions: int) -> BitArray:
 
 
 def _parity_checks(argument: str, source: Source) -> tuple[str, Sparse]:
-    if isinstance(source, str) and (name := parse_name(source)):
-        return str(name), parity_checks(name)
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
-        if isinstance(source, str) and not (path.suffix or path.exists()):
-            raise InputError(f"{argument}: {source!r} is neither a name like 'PG1(2,5)' nor a file")
-        return path.name, as_parity_checks(read_matrix(path))
+    if isinstance(source, str):
+        return _parsed(argument, read_checks, source)
+    if isinstance(source, os.PathLike):
+        return _parsed(argument, read_checks, Path(source))
     matrix = _sparse(argument, source) if sparse.issparse(source) else _dense(argument, source)
     if not matrix.nnz:
         raise InputError(f"{argument}: the matrix has no ones; give a parity-check matrix")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qke.common.files.text import create_bytes
-from qke.common.protocol.estimation import entropy
+from qke.common.protocol.estimation import rate_limit
 from qke.lab.curves import Chart, Curve, best_points, charts
 from qke.lab.rates import Check, Estimate, Rates
 from qke.lab.sweep_format import as_text
@@ -136,7 +136,7 @@ def _draw_rates(axes: Axes, chart: Chart) -> list[Artist]:
     swept = _percent([point for curve in chart.curves for point in curve.points])
     margin = 0.5 if min(swept) == max(swept) else 0
     grid = np.linspace(max(0, min(swept) - margin), max(swept) + margin, 80)
-    limit = [max(0, 1 - 2 * entropy(percent / 100)) for percent in grid]
+    limit = [rate_limit(percent / 100) for percent in grid]
     handles += axes.plot(grid, limit, "k--", linewidth=0.9, label="limit $1 - 2h(P_e)$")
     axes.set_ylim(bottom=-0.015)
     if has_exposed:

@@ -7,8 +7,13 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from qke.alice.code_choice import CODE_TABLE
 from qke.common.files.text import create_bytes, file_error
-from qke.lab.finite_rate import Forecast, forecast, paper_rates, rate_limit
+from qke.common.protocol.estimation import DEFAULT_MU, rate_limit
+from qke.lab.counts import totals
+from qke.lab.finite_rate import Forecast, forecast
+from qke.lab.rates import Check, rates
+from qke.lab.sweep_file import read_sweep
 
 _FORMATS = ("png", "svg", "pdf")
 # The limit reaches zero at 11%.
@@ -25,6 +30,18 @@ def write_figure(path: Path, round_bits: int, epsilon: float, marked: Sequence[F
     undated = {"CreationDate" if form == "pdf" else "Date": None}
     with matplotlib.rc_context({"svg.hashsalt": "qke"}), create_bytes(path, private=False) as file:
         figure.savefig(file, format=form, dpi=200, metadata=undated)
+
+
+def paper_rates() -> dict[float, float]:
+    """By rising error rate, the best secret net rate (eq. 9) among the codes of `--code auto`.
+
+    It is per block bit: unlike a forecast, it pays for neither the sample nor the tags.
+    """
+    best: dict[float, float] = {}
+    for setting, counts in totals(read_sweep(CODE_TABLE).rows).items():
+        point = rates(setting, counts, Check(mu=DEFAULT_MU))
+        best[setting.qber] = max(best.get(setting.qber, 0.0), point.r_net.value * point.secret)
+    return dict(sorted(best.items()))
 
 
 def draw(round_bits: int, epsilon: float, marked: Sequence[Forecast]) -> Figure:

@@ -17,6 +17,8 @@ from qke.common.randomness import Randomness
 Indices = NDArray[np.int64]
 # A scipy.sparse.csr_array of ones, with sorted int32 indices.
 Sparse: TypeAlias = Any
+# Rows are padded to whole strips, and a product works on one strip at a time.
+STRIP_COLUMNS = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +30,8 @@ class Matrix:
 
     @classmethod
     def zeros(cls, rows: int, columns: int) -> "Matrix":
-        return cls(np.zeros((rows, 2 * ((columns + 127) // 128)), np.uint64), columns)
+        padded = columns + -columns % STRIP_COLUMNS
+        return cls(np.zeros((rows, padded // 64), np.uint64), columns)
 
     @classmethod
     def ones_at(cls, shape: tuple[int, int], rows: Indices, columns: Indices) -> "Matrix":

@@ -12,7 +12,7 @@ from qke.common.codes.cache import Arrays, cached
 from qke.common.codes.geometry import as_parity_checks, parity_checks
 from qke.common.codes.gf2 import Matrix, Sparse
 from qke.common.codes.key_map import KeyMap, PlainKeyMap, plain_factors
-from qke.common.codes.names import parse_name
+from qke.common.codes.names import name_or_file
 from qke.common.errors import InputError
 from qke.common.files.matrices import read_matrix
 
@@ -29,7 +29,7 @@ def load_parameters(code: str, code2: str | None = None) -> Parameters:
 
 def load_checks(code: str) -> Sparse:
     """H alone, which is all that a decoder needs."""
-    return _read(code)[1]
+    return read_checks(code)[1]
 
 
 def parameters_of(H1: Sparse, H2: Sparse) -> Parameters:
@@ -86,10 +86,10 @@ def _key_map(H1: Sparse, H2: Sparse, fingerprint: str, arrays: Arrays) -> KeyMap
 
 def read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
     """The pair's name, H1 and H2."""
-    name, H1 = _read(code)
+    name, H1 = read_checks(code)
     if code2 is None:
         return name, H1, H1
-    name2, H2 = _read(code2)
+    name2, H2 = read_checks(code2)
     if H1.shape[1] != H2.shape[1]:
         raise InputError(
             f"C1 has {H1.shape[1]:,} columns and C2 has {H2.shape[1]:,}; use codes of one length"
@@ -97,13 +97,9 @@ def read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
     return f"{name}+{name2}", H1, H2
 
 
-def _read(code: str) -> tuple[str, Sparse]:
-    if name := parse_name(code):
-        return str(name), parity_checks(name)
-    path = Path(code)
-    if not (path.suffix[1:].isalpha() or path.is_file()):
-        raise InputError(
-            f"unknown code {code!r}; give a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
-            "(`qke code` lists the paper's), or a matrix file"
-        )
-    return path.name, as_parity_checks(read_matrix(path))
+def read_checks(code: str | Path) -> tuple[str, Sparse]:
+    """The name and H of one classical code."""
+    source = name_or_file(code) if isinstance(code, str) else code
+    if isinstance(source, Path):
+        return source.name, as_parity_checks(read_matrix(source))
+    return str(source), parity_checks(source)

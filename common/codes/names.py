@@ -1,7 +1,9 @@
 """Names of finite-geometry codes, their sizes, and the ones that the paper lists."""
 
+import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 from qke.common.codes.limits import check_size
 from qke.common.errors import InputError
@@ -61,6 +63,19 @@ def parse_name(text: str) -> CodeName | None:
     except InputError as error:
         raise InputError(f"code {name}: {error}") from None
     return name
+
+
+def name_or_file(text: str, folder: Path = Path()) -> CodeName | Path:
+    """What a user means by a code. A relative path starts from `folder`."""
+    if name := parse_name(text):
+        return name
+    path = folder / os.path.expanduser(text)  # noqa: PTH111
+    if not (path.suffix[1:].isalpha() or path.is_file()):
+        raise InputError(
+            f"unknown code {text!r}; give a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
+            "(`qke code` lists the paper's), or a matrix file"
+        )
+    return path
 
 
 def _split_family(geometry: str) -> tuple[CodeName, ...]:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from qke.common.codes.names import parse_name
+from qke.common.codes.names import name_or_file
 from qke.common.errors import InputError
 from qke.common.files.text import file_error, read_text
 from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
@@ -80,13 +80,14 @@ class ConfigFile:
         """A path in the file is relative to the file."""
         if not isinstance(value, str):
             return value
+        if kind.model_fields[key].annotation is Path:
+            return str(self.path.parent / os.path.expanduser(value))  # noqa: PTH111
+        if key not in ("code", "code2") or value.lower() == AUTO:
+            return value
         try:
-            is_matrix = key in ("code", "code2") and value.lower() != AUTO and not parse_name(value)
+            return str(name_or_file(value, self.path.parent))
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        is_path = kind.model_fields[key].annotation is Path
-        path = self.path.parent / os.path.expanduser(value)  # noqa: PTH111
-        return str(path) if is_path or (is_matrix and (path.suffix or path.exists())) else value
 
     def _place(self, key: str) -> str:
         for number, line in enumerate(self._text.split("\n"), start=1):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from qke.common.defaults import ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.files.config import render_config
 from qke.common.keys.seeding import RESERVE_BITS, seed_stores
@@ -22,7 +23,7 @@ from qke.common.link.certificates import (
     write_private,
 )
 from qke.common.randomness import Randomness
-from qke.common.settings import CONFIGS, ROUND_BITS, Address
+from qke.common.settings import CONFIGS, Address
 
 FOLDERS = (*SERVICES, "apps", "operator", "ca")
 # A code that gains key has c < n/2, so this pays for a full round of any code.

@@ -17,6 +17,11 @@ def entropy(p: float) -> float:
     return 0.0 if p <= 0 or p >= 1 else -p * math.log2(p) - (1 - p) * math.log2(1 - p)
 
 
+def rate_limit(qber: float) -> float:
+    """The key a bit that perfect codes reach in endless rounds."""
+    return max(0.0, 1 - 2 * entropy(qber))
+
+
 def least_sample(block_bits: int) -> int:
     """δn for each block. `abort_threshold` holds for a sample of any size."""
     return math.ceil(_DELTA * block_bits)

@@ -77,13 +77,12 @@ class Discloser(_Party):
 
 
 class Corrector(_Party):
-    """Bob's side. `sample_qber` is the decoder's prior; `errors` counts the bits corrected."""
+    """Bob's side. `sample_qber` is the decoder's prior."""
 
     def __init__(
         self, plan: FinitePlan, bits: BitArray, sample_qber: float, threads: int = 2
     ) -> None:
         super().__init__(plan, bits.copy())
-        self.errors = 0
         # A small sample may show no error at all, and the decoder cannot work from certainty.
         self._prior = min(max(sample_qber, plan.threshold / 3, 1e-4), 0.4)
         self._threads = threads
@@ -118,7 +117,7 @@ class Corrector(_Party):
         return self._bits
 
     def _decode(self, blocks: list[int], patience: int) -> None:
-        def attempt(block: int) -> int:
+        def attempt(block: int) -> None:
             bits = self._bits[self._spans[block]]
             if block not in self._decoders:
                 self._decoders[block] = BlockDecoder(self._code, len(bits), self._prior)
@@ -126,17 +125,16 @@ class Corrector(_Party):
             if block in self._arrived:
                 decoder.add_syndrome(self._arrived.pop(block) ^ self._syndrome(block))
             errors = decoder.decode(patience)
-            if errors is None:
-                return 0
-            del self._decoders[block]
-            bits ^= errors
-            return int(np.count_nonzero(errors))
+            if errors is not None:
+                del self._decoders[block]
+                bits ^= errors
 
         if self._threads > 1 and len(blocks) > 1:
             with ThreadPoolExecutor(self._threads) as pool:
-                self.errors += sum(pool.map(attempt, blocks))
+                list(pool.map(attempt, blocks))
         else:
-            self.errors += sum(map(attempt, blocks))
+            for block in blocks:
+                attempt(block)
 
 
 def warm_up() -> None:

@@ -25,12 +25,3 @@ def toeplitz_hash(bits: Bits, seed: Bits, length: int) -> Bits:
     count = words_for(skipped + length)
     words = carryless.product_words(bits.words(), seed.words(), first, count)
     return Bits.first(words, skipped + length)[skipped:]
-
-
-def verification_seed_bits(n: int, t: int) -> int:
-    return seed_bits(n, t)
-
-
-def verification_hash(bits: Bits, seed: Bits, t: int) -> Bits:
-    """t bits that differ for different inputs, except with probability 2^−t over a fresh seed."""
-    return toeplitz_hash(bits, seed, t)

@@ -3,7 +3,8 @@ import json
 import pytest
 
 from qke.cli.main import run
-from qke.lab.finite_rate import forecast, paper_rates
+from qke.lab.finite_figure import paper_rates
+from qke.lab.finite_rate import forecast
 
 
 def rates(capsys, *flags):

@@ -27,7 +27,7 @@ def write(folder, *flags):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_is_private_and_gives_key(tmp_path, form):
-    paths = write(tmp_path, "--form", form, "--length", "160000", "--qber", "1.5%")
+    paths = write(tmp_path, "--format", form, "--length", "160000", "--qber", "1.5%")
     assert [stat.S_IMODE(path.stat().st_mode) for path in paths] == [0o600, 0o600]
     for protocol in ("improved", "finite-key"):
         outcome = RecordedLink(protocol=protocol).run(*map(open_recording, paths))
@@ -49,7 +49,7 @@ def test_loss_and_eve_in_a_table(tmp_path):
 
 def test_errors_in_packed_bits_and_the_command_that_reads_them(tmp_path, capsys):
     folder = tmp_path / "my run"
-    paths = write(folder, "--form", "packed", "--qber", "3%", "--bit-order", "little")
+    paths = write(folder, "--format", "packed", "--qber", "3%", "--bit-order", "little")
     hers, his = (np.unpackbits(np.fromfile(path, np.uint8)) for path in paths)
     assert len(hers) == 10**6
     assert (hers != his).mean() == pytest.approx(0.03, abs=0.0012)
@@ -67,8 +67,8 @@ def test_it_never_overwrites(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [
-        ("--form packed --length 9", "a multiple of 8"),
-        ("--bit-order little", "only with --form packed"),
+        ("--format packed --length 9", "a multiple of 8"),
+        ("--bit-order little", "only with --format packed"),
         ("--loss 1", "Bob records nothing"),
         ("--qber 2", "not a rate"),
     ],

@@ -103,7 +103,7 @@ def test_key_length_lies_under_the_asymptotic_limit_and_nears_it():
 @pytest.mark.parametrize(
     ("call", "complaint"),
     [
-        (lambda _: qke.load_code("PG3"), "code: 'PG3' is neither a name"),
+        (lambda _: qke.load_code("PG3"), "code: unknown code 'PG3'"),
         (lambda _: qke.load_code("missing.alist"), "missing.alist: no such file"),
         (lambda _: qke.load_code(None), "code: give a 2-dimensional array"),
         (lambda _: qke.load_code([[1, 0], [1]]), "code: the rows differ"),

@@ -36,7 +36,6 @@ def test_bob_ends_with_alices_bits_under_the_cap(m, qber):
     alice, discloser, corrector = parties(plan, qber)
     messages = converse(discloser, corrector, [])
     assert np.array_equal(corrector.corrected(), alice)
-    assert corrector.errors == round(qber * len(alice))
     assert sum(map(len, messages)) < discloser.leak_bits == corrector.leak_bits <= plan.leak_bits
 
 

@@ -8,8 +8,6 @@ from qke.common.protocol.limits import MAX_ROUND_BITS
 from qke.common.protocol.toeplitz import (
     seed_bits,
     toeplitz_hash,
-    verification_hash,
-    verification_seed_bits,
 )
 
 
@@ -73,10 +71,10 @@ def test_is_exact_at_the_largest_size():
 
 def test_every_difference_collides_under_exactly_one_seed_in_two_to_the_t():
     n, t = 5, 3
-    size = verification_seed_bits(n, t)
+    size = seed_bits(n, t)
     seeds = [Bits(bytes([value]), size) for value in range(2**size)]
     for difference in range(1, 2**n):
-        hashes = [verification_hash(Bits(bytes([difference]), n), seed, t) for seed in seeds]
+        hashes = [toeplitz_hash(Bits(bytes([difference]), n), seed, t) for seed in seeds]
         assert hashes.count(Bits(b"\0", t)) == 2 ** (size - t)
 
 

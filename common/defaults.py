@@ -1,0 +1,8 @@
+"""Defaults that flags, configs and the Python API share. It imports nothing, so --help is quick."""
+
+QBER = 0.02
+# About 2^20, and enough for 128 blocks of the usual codes, which fill the vector lanes.
+ROUND_BITS = 1_220_000
+FINITE_ROUND_BITS = 10**7
+EPSILON = 1e-10
+PORT_BASE = 7400
