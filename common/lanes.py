@@ -1,6 +1,6 @@
 """SIMD vectors for numba kernels.
 
-Each operation is one of LLVM's target-independent vector instructions, so a kernel written with
+Each operation has a form in LLVM's target-independent vector instructions, so a kernel written with
 them becomes AVX-512, AVX2, SSE2 or NEON code and gives the same results on each. Vectors support
 `+ - * ^ & |` and `>>`. Nothing here checks bounds.
 """
@@ -13,6 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from qke.common.jit import cpu_has
 
 Operation = Callable[..., Any]
 
@@ -102,6 +104,17 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @operation
+def unvectorised(_typing: Any, value: Any) -> Any:
+    """The same integer, but its loop stays scalar. For short loops, LLVM's gathers are slower."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        identity = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        return builder.asm(identity, "", "=r,0", arguments, side_effect=False)
+
+    return value(value), emit
+
+
+@operation
 def splat(_typing: Any, value: Any, like: Any) -> Any:
     """A vector of the same type as `like`, with `value` in every lane."""
 
@@ -169,6 +182,23 @@ def absolute(_typing: Any, vector: Any) -> Any:
         return call_llvm(builder, name, layout, [arguments[0], ir.IntType(1)(0)])
 
     return vector(vector), emit
+
+
+@operation
+def signed(_typing: Any, value: Any, sign: Any) -> Any:
+    """`value`, negated in the lanes where `sign` is negative."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        values, signs = arguments
+        layout = values.type
+        if _suffix(layout) == "v32i8" and cpu_has("avx2"):
+            # psignb also clears a lane whose sign is 0.
+            nonzero = builder.or_(signs, layout([1] * layout.count))
+            return call_llvm(builder, "llvm.x86.avx2.psign.b", layout, [values, nonzero])
+        flip = builder.ashr(signs, layout([layout.element.width - 1] * layout.count))
+        return builder.sub(builder.xor(values, flip), flip)
+
+    return value(value, sign), emit
 
 
 def _comparison(symbol: str) -> Operation:

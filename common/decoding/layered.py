@@ -25,9 +25,11 @@ from qke.common.lanes import (
     minimum_unsigned,
     prefetch,
     select,
+    signed,
     splat,
     store,
     subtract_saturating,
+    unvectorised,
 )
 
 LANES = 32
@@ -36,7 +38,7 @@ _ITERATIONS = 60
 _UNIT = 0.22
 # Keeps the prior below the strongest message, so that a single check can still flip a bit.
 _LOWEST_QBER = 0.004
-# Beliefs are read in random order and outgrow L2, so they are fetched this many edges early.
+# Beliefs and messages together outgrow L2, so they are fetched this many edges early.
 _AHEAD = 32
 
 Lanes = NDArray[np.int8]
@@ -170,17 +172,18 @@ def _sweep(
             old = load(messages, at, LANES) & keep
             belief = subtract_saturating(load(beliefs, offsets[edge], LANES), old)
             store(messages, at, belief)
+            prefetch(messages, at + np.uint64(LANES * _AHEAD))
             size = absolute(belief)
             total = add_saturating_unsigned(total, look_up(phi, maximum_unsigned(least, size), 1))
             least = minimum_unsigned(least, size)
             parity = parity ^ belief
         whole = add_saturating_unsigned(total, look_up(phi, least, 1))
-        special = _signed(_magnitude(inverse, total), parity)
-        usual = _signed(minimum_unsigned(_magnitude(inverse, whole), least), parity)
+        special = signed(_magnitude(inverse, total), parity)
+        usual = signed(minimum_unsigned(_magnitude(inverse, whole), least), parity)
         for edge in edges:
             at = np.uint64(LANES) * edge
             belief = load(messages, at, LANES)
-            message = _signed(select(equal(absolute(belief), least), special, usual), belief)
+            message = signed(select(equal(absolute(belief), least), special, usual), belief)
             store(messages, at, message)
             store(beliefs, offsets[edge], add_saturating(belief, message))
             prefetch(beliefs, offsets[edge + np.uint64(_AHEAD)])
@@ -194,22 +197,21 @@ def _magnitude(inverse: tuple[Vector, Vector, Vector], total: Vector) -> Vector:
 
 
 @kernel
-def _signed(value: Vector, sign: Vector) -> Vector:
-    """`value`, negated in the lanes where `sign` is negative."""
-    flip = sign >> splat(7, sign)
-    signed: Vector = (value ^ flip) - flip
-    return signed
-
-
-@kernel
 def _satisfied(
     starts: Numbers, columns: Numbers, targets: Numbers, guesses: Numbers, lanes: int
 ) -> int:
     """Step 9: which of these lanes' guesses have the wanted syndrome."""
+    one, four = np.uint64(1), np.uint64(4)
     for check in range(len(starts) - 1):
         wrong = targets[check]
-        for edge in range(np.uint64(starts[check]), np.uint64(starts[check + 1])):
+        edge, stop = np.uint64(starts[check]), np.uint64(starts[check + 1])
+        while edge + four <= stop:
+            for step in range(4):
+                wrong ^= guesses[columns[edge + np.uint64(step)]]
+            edge = unvectorised(edge + four)
+        while edge < stop:
             wrong ^= guesses[columns[edge]]
+            edge = unvectorised(edge + one)
         lanes &= ~int(np.int64(wrong))
         if not lanes:
             break
