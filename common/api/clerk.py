@@ -30,7 +30,7 @@ class Clerk:
 
     async def run(self) -> None:
         while await self._has_work.wait():
-            await linger(lambda: len(self._jobs))
+            await self._linger()
             self._has_work.clear()
             jobs, self._jobs = [each for each in self._jobs if not each[1].done()], []
             try:
@@ -43,6 +43,16 @@ class Clerk:
             for (_job, result), outcome in zip(jobs, outcomes, strict=True):
                 settle(result, outcome)
 
+    async def _linger(self) -> None:
+        """Let the loop turn while jobs come. Clients that are served together return together."""
+        for _ in range(_MOST_TURNS):
+            before = len(self._jobs)
+            # A request takes three turns from its socket to the queue.
+            for _turn in range(3):
+                await asyncio.sleep(0)
+            if len(self._jobs) == before:
+                return
+
     def _commit(self, jobs: list[_Job]) -> list[object]:
         outcomes: list[object] = []
         with self._store.one_commit():
@@ -52,17 +62,6 @@ class Clerk:
                 except _REFUSALS as refusal:
                     outcomes.append(refusal)
         return outcomes
-
-
-async def linger(waiting: Callable[[], int]) -> None:
-    """Let the loop turn while a queue grows. Clients that are served together return together."""
-    for _ in range(_MOST_TURNS):
-        before = waiting()
-        # A request takes three turns from its socket to the queue.
-        for _turn in range(3):
-            await asyncio.sleep(0)
-        if waiting() == before:
-            return
 
 
 def settle(result: asyncio.Future[Result], outcome: Result | QkeError) -> None:

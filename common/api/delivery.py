@@ -10,7 +10,7 @@ from functools import partial
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.clerk import Clerk, linger, settle
+from qke.common.api.clerk import Clerk, settle
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError, StoreError
 from qke.common.keys import draws
@@ -24,6 +24,7 @@ from qke.common.settings import PartyConfig
 
 _PATIENCE = 2.0
 _ORDERS_A_DRAW = 64
+_GATHERING_SECONDS = 0.02
 _REFUSED = "the pool holds too little key, or too much waits uncollected; try again later"
 
 
@@ -108,12 +109,14 @@ class Delivery:
         async def ask() -> None:
             while True:
                 has_just_answered = bool(batch) and not wishes.empty()
+                callers = len(batch) + wishes.qsize()
                 batch.clear()
                 batch.append(await wishes.get())
-                await linger(wishes.qsize)
-                if not has_just_answered:
-                    # A peer that is frozen or cut off would spend key on requests that have failed.
-                    await (await connection.ping())
+                # A peer that is frozen or cut off would spend key on requests that have failed.
+                pong = None if has_just_answered else await connection.ping()
+                await _gather(wishes, batch, callers)
+                if pong:
+                    await pong
                 while len(batch) < _ORDERS_A_DRAW and not wishes.empty():
                     batch.append(wishes.get_nowait())
                 batch[:] = [wish for wish in batch if not wish.keys.done()]
@@ -164,3 +167,11 @@ class Delivery:
                 await self._clerk.do(forget)
             else:
                 await asyncio.sleep(1)
+
+
+async def _gather(wishes: asyncio.Queue[_Wish], batch: list[_Wish], callers: int) -> None:
+    """Wait a moment for those who were calling a draw ago. A lone caller waits for nobody."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(_GATHERING_SECONDS):
+            while len(batch) < min(callers, _ORDERS_A_DRAW):
+                batch.append(await wishes.get())

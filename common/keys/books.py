@@ -95,8 +95,9 @@ class Books(BaseModel):
 
     def draft(self) -> "Books":
         """A copy to change. The entries of its lists and tables are replaced, never edited."""
+        fields = vars(self).items()
         return self.model_copy(
-            update={name: value.copy() for name, value in self if isinstance(value, dict | list)}
+            update={name: value.copy() for name, value in fields if type(value) in (dict, list)}
         )
 
     def level(self, pool: Pool) -> int:

@@ -27,6 +27,8 @@ _HEAD_BITS = 8 * 1_500
 _PAGE_BYTES = 2048
 _PADDING = bytes(_PAGE_BYTES)
 _HELD = "another program holds it; close that program and start again"
+_FAILURES = (sqlite3.DatabaseError, UnicodeDecodeError)
+_SELECT_WAITING = "SELECT key_id, master, slave, bits, expires, crc FROM waiting WHERE"
 _SETTINGS = ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 0")
 _SCHEMA = f"""
 PRAGMA page_size = {_PAGE_BYTES};
@@ -82,8 +84,10 @@ class KeyStore:
         """Open a store to look at it, even while its service runs."""
         if not path.is_file():
             raise InputError(f"there is no key store at {path}; correct `store`, or run `qke init`")
-        with _explained(path):
+        try:
             return cls(path, _connect(str(path)), None)
+        except _FAILURES as error:
+            raise _explained(path, error) from None
 
     @classmethod
     def open(cls, path: Path) -> "KeyStore":
@@ -190,26 +194,23 @@ class KeyStore:
             self._run("INSERT INTO waiting VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
 
     def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]:
-        return [key for key_id in key_ids for key in self._waiting("key_id = ?", key_id)]
+        rows = self._run_on_each(f"{_SELECT_WAITING} key_id IN", key_ids)
+        found = {key.key_id: key for key in self._waiting(rows)}
+        return [found[key_id] for key_id in key_ids if key_id in found]
 
     def expired_waiting(self, now: float) -> list[WaitingKey]:
-        return self._waiting("expires <= ? LIMIT 10000", now)
+        return self._waiting(self._run(f"{_SELECT_WAITING} expires <= ? LIMIT 10000", now))
 
     def erase_waiting(self, key_ids: Sequence[bytes]) -> None:
-        for key_id in key_ids:
-            self._run("DELETE FROM waiting WHERE key_id = ?", key_id)
+        self._run_on_each("DELETE FROM waiting WHERE key_id IN", key_ids)
 
     def add_marks(self, marks: Sequence[int]) -> None:
         for mark in marks:
             self._run("INSERT OR IGNORE INTO marks VALUES (?)", mark)
 
     def known_marks(self, marks: Sequence[int]) -> set[int]:
-        known: set[int] = set()
-        for start in range(0, len(marks), 500):
-            some = marks[start : start + 500]
-            query = f"SELECT mark FROM marks WHERE mark IN ({','.join('?' * len(some))})"
-            known.update(mark for (mark,) in self._run(query, *some))
-        return known
+        rows = self._run_on_each("SELECT mark FROM marks WHERE mark IN", marks)
+        return {mark for (mark,) in rows}
 
     def origins(self) -> list[tuple[str, int, float | None]]:
         """For each protocol: the bits that it has in the applications' pools, and their top ε."""
@@ -231,8 +232,20 @@ class KeyStore:
         self._scrubber = Scrubber(empty_log, self._lock)
 
     def _run(self, statement: str, *values: object) -> list[Any]:
-        with self._lock, _explained(self._path):
-            return self._connection.execute(statement, values).fetchall()
+        try:
+            with self._lock:
+                return self._connection.execute(statement, values).fetchall()
+        except _FAILURES as error:
+            raise _explained(self._path, error) from None
+
+    def _run_on_each(self, statement: str, values: Sequence[object]) -> list[Any]:
+        """For a statement that ends in IN."""
+        parts = (values[start : start + 500] for start in range(0, len(values), 500))
+        return [
+            row
+            for part in parts
+            for row in self._run(f"{statement} ({','.join('?' * len(part))})", *part)
+        ]
 
     def _insert(self, pool: Pool, start: int, chunk: Bits, *origin: object) -> None:
         self._run(
@@ -252,12 +265,9 @@ class KeyStore:
             self._check(crc, data, pool, start, length)
         return [(start, Bits(data, length)) for start, length, _crc, data in rows]
 
-    def _waiting(self, condition: str, value: object) -> list[WaitingKey]:
+    def _waiting(self, rows: list[Any]) -> list[WaitingKey]:
         keys = []
-        for key_id, master, slave, data, expires, crc in self._run(
-            f"SELECT key_id, master, slave, bits, expires, crc FROM waiting WHERE {condition}",
-            value,
-        ):
+        for key_id, master, slave, data, expires, crc in rows:
             self._check(crc, data, key_id, master, slave, expires)
             keys.append(WaitingKey(key_id, master, slave, Bits(data, 8 * len(data)), expires))
         return keys
@@ -305,21 +315,15 @@ def _damaged(path: Path, symptom: str) -> StoreError:
     )
 
 
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
-        # SQLite's own text can quote a damaged row, so only its error code is passed on.
-        code = getattr(error, "sqlite_errorname", None) or "unreadable text"
-        if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-            problem = f"the disk is full or failing ({code}); free some space and start again"
-        elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
-            problem = (
-                "it or its folder is not writable, or the disk is full; mend that and start again"
-            )
-        elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-            problem = _HELD
-        else:
-            raise _damaged(path, code) from None
-        raise StoreError(f"cannot use the key store {path}: {problem}") from None
+def _explained(path: Path, error: Exception) -> StoreError:
+    # SQLite's own text can quote a damaged row, so only its error code is passed on.
+    code = getattr(error, "sqlite_errorname", None) or "unreadable text"
+    if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+        problem = f"the disk is full or failing ({code}); free some space and start again"
+    elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
+        problem = "it or its folder is not writable, or the disk is full; mend that and start again"
+    elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+        problem = _HELD
+    else:
+        return _damaged(path, code)
+    return StoreError(f"cannot use the key store {path}: {problem}")
