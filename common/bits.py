@@ -65,7 +65,8 @@ class Bits:
 
     def words(self) -> Words:
         """A writable copy, padded with zeros to whole words."""
-        words = np.zeros(words_for(self.length), np.uint64)
+        words = np.empty(words_for(self.length), np.uint64)
+        words[len(self.data) // 8 :] = 0
         words.view(np.uint8)[: len(self.data)] = np.frombuffer(self.data, np.uint8)
         return words
 

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from qke.common.bits import Bits, Words, bytes_for
 
 SEED_BYTES = 32
-_ZEROS = memoryview(bytes(1 << 16))
+_ZEROS = memoryview(bytes(1 << 18))
 
 
 class Randomness:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qke.common.bits import Bits, Words
 from qke.common.jit import cpu_has, kernel
-from qke.common.lanes import call_llvm, operation
+from qke.common.lanes import call_llvm, operation, unvectorised
 
 Positions = NDArray[np.int64]
 _WORD = ir.IntType(64)
@@ -67,18 +67,21 @@ def _count_ones(_typing: Any, word: Any) -> Any:
 def _append(bits: Words, mask: Words, flip: np.uint64, target: Words, filled: int) -> int:
     """Write after the first `filled` bits of `target`, which has a word to spare."""
     one, last = np.uint64(1), np.uint64(63)
-    end = np.uint64(filled)
-    partial = target[end >> np.uint64(6)] & (one << (end & last)) - one
+    word, shift = np.uint64(filled >> 6), np.uint64(filled & 63)
+    partial = target[word] & (one << shift) - one
     for index in range(len(bits)):
-        kept, shift = _extract(bits[index], mask[index] ^ flip), end & last
+        chosen = mask[index] ^ flip
+        kept = _extract(bits[index], chosen)
         partial |= kept << shift
-        target[end >> np.uint64(6)] = partial
-        count = _count_ones(mask[index] ^ flip)
+        target[word] = partial
+        # Whether a word fills up is a coin toss, so no branch depends on it.
+        end = shift + _count_ones(chosen)
+        is_full = end >> np.uint64(6)
         # In two steps, because a shift by 64 is not defined.
-        partial = kept >> one >> last - shift if shift + count > last else partial
-        end += count
-    target[end >> np.uint64(6)] = partial
-    return int(np.int64(end))
+        partial = kept >> one >> last - shift | partial & is_full - one
+        word, shift = word + is_full, end & last
+    target[word] = partial
+    return int(np.int64(word * np.uint64(64) + shift))
 
 
 @kernel
@@ -89,7 +92,7 @@ def split_groups(bits: Words, edges: Positions, coins: Words) -> tuple[Words, Po
     ones, word = np.int64(0), 0
     for edge in range(groups + 1):
         while word < edges[edge] >> 6:
-            ones += np.int64(_count_ones(coins[word]))
+            ones += np.int64(_count_ones(coins[unvectorised(word)]))
             word += 1
         below = (one << np.uint64(edges[edge] & 63)) - one
         halves[edge] = ones + np.int64(_count_ones(coins[min(word, len(coins) - 1)] & below))

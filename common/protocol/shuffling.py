@@ -9,7 +9,7 @@ from qke.common.protocol.selection import Positions, split_groups
 from qke.common.randomness import Randomness
 
 _GROUP_BITS = 1024
-_WORDS_A_DRAW = 1 << 13
+_WORDS_A_DRAW = 1 << 15
 
 
 def shuffle(bits: Bits, seed: bytes) -> BitArray:
@@ -25,7 +25,8 @@ def shuffle(bits: Bits, seed: bytes) -> BitArray:
     shuffled = Bits.first(words, size).unpack()
     progress = np.zeros(2, np.int64)
     while progress[0] < len(edges) - 1:
-        _shuffle_groups(shuffled, edges, progress, stream.words(_WORDS_A_DRAW).view(np.uint16))
+        draws = stream.words(min(size // 4 + 1, _WORDS_A_DRAW)).view(np.uint16)
+        _shuffle_groups(shuffled, edges, progress, draws)
     return shuffled
 
 
@@ -47,18 +48,19 @@ def _shuffle_groups(
     Lemire's rejection makes each choice exactly even. `progress` holds the group and i.
     """
     one, drawn = np.uint64(1), np.uint64(0)
-    while progress[0] < len(edges) - 1:
-        group = bits[edges[progress[0]] : edges[progress[0] + 1]]
-        index = np.uint64(progress[1])
-        while index < np.uint64(len(group)):
-            if drawn == np.uint64(len(draws)):
-                progress[1] = index
-                return
+    group, index = progress[0], np.uint64(progress[1])
+    while group < len(edges) - 1 and drawn < np.uint64(len(draws)):
+        start, size = np.uint64(edges[group]), np.uint64(edges[group + 1] - edges[group])
+        stop = min(size, index + np.uint64(len(draws)) - drawn)
+        while index < stop:
             product = np.uint64(draws[drawn]) * (index + one)
             drawn += one
-            low = product & np.uint64(0xFFFF)
-            if low > index or low >= np.uint64(1 << 16) % (index + one):
-                other = product >> np.uint64(16)
-                group[index], group[other] = group[other], group[index]
-                index += one
-        progress[0], progress[1] = progress[0] + 1, 0
+            low = np.uint32(product & np.uint64(0xFFFF))
+            if low <= index and low < np.uint32(1 << 16) % np.uint32(index + one):
+                break
+            own, other = start + index, start + (product >> np.uint64(16))
+            bits[own], bits[other] = bits[other], bits[own]
+            index += one
+        if index == size:
+            group, index = group + 1, np.uint64(0)
+    progress[0], progress[1] = group, index

@@ -18,6 +18,7 @@ def warm_up(protocol: str, decodes: bool) -> None:
     code = load_code("PG1(2,2)")
     blocks = Matrix.identity(code.n).T
     syndromes = extraction.syndromes(code, blocks)
+    extraction.key_bits(code, blocks, ones[: code.c * blocks.columns], np.empty(0, np.int64))
     if decodes:
         for decoder in (Decoder(code.H, "fast"), Decoder(code.H, "spa")):
             extraction.correct(code, decoder, blocks, syndromes, qber=0.01)
