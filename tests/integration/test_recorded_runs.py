@@ -91,7 +91,13 @@ def test_bob_reports_what_he_has_when_alice_is_gone(link, tmp_path):
         np.save(tmp_path / name, bits)
     start(link, "bob", "b.npy")
     start(link, "alice", "a.npy", "--round-bits=20000", QKE_ROUND_INTERVAL="1")
-    wait_until(lambda: link.status("bob")["pool_bits"])
+
+    def has_key():
+        for role, process in link.processes.items():
+            assert process.poll() is None, ending(link, role)
+        return link.status("bob")["pool_bits"]
+
+    wait_until(has_key)
     link.kill("alice")
     status, report, last_word = ending(link, "bob")
     assert status == 1
