@@ -24,7 +24,7 @@ x-service: &service
   dns: [127.0.0.1]
 
 x-health: &health
-  interval: 5s
+  interval: 20s # each probe starts a Python
   timeout: 5s
   retries: 3
   start_period: 3m # a first start compiles kernels

@@ -1,5 +1,6 @@
 """The `qke` command. A command's module is imported only when it runs, so --help is quick."""
 
+import gc
 import importlib
 import os
 import sys
@@ -42,4 +43,7 @@ def run(argv: Sequence[str] | None = None) -> int:
 def main() -> NoReturn:
     # Nothing here uses BLAS, whose idle threads slow the start of every process.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.exit(run())
+    status = run()
+    # Or the interpreter's last collections walk all of numba and scipy, only to exit.
+    gc.freeze()
+    sys.exit(status)

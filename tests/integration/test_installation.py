@@ -52,23 +52,32 @@ def test_the_wheel_holds_every_module_and_data_file(repository, wheel):
     } == shipped
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_beside_a_users_own_modules(repository, wheel, tmp_path, source):
+def test_the_demo_runs_from_a_wheel_and_from_git_beside_a_users_own_modules(
+    repository, wheel, tmp_path
+):
     venv, home = tmp_path / "venv", tmp_path / "home"
     run(sys.executable, "-m", "venv", "--without-pip", venv)
     # The dependencies are borrowed. A folder named in a .pth file brings no editable install.
     (packages,) = venv.glob("lib/*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     install = ("-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "-I")
-    run(venv / "bin/python", *install, wheel if source == "wheel" else f"git+{repository.as_uri()}")
+
     home.mkdir()
     for name in ("common", "alice", "bob", "channel", "cli", "random"):
         (home / f"{name}.py").write_text("raise SystemExit('the user\\'s module was imported')")
-    options = {"cwd": home, "env": os.environ | {"QKE_CACHE_DIR": str(tmp_path / "cache")}}
+    caches = {f"{owner}_CACHE_DIR": str(tmp_path / owner) for owner in ("QKE", "NUMBA")}
+    options = {"cwd": home, "env": os.environ | caches}
 
-    place = run(venv / "bin/python", "-P", "-c", "import qke; print(qke.__file__)", **options)
-    summary = run(venv / "bin/qke", "demo", "--json", "--rounds", 2, **options)
+    for source in (wheel, f"git+{repository.as_uri()}"):
+        run(venv / "bin/python", *install, "--no-compile", source)
+        # With equal times on its files, the second install reuses the first one's kernels.
+        for module in packages.glob("qke/**/*.py"):
+            os.utime(module, (10**9, 10**9))
+        place = run(venv / "bin/python", "-P", "-c", "import qke; print(qke.__file__)", **options)
+        summary = json.loads(run(venv / "bin/qke", "demo", "--json", "--rounds", 2, **options))
 
-    assert Path(place.strip()).is_relative_to(venv)
-    assert json.loads(summary)["keys_match"]
-    assert json.loads(summary)["net_key_bits"] > 0
+        assert Path(place.strip()).is_relative_to(venv)
+        assert summary["keys_match"] and summary["net_key_bits"] > 0
+        (venv / "bin/qke").unlink()
+        for installed in list(packages.glob("qke*")):
+            shutil.rmtree(installed)

@@ -36,6 +36,8 @@ def test_a_cpu_without_pext_gets_the_same_results(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "specified or indexing"]
 
+    generic["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+
     run = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
 
     assert f"{2 * len(SIZES)} passed" in run.stdout
