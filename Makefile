@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# Kernels that an earlier, plain install cached there would hide the checkout.
+UNSHADOW := rm -rf $(VENV)/lib/python*/site-packages/qke
 SOURCES := __init__.py __main__.py py.typed alice bob channel cli common lab
 
 .PHONY: demo install dev test test-containers lint typecheck clean
@@ -39,9 +41,11 @@ $(BIN)/python:
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qke into $(VENV)"
 	@$(INSTALL) .
+	@$(UNSHADOW)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qke and its test tools into $(VENV)"
 	@$(INSTALL) '.[dev]'
+	@$(UNSHADOW)
 	@touch $@ $(VENV)/.installed
