@@ -5,12 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from qke.common.codes.names import name_or_file
-from qke.common.defaults import QBER
+from qke.common.defaults import CONDITIONS
 from qke.common.link.certificates import SERVICES
 from qke.common.link.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import AUTO, AliceRules
 
-_CONDITIONS = {"qber": QBER, "loss": 0.0, "eve": 0.0}
 _RULES = ("protocol", "code", "code2", "mu", "epsilon", "round_bits")
 
 
@@ -34,8 +33,8 @@ def run(arguments: Namespace) -> int:
 
 def chosen_settings(arguments: Namespace) -> dict[str, object]:
     """The config keys that the flags give, with the ones that people most often edit."""
-    settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **_CONDITIONS}
-    for key in (*_CONDITIONS, *_RULES):
+    settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **CONDITIONS}
+    for key in (*CONDITIONS, *_RULES):
         if (value := getattr(arguments, key)) is not None:
             settings[key] = _locate_code(value) if key in ("code", "code2") else value
     return settings

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from qke.cli import flags
 from qke.cli.flags import Commands, add_command
-from qke.common.defaults import QBER
+from qke.common.defaults import CONDITIONS
 
 
 def add_commands(commands: Commands) -> None:
@@ -25,5 +25,5 @@ def add_commands(commands: Commands) -> None:
         help="qubits sent, or bits in a sifted form (1e6)",
     )
     flags.add_conditions(record)
-    record.set_defaults(qber=QBER, loss=0.0, eve=0.0)
+    record.set_defaults(**CONDITIONS)
     flags.add_bit_order(record)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from qke.common.defaults import EPSILON, FINITE_ROUND_BITS, QBER, ROUND_BITS
+from qke.common.defaults import CONDITIONS, EPSILON, FINITE_ROUND_BITS, ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.protocol.estimation import DEFAULT_MU
 from qke.common.protocol.limits import MAX_MU, MAX_ROUND_BITS
@@ -107,9 +107,9 @@ class BobConfig(PartyConfig):
 
 class ChannelConfig(ServiceConfig):
     listen: Endpoint
-    qber: Annotated[float, BeforeValidator(parse_qber)] = QBER
-    loss: Rate = 0.0
-    eve: Rate = 0.0
+    qber: Annotated[float, BeforeValidator(parse_qber)] = CONDITIONS["qber"]
+    loss: Rate = CONDITIONS["loss"]
+    eve: Rate = CONDITIONS["eve"]
 
 
 CONFIGS: dict[str, Any] = {"alice": AliceConfig, "bob": BobConfig, "channel": ChannelConfig}

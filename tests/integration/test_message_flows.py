@@ -124,7 +124,7 @@ def test_the_mu_check_aborts_when_no_block_passes(tmp_path):
 
 def test_the_mu_check_catches_real_undetected_errors(tmp_path):
     # So many blocks that 100 or more fail each check on average.
-    link = LiveLink(tmp_path, code="PG1(2,4)", round_bits=800_000, qber=0.04, mu=40).run(rounds=1)
+    link = LiveLink(tmp_path, code="PG1(2,4)", round_bits=800_000, qber=0.04, mu=32).run(rounds=1)
 
     (report,) = link.alice.rounds
     assert report.blocks_failed_syndrome > 20
@@ -132,7 +132,7 @@ def test_the_mu_check_catches_real_undetected_errors(tmp_path):
     assert link.alice.key == link.bob.key != []
     # c = 1, and a dropped block spends nothing.
     passed = report.blocks - report.blocks_failed_syndrome - report.blocks_failed_check
-    assert report.key_bits == passed * (110 - 40)
+    assert report.key_bits == passed * (110 - 32)
     for side in (link.alice, link.bob):
         assert side.after["kappa"][:1000] == side.before["kappa"][passed : passed + 1000]
 

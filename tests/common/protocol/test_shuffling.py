@@ -33,10 +33,12 @@ def test_selecting_is_indexing_by_a_mask(size):
 
 
 def test_a_cpu_without_pext_gets_the_same_results(tmp_path):
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    generic = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+    }
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "specified or indexing"]
-
-    generic["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
 
     run = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
 
