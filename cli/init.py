@@ -36,7 +36,7 @@ def chosen_settings(arguments: Namespace) -> dict[str, object]:
     settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **CONDITIONS}
     for key in (*CONDITIONS, *_RULES):
         if (value := getattr(arguments, key)) is not None:
-            settings[key] = _locate_code(value) if key in ("code", "code2") else value
+            settings[key] = _locate_code(key, value) if key in ("code", "code2") else value
     return settings
 
 
@@ -51,11 +51,11 @@ def default_seed_bits(settings: dict[str, object]) -> int:
     )
 
 
-def _locate_code(code: str) -> str:
+def _locate_code(key: str, code: str) -> str:
     """A config is read from elsewhere, so it needs a matrix file's whole path."""
     if code.strip().lower() == AUTO:
         return AUTO
-    source = name_or_file(code)
+    source = name_or_file(code, offer_auto=key == "code")
     return str(source.absolute() if isinstance(source, Path) else source)
 
 

@@ -65,14 +65,15 @@ def parse_name(text: str) -> CodeName | None:
     return name
 
 
-def name_or_file(text: str, folder: Path = Path()) -> CodeName | Path:
+def name_or_file(text: str, folder: Path = Path(), offer_auto: bool = False) -> CodeName | Path:
     """What a user means by a code. A relative path starts from `folder`."""
     if name := parse_name(text):
         return name
     path = folder / os.path.expanduser(text)  # noqa: PTH111
     if not (path.suffix[1:].isalpha() or path.is_file()):
+        auto = "auto, " if offer_auto else ""
         raise InputError(
-            f"unknown code {text!r}; give a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
+            f"unknown code {text!r}; give {auto}a name such as 'PG1(2,5,9,2)' or pg1-2-5-9-2 "
             "(`qke code` lists the paper's), or a matrix file"
         )
     return path

@@ -85,7 +85,7 @@ class ConfigFile:
         if key not in ("code", "code2") or value.lower() == AUTO:
             return value
         try:
-            return str(name_or_file(value, self.path.parent))
+            return str(name_or_file(value, self.path.parent, offer_auto=key == "code"))
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
 

@@ -113,7 +113,8 @@ def has_ended(process):
 @pytest.mark.parametrize(
     ("flags", "advice"),
     [
-        (["--code", "turbo"], "`qke code` lists"),
+        (["--code", "turbo"], "give auto, a name"),
+        (["--code", "PG1(2,5)", "--code2", "turbo"], "give a name"),
         (["--code", "PG1(2,99)"], "size limit"),
         (["--code", "PG1(2,2)"], "no net gain"),
         (["--code", "PG1(2,5,9,2)", "--seed-bits", "100"], "raise --seed-bits"),
