@@ -16,6 +16,7 @@ import psutil
 
 from qke.common.api.client import KeyClient, credentials_in
 from qke.common.errors import QkeError
+from qke.common.keys.scrubber import LONGEST_DELAY
 from qke.common.keys.store import KeyStore
 from qke.common.link.certificates import SERVICES
 from qke.common.link.setup import Blueprint, Ports, create_link
@@ -49,11 +50,20 @@ class Reading:
         return (self.cpu_seconds - earlier.cpu_seconds) / (self.time - earlier.time)
 
 
-def read(link: LocalLink, folder: Path) -> Reading:
+async def store_bytes(folder: Path) -> int:
+    """The least size over several emptyings of the write-ahead log, which swells between them."""
+    sizes = []
+    for _ in range(30):
+        sizes.append(sum(path.stat().st_size for path in folder.glob("keys.db*")))
+        await asyncio.sleep(LONGEST_DELAY / 10)
+    return min(sizes)
+
+
+async def read(link: LocalLink, folder: Path) -> Reading:
     processes = {role: psutil.Process(process.pid) for role, process in link.processes.items()}
     sizes = {role: process.memory_info().rss for role, process in processes.items()}
     for role in PARTIES:
-        sizes[f"{role} store"] = sum(p.stat().st_size for p in folder.glob(f"{role}/keys.db*"))
+        sizes[f"{role} store"] = await store_bytes(folder / role)
     cpu_seconds = sum(sum(process.cpu_times()[:2]) for process in processes.values())
     return Reading(time.monotonic(), {name: n / 1e6 for name, n in sizes.items()}, cpu_seconds)
 
@@ -91,11 +101,11 @@ async def soak(folder: Path, seconds: float) -> list[str]:
     async with LocalLink(folder, dict.fromkeys(SERVICES, ()), counts.hear) as link:
         # A store grows until its pool has been full once, and reuses its pages from then on.
         await fill(folder)
-        readings = [read(link, folder)]
+        readings = [await read(link, folder)]
 
         async def add_row(label: str, wait: float) -> None:
             await asyncio.sleep(wait)
-            readings.append(now := read(link, folder))
+            readings.append(now := await read(link, folder))
             sizes = "".join(f"{size:12.2f}" for size in now.megabytes.values())
             cores = now.cores_since(readings[-2])
             print(f"{label:>8}{counts.rounds:8}{counts.keys:9}{sizes}{cores:8.3f}", flush=True)
