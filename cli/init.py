@@ -4,13 +4,14 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from qke.common.codes.names import name_or_file
 from qke.common.defaults import CONDITIONS
+from qke.common.files.config import locate_code
 from qke.common.link.certificates import SERVICES
 from qke.common.link.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import AUTO, AliceRules
 
-_RULES = ("protocol", "code", "code2", "mu", "epsilon", "round_bits")
+_CODES = ("code", "code2")
+_RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits")
 
 
 def run(arguments: Namespace) -> int:
@@ -36,7 +37,8 @@ def chosen_settings(arguments: Namespace) -> dict[str, object]:
     settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **CONDITIONS}
     for key in (*CONDITIONS, *_RULES):
         if (value := getattr(arguments, key)) is not None:
-            settings[key] = _locate_code(key, value) if key in ("code", "code2") else value
+            # A config is read from elsewhere, so it needs a matrix file's whole path.
+            settings[key] = locate_code(key, value, Path.cwd()) if key in _CODES else value
     return settings
 
 
@@ -49,14 +51,6 @@ def default_seed_bits(settings: dict[str, object]) -> int:
     return (
         SEED_BITS if rules.protocol == "finite-key" else max(SEED_BITS, rules.full_round_bits // 2)
     )
-
-
-def _locate_code(key: str, code: str) -> str:
-    """A config is read from elsewhere, so it needs a matrix file's whole path."""
-    if code.strip().lower() == AUTO:
-        return AUTO
-    source = name_or_file(code, offer_auto=key == "code")
-    return str(source.absolute() if isinstance(source, Path) else source)
 
 
 def check_code(settings: dict[str, object], seed_bits: int) -> None:

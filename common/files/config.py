@@ -82,10 +82,10 @@ class ConfigFile:
             return value
         if kind.model_fields[key].annotation is Path:
             return str(self.path.parent / os.path.expanduser(value))  # noqa: PTH111
-        if key not in ("code", "code2") or value.lower() == AUTO:
+        if key not in ("code", "code2"):
             return value
         try:
-            return str(name_or_file(value, self.path.parent, offer_auto=key == "code"))
+            return locate_code(key, value, self.path.parent)
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
 
@@ -94,6 +94,13 @@ class ConfigFile:
             if _key(re.split(r"[=.]", line)[0].strip(" \t\"'[]")) == key:
                 return f"{self.path}, line {number}"
         return str(self.path)
+
+
+def locate_code(key: str, text: str, folder: Path) -> str:
+    """The value of `code` or `code2`: auto, a name, or a matrix file's path from `folder`."""
+    if text.strip().lower() == AUTO:
+        return AUTO
+    return str(name_or_file(text, folder, offer_auto=key == "code"))
 
 
 def render_config(role: str, values: Mapping[str, object], notes: str = "") -> str:

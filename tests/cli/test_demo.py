@@ -113,6 +113,7 @@ def has_ended(process):
 @pytest.mark.parametrize(
     ("flags", "advice"),
     [
+        (["--code", "turbo"], "`qke code` lists"),
         (["--code", "turbo"], "give auto, a name"),
         (["--code", "PG1(2,5)", "--code2", "turbo"], "give a name"),
         (["--code", "PG1(2,99)"], "size limit"),
