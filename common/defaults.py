@@ -5,4 +5,6 @@ CONDITIONS = {"qber": 0.02, "loss": 0.0, "eve": 0.0}
 ROUND_BITS = 1_220_000
 FINITE_ROUND_BITS = 10**7
 EPSILON = 1e-10
+# ⌈log2(1/ε)⌉ for the paper's ε = 1e-6: with a dense E1, each check bit halves the misses.
+DEFAULT_MU = 20
 PORT_BASE = 7400

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qke.alice.code_choice import CODE_TABLE
+from qke.common.defaults import DEFAULT_MU
 from qke.common.files.text import create_bytes, file_error
-from qke.common.protocol.estimation import DEFAULT_MU, rate_limit
+from qke.common.protocol.estimation import rate_limit
 from qke.lab.counts import totals
 from qke.lab.finite_rate import Forecast, forecast
 from qke.lab.rates import Check, rates

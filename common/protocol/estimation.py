@@ -6,8 +6,6 @@ from functools import lru_cache
 
 # The chance that the true error rate lies above the upper confidence bound.
 BOUND_FAILURE = 1e-6
-# ⌈log2(1/ε)⌉ for the paper's ε = 1e-6: with a dense E1, each check bit halves the misses.
-DEFAULT_MU = 20
 _DELTA = 1 / 32
 _SMALLEST_SAMPLE = 1 << 15
 
