@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 # Kernels that an earlier, plain install cached there would hide the checkout.
 UNSHADOW := rm -rf $(VENV)/lib/python*/site-packages/qke
-SOURCES := __init__.py __main__.py py.typed alice bob channel cli common lab
+SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab
 
 .PHONY: demo install dev test test-containers lint typecheck clean
 

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
-from qke.common.files.recorded import Measurements, SiftedBits
+from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
+from qke.common.protocol.recording_reader import Tape, require_fit
 from qke.common.protocol.round import Aborted, Round, Steps
-from qke.common.protocol.tape import Tape, require_fit
 from qke.common.protocol.wire import read_bits
 
 

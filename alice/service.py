@@ -1,13 +1,13 @@
 """Alice's service: she dials Bob and the channel."""
 
-from qke.alice.planner import Planner
+from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
 from qke.common.api.observer import Observer
 from qke.common.keys.key_file import KeyFile
-from qke.common.link import sockets
-from qke.common.link.party import Party
-from qke.common.protocol.limits import MAX_LINK_FRAME
+from qke.common.limits import MAX_LINK_FRAME
+from qke.common.network import sockets
 from qke.common.protocol.round import Done
+from qke.common.service.party import Party
 from qke.common.settings import AliceConfig
 
 

@@ -1,7 +1,7 @@
 """Alice's state machine for one connection: greet Bob, then keep rounds in flight. No I/O."""
 
 from qke.alice.alignment import align
-from qke.alice.planner import Plan, Planner
+from qke.alice.planning.planner import Plan, Planner
 from qke.alice.protocol import run_round
 from qke.common.errors import PeerError
 from qke.common.keys import recovery

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from pydantic import ValidationError
 
 from qke.common.codes.assisted import Code
-from qke.common.codes.library import load_code
 from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
-from qke.common.keys.books import TAG_KEY_BITS, Books
+from qke.common.files.matrices.library import load_code
+from qke.common.keys.state import TAG_KEY_BITS, Books
+from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.checks import Method
-from qke.common.protocol.estimation import abort_threshold, least_sample, sample_size
-from qke.common.protocol.finite_plan import FinitePlan
-from qke.common.protocol.limits import MAX_ROUND_BITS
 from qke.common.protocol.messages import Proposal
+from qke.common.protocol.recording_reader import Tape
 from qke.common.protocol.round import Aborted
-from qke.common.protocol.tape import Tape
 from qke.common.protocol.terms import Calibration, CodeIdentity, FiniteTerms, PaperTerms, Stretch
+from qke.common.security.finite_plan import FinitePlan
+from qke.common.security.parameter_estimation import abort_threshold, least_sample, sample_size
 from qke.common.settings import PROTOCOLS, Rules
 
 

@@ -12,10 +12,12 @@ from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import Decoder
 from qke.common.errors import PeerError
+from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
 from qke.common.keys import commit
-from qke.common.keys.books import TAG_KEY_BITS
-from qke.common.protocol import checks, extraction, shuffling
-from qke.common.protocol.finite_plan import FinitePlan
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.protocol import checks, extraction
+from qke.common.protocol import sampling as shuffling
+from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import (
     Acceptance,
     Bases,
@@ -40,13 +42,12 @@ from qke.common.protocol.messages import (
     Verified,
 )
 from qke.common.protocol.reconciliation import Corrector, ReconciliationFailed
+from qke.common.protocol.recording_reader import read_stretch
 from qke.common.protocol.round import Aborted, NewKey, Round, Steps
-from qke.common.protocol.selection import select
-from qke.common.protocol.tags import round_tags
-from qke.common.protocol.tape import read_stretch
+from qke.common.protocol.sifting import select
 from qke.common.protocol.terms import PaperTerms, Qubits
-from qke.common.protocol.toeplitz import seed_bits, toeplitz_hash
 from qke.common.protocol.wire import read_bits
+from qke.common.security.finite_plan import FinitePlan
 
 
 def run_round(round: Round, proposal: Proposal, policy: Policy) -> Steps[None]:

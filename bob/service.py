@@ -8,10 +8,10 @@ from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
 from qke.common.api.observer import Observer
 from qke.common.keys.key_file import KeyFile
-from qke.common.link import sockets, tls
-from qke.common.link.party import Party
-from qke.common.protocol.limits import MAX_LINK_FRAME
+from qke.common.limits import MAX_LINK_FRAME
+from qke.common.network import sockets, tls
 from qke.common.protocol.round import Done
+from qke.common.service.party import Party
 from qke.common.settings import BobConfig
 
 

@@ -5,8 +5,8 @@ from qke.bob.alignment import align
 from qke.bob.protocol import run_round
 from qke.common.errors import PeerError
 from qke.common.keys import recovery
+from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
-from qke.common.protocol.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
 from qke.common.protocol.round import Done, Round, ToPeer, World
 from qke.common.protocol.session import Session

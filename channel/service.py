@@ -11,14 +11,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
-from qke.channel.line import Line
 from qke.channel.physics import Fibre
-from qke.common.api.log import Log
+from qke.channel.simulator import Line
 from qke.common.api.monitor import serve_monitor
 from qke.common.errors import PeerError
-from qke.common.link import sockets, tls
+from qke.common.limits import MAX_CHANNEL_FRAME
+from qke.common.log import Log
+from qke.common.network import sockets, tls
 from qke.common.protocol import wire
-from qke.common.protocol.limits import MAX_CHANNEL_FRAME
 from qke.common.protocol.messages import Conditions, Measure, Message, Prepare
 from qke.common.randomness import Randomness
 from qke.common.settings import ChannelConfig

@@ -7,7 +7,7 @@ from qke.common.api.client import KeyClient, credentials_in
 from qke.common.defaults import PORT_BASE
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
-from qke.common.link.setup import Ports
+from qke.common.service.setup import Ports
 from qke.common.settings import CONFIGS, Address, parse_address
 
 _DEFAULT_PORTS = Ports.starting_at(PORT_BASE)

@@ -22,7 +22,7 @@ def run(argv: Sequence[str] | None = None) -> int:
             return 0
         if not arguments.command:
             parser.error("name a command, such as demo")
-        status: int = importlib.import_module(f"qke.cli.{arguments.module}").run(arguments)
+        status: int = importlib.import_module(f"qke.cli.commands.{arguments.module}").run(arguments)
         sys.stdout.flush()
         return status
     except QkeError as error:

@@ -1,16 +1,14 @@
 """The commands and their flags."""
 
-from qke.cli import (
-    bench_flags,
-    cert_flags,
-    code_flags,
-    key_flags,
-    lab_flags,
-    link_flags,
-    rate_flags,
-    record_flags,
-)
-from qke.cli.flags import Parser
+from qke.cli.flags import bench as bench_flags
+from qke.cli.flags import cert as cert_flags
+from qke.cli.flags import code as code_flags
+from qke.cli.flags import keys as key_flags
+from qke.cli.flags import lab as lab_flags
+from qke.cli.flags import link as link_flags
+from qke.cli.flags import rate as rate_flags
+from qke.cli.flags import record as record_flags
+from qke.cli.flags.shared import Parser
 
 
 def build_parser() -> Parser:

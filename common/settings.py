@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from qke.common.defaults import CONDITIONS, DEFAULT_MU, EPSILON, FINITE_ROUND_BITS, ROUND_BITS
 from qke.common.errors import InputError
-from qke.common.protocol.limits import MAX_MU, MAX_ROUND_BITS
+from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 from qke.common.quantities import parse_count, parse_epsilon, parse_qber, parse_rate
 
 FORMAT_VERSION = 1

@@ -1,1 +1,1 @@
-"""Monte Carlo sweeps, plots and benchmarks."""
+"""Sweeps, figures, benchmarks, and a whole link on one machine."""

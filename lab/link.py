@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from qke.common.errors import QkeError
-from qke.common.link.setup import Ports
+from qke.common.service.setup import Ports
 
 Event = dict[str, Any]
 _STOP_SECONDS = 3

@@ -22,7 +22,7 @@ from scipy.stats import binom
 from qke.common.codes.long import MIN_ROWS, LongCode, Shape, build_code
 from qke.common.codes.long_design import Calibration, Design, Profile, load_design
 from qke.common.decoding.quasi_cyclic import BlockDecoder
-from qke.common.protocol.estimation import entropy
+from qke.common.security.parameter_estimation import entropy
 
 VERSION = 1
 SEED = 2013

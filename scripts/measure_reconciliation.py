@@ -13,12 +13,12 @@ import numpy as np
 
 from qke.common.bits import Bits
 from qke.common.codes.long import long_code
-from qke.common.keys.books import TAG_KEY_BITS
-from qke.common.protocol.estimation import entropy
-from qke.common.protocol.finite_plan import FinitePlan, plan_round
+from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.reconciliation import Corrector, Discloser, ReconciliationFailed, warm_up
-from qke.common.protocol.toeplitz import seed_bits, toeplitz_hash
 from qke.common.randomness import Randomness
+from qke.common.security.finite_plan import FinitePlan, plan_round
+from qke.common.security.parameter_estimation import entropy
 
 
 def run_round(plan: FinitePlan, qber: float, rng: np.random.Generator) -> dict[str, float]:

@@ -10,7 +10,7 @@ from urllib.parse import quote
 import aiohttp
 
 from qke.common.errors import InputError, QkeError
-from qke.common.link import tls
+from qke.common.network import tls
 from qke.common.settings import Address, Credentials
 
 _TIMEOUT = aiohttp.ClientTimeout(total=15, connect=5)

@@ -10,14 +10,13 @@ from functools import partial
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.clerk import Clerk, settle
+from qke.common.api.group_commit import Clerk, settle
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError, StoreError
-from qke.common.keys import draws
-from qke.common.keys.books import WaitingKey
+from qke.common.keys.state import WaitingKey
 from qke.common.keys.store import KeyStore
-from qke.common.link.lifetime import first_to_end
-from qke.common.protocol import wire
+from qke.common.network.lifetime import first_to_end
+from qke.common.protocol import draws, wire
 from qke.common.protocol.messages import Draw, Drawn, Order
 from qke.common.protocol.round import Role
 from qke.common.settings import PartyConfig

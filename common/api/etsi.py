@@ -11,11 +11,11 @@ from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
 from qke.common.api.delivery import Delivery, NoKey
-from qke.common.api.http import Handler, bad_request, json_error, serve_http
 from qke.common.bits import Bits
 from qke.common.errors import InputError
-from qke.common.keys.draws import KeysNotFound, NotTheRecipient
-from qke.common.link import tls
+from qke.common.network import tls
+from qke.common.network.http import Handler, bad_request, json_error, serve_http
+from qke.common.protocol.draws import KeysNotFound, NotTheRecipient
 from qke.common.settings import PartyConfig
 
 KEY_SIZE, MIN_KEY_SIZE, MAX_KEY_SIZE = 256, 8, 65_536

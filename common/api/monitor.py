@@ -9,7 +9,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import Metric
 from prometheus_client.process_collector import ProcessCollector
 
-from qke.common.api.http import serve_http
+from qke.common.network.http import serve_http
 from qke.common.settings import Address
 
 

@@ -7,12 +7,12 @@ from typing import Any, get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from qke.common.api.log import Log, describe
 from qke.common.api.status import status
 from qke.common.api.summary import Summary
-from qke.common.keys.books import POOLS
+from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
-from qke.common.protocol.report import Reason, RoundReport
+from qke.common.log import Log, describe
+from qke.common.report import Reason, RoundReport
 
 _RATE_SECONDS = 10.0
 

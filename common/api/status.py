@@ -3,7 +3,7 @@
 from typing import Any
 
 from qke.common.keys.store import KeyStore
-from qke.common.protocol.report import TOTALS
+from qke.common.report import TOTALS
 
 
 def status(store: KeyStore) -> dict[str, Any]:

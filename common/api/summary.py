@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Any
 
-from qke.common.protocol.report import TOTALS, RoundReport
+from qke.common.report import TOTALS, RoundReport
 
 _SUMS = (*TOTALS, "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.bits import Words
-from qke.common.jit import kernel
-from qke.common.lanes import load, store
+from qke.common.kernels.jit import kernel
+from qke.common.kernels.lanes import load, store
 
 
 @kernel

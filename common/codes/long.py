@@ -16,8 +16,8 @@ from qke.common.bits import BitArray
 from qke.common.codes import long_graph
 from qke.common.codes.long_design import Profile, load_design
 from qke.common.codes.long_graph import Indices
-from qke.common.jit import kernel
-from qke.common.lanes import load, store
+from qke.common.kernels.jit import kernel
+from qke.common.kernels.lanes import load, store
 from qke.common.randomness import Randomness
 
 LIFTINGS = (32, 64, 128, 256)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.bits import Words
-from qke.common.jit import kernel
+from qke.common.kernels.jit import kernel
 from qke.common.randomness import Randomness
 
 Indices = NDArray[np.int64]

@@ -1,1 +1,1 @@
-"""Syndrome decoders."""
+"""Syndrome decoders, and the schedule of rate-adaptive reconciliation."""

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.codes.gf2 import Indices, Matrix, Sparse
-from qke.common.decoding.lookup import ENTRIES, look_up
-from qke.common.jit import kernel
-from qke.common.lanes import (
+from qke.common.kernels.jit import kernel
+from qke.common.kernels.lanes import (
     Vector,
     absolute,
     add_saturating,
@@ -31,6 +30,7 @@ from qke.common.lanes import (
     subtract_saturating,
     unvectorised,
 )
+from qke.common.kernels.lookup import ENTRIES, look_up
 
 LANES = 32
 _ITERATIONS = 60

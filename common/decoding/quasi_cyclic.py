@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from qke.common.bits import BitArray
 from qke.common.codes.long import LongCode
 from qke.common.codes.long_graph import Indices
-from qke.common.decoding.odds import (
+from qke.common.decoding.llr import (
     FLOAT_ONE,
     LANES,
     UNITS_PER_BIT,
@@ -26,8 +26,8 @@ from qke.common.decoding.odds import (
     subtract_product,
     to_odds,
 )
-from qke.common.jit import kernel
-from qke.common.lanes import (
+from qke.common.kernels.jit import kernel
+from qke.common.kernels.lanes import (
     absolute,
     add_saturating,
     load,

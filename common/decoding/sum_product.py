@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qke.common.bits import BitArray
 from qke.common.codes.gf2 import Matrix, Sparse
-from qke.common.jit import kernel
+from qke.common.kernels.jit import kernel
 
 ITERATIONS = 100
 # Unclipped messages overflow at low error rates.

@@ -1,1 +1,1 @@
-"""The key store and the commit."""
+"""The key pools: their store, the commit, recovery, and the guard against reused bits."""

@@ -8,8 +8,8 @@ now or at the next greeting. κ is spent by the commit alone, so a void round co
 import time
 
 from qke.common.bits import Bits
-from qke.common.keys.books import POOLS, Books, LastAbort, Origin, Pending, Pool, Shares, Store
-from qke.common.protocol.report import TOTALS, RoundReport
+from qke.common.keys.state import POOLS, Books, LastAbort, Origin, Pending, Pool, Shares, Store
+from qke.common.report import TOTALS, RoundReport
 
 
 def spend_to(store: Store, books: Books, pool: Pool, offset: int) -> None:

@@ -4,7 +4,7 @@ import hmac
 
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys import commit
-from qke.common.keys.books import POOLS, Books, Ledger, Store
+from qke.common.keys.state import POOLS, Books, Ledger, Store
 
 START_OVER = "set the link up again with `qke init`"
 RESTORED = (

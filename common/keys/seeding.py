@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from qke.common.bits import Bits
-from qke.common.keys.books import TAG_KEY_BITS, Books, Pool
+from qke.common.keys.state import TAG_KEY_BITS, Books, Pool
 from qke.common.keys.store import KeyStore
 from qke.common.randomness import Randomness
 

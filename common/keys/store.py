@@ -13,10 +13,10 @@ from pydantic import ValidationError
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
-from qke.common.keys.books import POOLS, Books, Origin, Pool, WaitingKey
 from qke.common.keys.guard import Guard
 from qke.common.keys.recovery import START_OVER
 from qke.common.keys.scrubber import Scrubber
+from qke.common.keys.state import POOLS, Books, Origin, Pool, WaitingKey
 
 FORMAT_VERSION = 1
 # Spending rewrites one chunk, so they are small.

@@ -1,1 +1,1 @@
-"""Messages, estimation and key extraction. No I/O."""
+"""Messages, rounds, sifting, sampling, reconciliation and authentication. No I/O."""

@@ -1,8 +1,8 @@
 """Which code a party's settings fix, and how it is named to the other party."""
 
 from qke.common.codes.assisted import Code
-from qke.common.codes.library import load_code
 from qke.common.errors import InputError
+from qke.common.files.matrices.library import load_code
 from qke.common.protocol.terms import CodeIdentity
 from qke.common.settings import AUTO, Rules
 

@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
-from qke.common.protocol.finite_plan import FinitePlan
-from qke.common.protocol.report import RoundReport
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import PaperTerms, Terms
+from qke.common.report import RoundReport
+from qke.common.security.finite_plan import FinitePlan
 
 # What turns a round's blocks into key. A calibration has none.
 Method = Code | FinitePlan | None

@@ -4,11 +4,11 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from qke.common.keys.books import Ledger, Shares
-from qke.common.protocol.limits import MAX_QUBITS
-from qke.common.protocol.model import Count, Digest, Model, Rate, Text, Token
-from qke.common.protocol.report import Reason
+from qke.common.keys.state import Ledger, Shares
+from qke.common.limits import MAX_QUBITS
+from qke.common.model import Count, Digest, Model, Rate, Text, Token
 from qke.common.protocol.terms import Raw, Terms
+from qke.common.report import Reason
 
 QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
 ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]

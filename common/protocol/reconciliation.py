@@ -16,10 +16,10 @@ import numpy as np
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.long import long_code
 from qke.common.decoding.quasi_cyclic import PATIENCE, BlockDecoder
+from qke.common.decoding.schedule import MAX_TRIPS, ReconciliationFailed, Schedule
 from qke.common.errors import PeerError
-from qke.common.protocol.finite_plan import FinitePlan, plan_round
-from qke.common.protocol.schedule import MAX_TRIPS, ReconciliationFailed, Schedule
-from qke.common.protocol.toeplitz import toeplitz_hash
+from qke.common.hashing.privacy_amplification import toeplitz_hash
+from qke.common.security.finite_plan import FinitePlan, plan_round
 
 __all__ = ["MAX_TRIPS", "Corrector", "Discloser", "ReconciliationFailed", "warm_up"]
 

@@ -10,12 +10,12 @@ from typing import Literal, TypeAlias, TypeVar
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
-from qke.common.keys.books import Store
+from qke.common.keys.state import Store
+from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
-from qke.common.protocol.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol.messages import Message, RoundMessage
-from qke.common.protocol.report import Reason, RoundReport, Traffic
 from qke.common.randomness import Randomness
+from qke.common.report import Reason, RoundReport, Traffic
 
 Role = Literal["alice", "bob"]
 Result = TypeVar("Result")

@@ -13,8 +13,8 @@ from qke.common.protocol.messages import (
     Tag,
     Unavailable,
 )
-from qke.common.protocol.report import Reason
 from qke.common.protocol.round import Aborted, Greeted, Round, Steps, World
+from qke.common.report import Reason
 
 
 class Stalled(PeerError):

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from qke.common.protocol.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS
-from qke.common.protocol.model import Count, Model, Rate, Text, Token
+from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS
+from qke.common.model import Count, Model, Rate, Text, Token
 
 BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
 

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from qke.common.bits import Bits, bytes_for
 from qke.common.errors import PeerError
-from qke.common.protocol.limits import MAX_LIST
+from qke.common.limits import MAX_LIST
 from qke.common.protocol.messages import Message, RoundMessage, Sealed
 
 VERSION = 1

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from qke.common.files.recorded import Measurements
+from qke.common.files.recordings.measurements import Measurements
 from support.recordings import RecordedLink, rows_of, sifted_pair, table_pair
 
 ROWS = 200_000

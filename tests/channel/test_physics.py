@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import stim
 
-from qke.channel.line import Line
 from qke.channel.physics import Fibre, transmit
+from qke.channel.simulator import Line
 from qke.common.bits import Bits
 from qke.common.protocol.messages import Measure, Outcomes, Prepare, Unavailable
 from qke.common.randomness import Randomness

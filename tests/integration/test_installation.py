@@ -27,7 +27,7 @@ def repository(tmp_path_factory):
     copy = tmp_path_factory.mktemp("repository")
     for name in PACKAGES:
         shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("__init__.py", "__main__.py", "py.typed", "pyproject.toml", "README.md"):
+    for name in ("__init__.py", "__main__.py", "api.py", "py.typed", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)
     run("git", "init", "--quiet", cwd=copy)
     run("git", "add", ".", cwd=copy)

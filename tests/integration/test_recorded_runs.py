@@ -10,8 +10,8 @@ import scipy.io
 import scipy.sparse
 
 from qke.cli.main import run
-from qke.common.codes.library import load_code
-from qke.common.files.matrices import write_alist
+from qke.common.files.matrices.library import load_code
+from qke.common.files.matrices.readers import write_alist
 from support.recordings import sifted_pair
 from support.services import PATIENCE, QKE, Services, qke, wait_until
 

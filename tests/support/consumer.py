@@ -11,7 +11,7 @@ from contextlib import closing
 import numpy as np
 
 from qke.common.bits import Bits
-from qke.common.keys.books import POOLS
+from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 from support.services import wait_until
 

@@ -5,8 +5,8 @@ import math
 import msgpack
 from hypothesis import strategies as st
 
+from qke.common.limits import MAX_LIST, MAX_QUBITS, MAX_ROUND_BITS
 from qke.common.protocol import wire
-from qke.common.protocol.limits import MAX_LIST, MAX_QUBITS, MAX_ROUND_BITS
 
 _EDGES = (-1, 0, 1, 2, 255, MAX_ROUND_BITS + 1, MAX_QUBITS + 1, 2**31, 2**62 - 1, 2**63, 2**64 - 1)
 _integers = st.sampled_from(_EDGES) | st.integers(0, 10_000)

@@ -2,12 +2,12 @@
 
 from collections import deque
 
-from qke.alice.planner import Planner
+from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.channel.line import Line
 from qke.channel.physics import Fibre
+from qke.channel.simulator import Line
 from qke.common.protocol import wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World

@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 
-from qke.alice.recorded_planner import RecordedPlanner
+from qke.alice.planning.recorded_planner import RecordedPlanner
 from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
-from qke.common.files.recorded import Measurements, SiftedBits
+from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.protocol.tape import Tape
+from qke.common.protocol.recording_reader import Tape
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
 from qke.lab.memory import run_in_memory

@@ -9,7 +9,7 @@ from contextlib import closing
 
 from qke.common.api.status import status
 from qke.common.keys.store import KeyStore
-from qke.common.link.setup import SEED_BITS, Blueprint, create_link
+from qke.common.service.setup import SEED_BITS, Blueprint, create_link
 from qke.lab.link import free_ports
 
 QKE = [sys.executable, "-P", "-m", "qke"]

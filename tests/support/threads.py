@@ -7,16 +7,16 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from qke.alice import service as alice
-from qke.alice.planner import Planner
+from qke.alice.planning.planner import Planner
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
 from qke.channel import service as channel
-from qke.common.api.log import Log
 from qke.common.api.observer import Observer
 from qke.common.files.config import ConfigFile
-from qke.common.link.lifetime import first_to_end
-from qke.common.link.party import open_store
+from qke.common.log import Log
+from qke.common.network.lifetime import first_to_end
 from qke.common.protocol.agreed_code import fixed_code
+from qke.common.service.party import open_store
 from qke.common.settings import CONFIGS
 from support.services import Services, wait_until
 

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from qke.common.codes.assisted import completion, parameters
 from qke.common.codes.geometry import as_parity_checks
-from qke.common.codes.library import build_code, load_checks
+from qke.common.files.matrices.library import build_code, load_checks
 from support.matrices import irregular_checks, product, rank
 
 

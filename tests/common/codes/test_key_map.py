@@ -5,7 +5,7 @@ import pytest
 
 from qke.common.codes.gf2 import Matrix, mix
 from qke.common.codes.key_map import MIXING_PASSES
-from qke.common.codes.library import load_code
+from qke.common.files.matrices.library import load_code
 from support.matrices import product, random_bits, rank
 
 

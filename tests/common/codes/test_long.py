@@ -6,7 +6,7 @@ import scipy.sparse
 
 from qke.common.codes.long import Shape, block_layout, long_code
 from qke.common.codes.long_design import load_design
-from qke.common.protocol.limits import MAX_ROUND_BITS
+from qke.common.limits import MAX_ROUND_BITS
 from support.long_codes import plain_matrix
 
 EXTREMES = [

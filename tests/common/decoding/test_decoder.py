@@ -8,9 +8,9 @@ import pytest
 
 from qke.common.codes.geometry import as_parity_checks
 from qke.common.codes.gf2 import Matrix
-from qke.common.codes.library import load_checks
 from qke.common.decoding.decoder import Decoder
 from qke.common.decoding.layered import Layered
+from qke.common.files.matrices.library import load_checks
 from support.matrices import irregular_checks, noisy_blocks, random_bits
 
 both_methods = pytest.mark.parametrize("method", ["fast", "spa"])
@@ -109,9 +109,9 @@ PORTABLE = """
 import sys
 import numpy as np
 from qke.common.codes.gf2 import Matrix
-from qke.common.codes.library import load_checks
+from qke.common.files.matrices.library import load_checks
 from qke.common.decoding.decoder import Decoder
-from qke.common.jit import cpu_has
+from qke.common.kernels.jit import cpu_has
 
 assert not cpu_has("avx2") and not cpu_has("ssse3")
 syndromes = Matrix.from_array(np.load(sys.argv[1]))

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_matrix
 
-from qke.common.codes.library import load_checks
 from qke.common.decoding.decoder import Decoder
 from qke.common.decoding.sum_product import SumProduct
+from qke.common.files.matrices.library import load_checks
 from support.matrices import irregular_checks, noisy_blocks
 
 

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
 from qke.common.keys import commit, scrubber
-from qke.common.keys.books import POOLS, Origin, WaitingKey
 from qke.common.keys.seeding import seed_stores
+from qke.common.keys.state import POOLS, Origin, WaitingKey
 from qke.common.keys.store import KeyStore
 from qke.common.randomness import Randomness
 from support.services import wait_until

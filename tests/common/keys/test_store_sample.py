@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from qke.common.api.status import status
-from qke.common.keys.books import POOLS
+from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 from support.lockstep import run_lockstep
 

@@ -6,8 +6,8 @@ import pytest
 from qke.common.bits import Bits
 from qke.common.codes.assisted import completion
 from qke.common.codes.gf2 import Matrix
-from qke.common.codes.library import load_code
 from qke.common.decoding.decoder import Decoder
+from qke.common.files.matrices.library import load_code
 from qke.common.protocol import extraction
 from support.matrices import product, random_bits
 

@@ -7,8 +7,8 @@ import pytest
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
-from qke.common.protocol.finite_plan import plan_round
 from qke.common.protocol.reconciliation import MAX_TRIPS, Corrector, Discloser, ReconciliationFailed
+from qke.common.security.finite_plan import plan_round
 
 
 def parties(plan, qber, threads=1):
@@ -85,10 +85,10 @@ PORTABLE_ROUND = """
 import hashlib
 import numpy as np
 from qke.common.bits import Bits
-from qke.common.protocol import carryless
-from qke.common.protocol.finite_plan import plan_round
+from qke.common.hashing import carryless
+from qke.common.security.finite_plan import plan_round
 from qke.common.protocol.reconciliation import Corrector, Discloser
-from qke.common.protocol.toeplitz import toeplitz_hash
+from qke.common.hashing.privacy_amplification import toeplitz_hash
 
 plan, rng = plan_round(50_000, 0.03, 10**6, 1e-10), np.random.default_rng(1)
 n = plan.bound.n

@@ -3,7 +3,7 @@
 import asyncio
 import itertools
 
-from qke.lab.bench_keys import bench_keys, draw_for
+from qke.lab.bench.key_delivery import bench_keys, draw_for
 
 
 def test_a_real_link_delivers_without_duplicate_or_mismatch():

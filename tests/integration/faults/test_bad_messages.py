@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from qke.bob import acceptance
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.channel.line import Line
 from qke.channel.physics import Fibre
+from qke.channel.simulator import Line
 from qke.common.errors import PeerError
-from qke.common.keys.books import Shares
-from qke.common.keys.draws import DrawDesk
+from qke.common.keys.state import Shares
+from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
 from qke.common.protocol import wire
-from qke.common.protocol.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
+from qke.common.protocol.draws import DrawDesk
 from qke.common.protocol.messages import Measure, Order, Prepare, Tag, Unavailable
 from qke.common.protocol.round import World
 from qke.common.randomness import Randomness

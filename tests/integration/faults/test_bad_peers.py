@@ -8,11 +8,11 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.log import Log
 from qke.common.keys.store import KeyStore
-from qke.common.link import sockets, tls
+from qke.common.limits import MAX_CHANNEL_FRAME
+from qke.common.log import Log
+from qke.common.network import sockets, tls
 from qke.common.protocol import wire
-from qke.common.protocol.limits import MAX_CHANNEL_FRAME
 from qke.common.protocol.messages import Draw, Hello, Measure, Outcomes, Prepare, Welcome
 from support import garbling
 from support.consumer import Application, pools

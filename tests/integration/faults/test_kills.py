@@ -11,9 +11,9 @@ from collections import Counter
 import pytest
 
 from qke.common.bits import Bits
-from qke.common.codes.library import load_code
-from qke.common.keys.books import TAG_KEY_BITS
-from qke.common.protocol.limits import WINDOW
+from qke.common.files.matrices.library import load_code
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.limits import WINDOW
 from qke.common.randomness import Randomness
 from support.consumer import Consumer, has_repeat, pools
 from support.services import PATIENCE, Services, wait_until

@@ -7,12 +7,12 @@ import time
 
 import pytest
 
-from qke.channel.line import Line
-from qke.common.api.log import Log
+from qke.channel.simulator import Line
 from qke.common.errors import PeerError
-from qke.common.jit import kernel
-from qke.common.link import sockets
-from qke.common.link.certificates import SERVICES
+from qke.common.kernels.jit import kernel
+from qke.common.log import Log
+from qke.common.network import sockets
+from qke.common.network.certificates import SERVICES
 from qke.common.protocol import extraction
 from qke.common.protocol.messages import Prepare
 from qke.common.settings import Address

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from qke.channel.line import Line
+from qke.channel.simulator import Line
 from qke.common.errors import InputError
 from qke.common.protocol.messages import Prepare
 from support.threads import Threads

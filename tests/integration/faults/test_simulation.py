@@ -4,9 +4,9 @@ from collections import Counter
 
 import pytest
 
-from qke.common.keys import commit, draws, recovery
-from qke.common.keys.books import TAG_KEY_BITS
-from qke.common.protocol import checks
+from qke.common.keys import commit, recovery
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.protocol import checks, draws
 from qke.common.protocol.round import Aborted
 from qke.common.settings import PROTOCOLS
 from support.simulation.miniature import Scenario

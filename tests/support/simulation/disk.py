@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qke.common.keys.books import POOLS
+from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 
 

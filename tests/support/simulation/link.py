@@ -8,21 +8,20 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
-from qke.alice.planner import Planner
+from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.channel.line import Line
 from qke.channel.physics import Fibre
-from qke.common.api.log import describe
+from qke.channel.simulator import Line
 from qke.common.errors import PeerError
-from qke.common.keys import draws
-from qke.common.protocol import wire
+from qke.common.log import describe
+from qke.common.protocol import draws, wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.messages import Draw, Drawn, Order
-from qke.common.protocol.report import RoundReport
 from qke.common.protocol.round import Greeted, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
+from qke.common.report import RoundReport
 from support.simulation.disk import Disk
 from support.simulation.miniature import seeded_stores, watching_tags
 from support.simulation.oracle import OTHER, ROLES, Oracle, require

@@ -8,13 +8,16 @@ from unittest.mock import patch
 import numpy as np
 
 from qke.alice import protocol as alice
-from qke.alice import shares, sizing
+from qke.alice.planning import shares, sizing
 from qke.bob import protocol as bob
-from qke.channel import line
+from qke.channel import simulator as line
 from qke.common.bits import Bits
 from qke.common.keys.seeding import seed_stores
-from qke.common.protocol import estimation, extraction, finite_plan, tags
+from qke.common.protocol import authentication as tags
+from qke.common.protocol import extraction
 from qke.common.randomness import Randomness
+from qke.common.security import finite_plan
+from qke.common.security import parameter_estimation as estimation
 from qke.common.settings import AliceRules
 
 SAMPLE_BITS = 2048

@@ -7,7 +7,7 @@ agreed, and finds in that copy, by content, whatever a party uses or still holds
 import re
 from dataclasses import dataclass
 
-from qke.common.keys.books import POOLS
+from qke.common.keys.state import POOLS
 from qke.common.protocol import messages
 from support.simulation.disk import spelled
 

@@ -1,0 +1,1 @@
+"""When to start a round, and on what terms."""

@@ -1,0 +1,102 @@
+"""The terms of a round on a recording, where an abort loses bits that cannot be made again."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist, fmean
+
+from qke.alice.planning.code_choice import CANDIDATES, Candidate
+from qke.alice.planning.history import Frequency
+from qke.alice.planning.sizing import Draft, PaperSizing
+from qke.common.codes.assisted import Code, Parameters
+from qke.common.files.matrices.library import load_code
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.security.parameter_estimation import abort_threshold, least_sample
+
+# Below this chance of passing step 6, a recording is better left unspent.
+_LEAST_CHANCE = 0.9
+# A round that is 1% more likely to pass is worth this many percent of its key.
+_CAUTION = 8
+# From here on the estimate is as good as `choose_code` takes it to be.
+_WELL_KNOWN_BITS = 65_000
+_SMALLEST_SAMPLE = 1000
+_SAMPLE_STEP = 1.25
+
+_Choice = Code | Candidate
+
+
+@dataclass(frozen=True)
+class _Option:
+    name: str
+    blocks: int
+    sample_bits: int
+    worth: float
+
+
+class RecordedSizing(PaperSizing):
+    """Weighs the code against the size of the sample, and drafts no round that is likely lost."""
+
+    def draft(self, room: int, errors: Frequency, kappa: int, pledged: int) -> Draft | None:
+        option = self._best(room, errors, kappa)
+        if option is None:
+            return None
+        code = self._fixed or load_code(option.name)
+        return self._draft_with(code, option.blocks, option.sample_bits, kappa - pledged)
+
+    def gives_key(self, room: int, errors: Frequency, kappa: int) -> bool:
+        return self._best(room, errors, kappa) is not None
+
+    def _best(self, room: int, errors: Frequency, kappa: int) -> _Option | None:
+        for shortlist in self._shortlists(room, errors, kappa):
+            options = [
+                option
+                for code in shortlist
+                if code.c <= kappa
+                for option in self._options(code, room, errors)
+            ]
+            if options:
+                return max(options, key=lambda option: option.worth)
+        return None
+
+    def _shortlists(self, room: int, errors: Frequency, kappa: int) -> Iterator[Sequence[_Choice]]:
+        # A live link's choice is quick to make, and does not change from round to round.
+        if self._fixed or errors.trials >= _WELL_KNOWN_BITS:
+            usual = self._code(errors, kappa, room)
+            yield [usual] if self._fixed else [c for c in CANDIDATES if c.name == usual.name]
+        if not self._fixed:
+            yield CANDIDATES
+
+    def _options(self, code: _Choice, room: int, errors: Frequency) -> list[_Option]:
+        """Ever larger samples, until one is all but sure to pass."""
+        options, failure = [], _block_error_rate(code, errors)
+        block_bits = min(room, self._rules.full_round_bits)
+        sample = max(least_sample(block_bits), _SMALLEST_SAMPLE)
+        while (blocks := min(room - sample, block_bits) // code.n) > 0:
+            gain = blocks * (1 - failure) * (code.m - code.c - self._mu) - TAG_KEY_BITS
+            if gain <= 0 or failure > 0.5:
+                break
+            chance = _chance_of_passing(code, sample, errors)
+            if chance >= _LEAST_CHANCE:
+                options.append(_Option(code.name, blocks, sample, gain * chance**_CAUTION))
+            if chance > 0.999:
+                break
+            sample = math.ceil(_SAMPLE_STEP * sample)
+        return options
+
+
+def _block_error_rate(code: _Choice, errors: Frequency) -> float:
+    """The mean over three error rates that have the estimate's mean and variance."""
+    if isinstance(code, Code):
+        # The user chose it, and nothing is known of how well it decodes.
+        return 0.0
+    step = math.sqrt(1.5) * errors.deviation
+    return fmean(code.block_error_rate(errors.rate + z * step) for z in (-1, 0, 1))
+
+
+def _chance_of_passing(code: Parameters, sample_bits: int, errors: Frequency) -> float:
+    threshold = abort_threshold(code.privacy_rate, sample_bits)
+    if threshold <= errors.rate:
+        return 0.0
+    between = (threshold + errors.rate) / 2
+    spread = math.sqrt(between * (1 - between) * (1 / sample_bits + 1 / errors.trials))
+    return NormalDist(errors.rate, spread).cdf(threshold)

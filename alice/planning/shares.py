@@ -1,0 +1,39 @@
+"""Where a round's new key goes. No I/O."""
+
+from dataclasses import dataclass
+
+from qke.common.keys.state import TAG_KEY_BITS, Books, Pool, Shares
+
+RESERVE_GOAL = 128 * TAG_KEY_BITS
+
+
+@dataclass(frozen=True)
+class KappaGoal:
+    needed: int  # for one full round
+    wanted: int  # for as many as can be in flight
+
+
+NO_KAPPA = KappaGoal(0, 0)
+
+
+def share_out(key_bits: int, kappa_bits: int, books: Books, goal: KappaGoal) -> Shares:
+    """Replace the κ just spent, refill the reserve, raise κ, and give applications the rest.
+
+    κ is replaced first, or a link with one preshared bit could be left with none.
+    """
+
+    def level(pool: Pool) -> int:
+        return books.level(pool) + books.incoming(pool)
+
+    def up_to(target: int, present: int, spare: int) -> int:
+        return max(0, min(target - present, spare))
+
+    kappa_level = level("kappa") - books.pledged_kappa()
+    spare = key_bits - kappa_bits
+    tags = up_to(RESERVE_GOAL, level("tags"), spare)
+    growth = up_to(goal.needed, kappa_level, spare - tags)
+    growth += up_to(goal.wanted, kappa_level + growth, (spare - tags - growth) // 2)
+    rest = spare - tags - growth
+    # Level the two masters' pools, so that new key follows the demand.
+    alice = up_to((level("alice") + level("bob") + rest) // 2, level("alice"), rest)
+    return Shares(tags=tags, kappa=kappa_bits + growth, alice=alice, bob=rest - alice)

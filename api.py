@@ -1,0 +1,207 @@
+"""The public Python API, which `qke` exports. docs/python-api.md says what is promised."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from qke.alice.planning.recorded_planner import RecordedPlanner
+from qke.bob.acceptance import Policy
+from qke.common.bits import BitArray, Bits
+from qke.common.codes.assisted import Code
+from qke.common.codes.geometry import as_parity_checks
+from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.codes.limits import check_size
+from qke.common.decoding.decoder import Decoder
+from qke.common.defaults import EPSILON, ROUND_BITS
+from qke.common.errors import InputError
+from qke.common.files.matrices.library import build_code, read_checks
+from qke.common.files.recordings.measurements import SiftedBits
+from qke.common.keys.seeding import RESERVE_BITS, seed_stores
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.limits import MAX_ROUND_BITS
+from qke.common.protocol.agreed_code import check_bit_count
+from qke.common.protocol.recording_reader import Tape
+from qke.common.quantities import parse_count, parse_epsilon, parse_qber
+from qke.common.randomness import Randomness
+from qke.common.security.finite_plan import TYPICAL_SAMPLE_BITS, plan_round
+from qke.common.settings import PROTOCOLS, AliceRules
+from qke.lab.memory import run_in_memory
+
+__all__ = ["Code", "InputError", "Result", "decode", "key_length", "load_code", "run_protocol"]
+
+Given = TypeVar("Given")
+Value = TypeVar("Value")
+Source = str | os.PathLike[str] | ArrayLike | Sparse
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Each party's own key, one bit an element, and the fields of `qke demo --json`."""
+
+    alice_key: NDArray[np.uint8]
+    bob_key: NDArray[np.uint8]
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<Result with {len(self.alice_key):,} key bits>"
+
+
+def load_code(code: Source, code2: Source | None = None) -> Code:
+    """The entanglement-assisted code of C1 and C2. C2 is C1 unless `code2` is given.
+
+    Each is a name such as "PG1(2,5)", a matrix file, or a dense or sparse matrix of 0 and 1.
+    """
+    name, H1 = _parity_checks("code", code)
+    if code2 is None:
+        return build_code(name, H1, H1)
+    name2, H2 = _parity_checks("code2", code2)
+    if H1.shape[1] != H2.shape[1]:
+        raise InputError(
+            f"code has {H1.shape[1]:,} columns and code2 {H2.shape[1]:,}; use codes of one length"
+        )
+    return build_code(f"{name}+{name2}", H1, H2)
+
+
+def decode(
+    code: Code, syndromes: ArrayLike, qber: float
+) -> tuple[NDArray[np.uint8], NDArray[np.bool_]]:
+    """An estimated error for each row of `syndromes`, and whether it has that syndrome."""
+    checks = _code(code).H
+    batch = _bits("syndromes", syndromes, dimensions=2)
+    if batch.shape[1] != checks.shape[0]:
+        raise InputError(
+            f"syndromes: a row has {batch.shape[1]:,} bits and {code.name} has "
+            f"{checks.shape[0]:,} checks; give one row a block, with a bit for each row of code.H"
+        )
+    qber = _parsed("qber", parse_qber, qber)
+    if not len(batch):
+        return np.empty((0, code.n), np.uint8), np.empty(0, np.bool_)
+    errors, decoded = Decoder(checks).decode(Matrix.from_array(batch).T, qber)
+    return errors.T.to_array(), decoded
+
+
+def run_protocol(
+    alice_bits: ArrayLike,
+    bob_bits: ArrayLike,
+    *,
+    protocol: Literal["improved", "original", "finite-key"] = "improved",
+    code: Code | None = None,
+    epsilon: float = EPSILON,
+) -> Result:
+    """Distil key from two strings of sifted bits. The keys are empty if none can be made."""
+    if protocol not in PROTOCOLS:
+        raise InputError(f"protocol: {protocol!r} is not one of {', '.join(PROTOCOLS)}")
+    rules = AliceRules(protocol=protocol, epsilon=_parsed("epsilon", parse_epsilon, epsilon))
+    if code is not None:
+        _check_use(_code(code), rules)
+    hers, his = _tape("alice_bits", alice_bits), _tape("bob_bits", bob_bits)
+    if hers.rows != his.rows or not hers.rows:
+        raise InputError(
+            f"alice_bits has {hers.rows:,} bits and bob_bits {his.rows:,}; give the two strings "
+            "of one run, of equal length and not empty"
+        )
+    # `original` replaces none of the preshared key, so this pays for every round.
+    seed_bits = max(hers.rows if protocol == "original" else 0, ROUND_BITS) // 2
+    reserve_bits = RESERVE_BITS + TAG_KEY_BITS * (hers.rows // ROUND_BITS)
+    stores = seed_stores((None, None), Randomness(), seed_bits, reserve_bits)
+    with closing(stores[0]), closing(stores[1]):
+        planner = RecordedPlanner(rules, stores[0].books, hers, code=code)
+        alice, bob = run_in_memory(planner, Policy(rules, code, his), stores)
+    if alice.done and alice.done.reason == "refused":
+        raise InputError(alice.done.detail)
+    alice_key, bob_key = Bits.join(alice.keys), Bits.join(bob.keys)
+    summary = alice.summary.as_json(protocol) | {"keys_match": alice_key == bob_key}
+    return Result(alice_key.unpack(), bob_key.unpack(), summary)
+
+
+def key_length(sifted_bits: int, qber: float, epsilon: float = EPSILON) -> int:
+    """The secret bits that one finite-key round makes at a known error rate. 0 if none."""
+    plan = plan_round(
+        _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits),
+        _parsed("qber", parse_qber, qber),
+        TYPICAL_SAMPLE_BITS,
+        _parsed("epsilon", parse_epsilon, epsilon),
+    )
+    return max(0, plan.bound.key_bits)
+
+
+def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Value:
+    try:
+        return parse(value)
+    except InputError as error:
+        raise InputError(f"{argument}: {error}") from None
+
+
+def _code(code: object) -> Code:
+    if not isinstance(code, Code):
+        raise InputError(f"code: a {type(code).__name__} is not a Code; pass it to qke.load_code")
+    return code
+
+
+def _check_use(code: Code, rules: AliceRules) -> None:
+    if rules.protocol == "finite-key":
+        raise InputError("code: finite-key builds its own long codes; leave the code out")
+    if code.m - code.c <= (mu := check_bit_count(rules)):
+        raise InputError(
+            f"code: {code.name} has no net gain: a block makes {code.m:,} bits, spends "
+            f"{code.c:,} and checks {mu}; choose another code"
+        )
+
+
+def _tape(argument: str, bits: ArrayLike) -> Tape:
+    return Tape(SiftedBits.of(Bits.pack(_bits(argument, bits, dimensions=1))), argument)
+
+
+def _bits(argument: str, values: ArrayLike, dimensions: int) -> BitArray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{argument}: the rows differ in length; give a regular array") from None
+    if array.dtype.kind not in "biuf" or array.ndim != dimensions:
+        raise InputError(
+            f"{argument}: give a {dimensions}-dimensional array of 0 and 1, not one of "
+            f"{array.dtype} with the shape {array.shape}"
+        )
+    if (wrong := (array != 0) & (array != 1)).any():
+        place = ", ".join(map(str, np.unravel_index(wrong.argmax(), array.shape)))
+        raise InputError(f"{argument}[{place}] is neither 0 nor 1; give one bit an element")
+    return np.ascontiguousarray(array, np.uint8)
+
+
+def _parity_checks(argument: str, source: Source) -> tuple[str, Sparse]:
+    if isinstance(source, str):
+        return _parsed(argument, read_checks, source)
+    if isinstance(source, os.PathLike):
+        return _parsed(argument, read_checks, Path(source))
+    matrix = _sparse(argument, source) if sparse.issparse(source) else _dense(argument, source)
+    if not matrix.nnz:
+        raise InputError(f"{argument}: the matrix has no ones; give a parity-check matrix")
+    return "matrix", as_parity_checks(matrix)
+
+
+def _dense(argument: str, source: ArrayLike) -> Sparse:
+    if isinstance(source, np.ndarray) and source.ndim == 2:
+        check_size(source.shape[0], source.shape[1], 0)
+    array = _bits(argument, source, dimensions=2)
+    check_size(array.shape[0], array.shape[1], int(np.count_nonzero(array)))
+    return sparse.coo_array(array)
+
+
+def _sparse(argument: str, source: Sparse) -> Sparse:
+    if source.ndim != 2 or source.dtype.kind not in "biuf":
+        raise InputError(f"{argument}: give a 2-dimensional matrix of 0 and 1")
+    check_size(source.shape[0], source.shape[1], source.nnz)
+    matrix = sparse.coo_array(source.astype(np.float64))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if (wrong := matrix.data != 1).any():
+        at = wrong.argmax()
+        raise InputError(f"{argument}[{matrix.row[at]}, {matrix.col[at]}] is neither 0 nor 1")
+    return matrix

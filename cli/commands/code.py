@@ -1,0 +1,114 @@
+"""`qke code`."""
+
+import json
+import sys
+import zipfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qke.common.codes.assisted import Code, Parameters, completion, fingerprint
+from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.codes.names import PAPER_TABLES
+from qke.common.errors import InputError
+from qke.common.files.matrices.library import build_code, load_parameters, parameters_of, read_pair
+from qke.common.files.matrices.readers import write_alist
+from qke.common.files.text import create_bytes
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.code is None:
+        if arguments.code2 is not None or arguments.export:
+            raise InputError("--code2 and --export need a code, as in `qke code pg1-2-5-9-2`")
+        _list_paper(arguments.json)
+        return 0
+    export: Path | None = arguments.export
+    if export:
+        _check_export(export, sources=(arguments.code, arguments.code2))
+    name, H1, H2 = read_pair(arguments.code, arguments.code2)
+    facts = _facts(name, parameters_of(H1, H2)) | _shape(H1) | {"fingerprint": fingerprint(H1, H2)}
+    if export and export.suffix.lower() == ".alist":
+        write_alist(H1, export)
+    elif export:
+        _write_npz(build_code(name, H1, H2), export)
+    print(json.dumps(facts) if arguments.json else _describe(facts))
+    if export:
+        print(f"Wrote {export}", file=sys.stderr)
+    return 0
+
+
+def _list_paper(as_json: bool) -> None:
+    codes = (
+        {"table": table} | _facts(str(name), load_parameters(str(name)))
+        for table, names in PAPER_TABLES.items()
+        for name in names
+    )
+    if as_json:
+        print(json.dumps({"codes": list(codes)}))
+        return
+    print(f"{'Table':<7}{'Code':<15}{'n':>6}{'m':>7}{'c':>7}{'Rank':>7}{'Net rate':>10}")
+    for code in codes:
+        row = "{table:<7}{code:<15}{n:>6}{m:>7}{c:>7}{rank:>7}{net_rate:>10.4f}"
+        print(row.format_map(code), flush=True)
+
+
+def _facts(name: str, code: Parameters) -> dict[str, Any]:
+    return {
+        "code": name,
+        "n": code.n,
+        "m": code.m,
+        "c": code.c,
+        "rank": code.rank,
+        "net_rate": code.net_rate,
+    }
+
+
+def _shape(H: Sparse) -> dict[str, Any]:
+    rows, columns = np.diff(H.indptr), np.bincount(H.indices, minlength=H.shape[1])
+    return {
+        "rows": len(rows),
+        "row_weights": [int(rows.min()), int(rows.max())],
+        "column_weights": [int(columns.min()), int(columns.max())],
+    }
+
+
+def _describe(facts: dict[str, Any]) -> str:
+    def span(weights: list[int]) -> str:
+        return " to ".join(map(str, dict.fromkeys(weights)))
+
+    gain = "" if facts["net_rate"] > 0 else " (no gain: it cannot expand a key)"
+    rows = [
+        ("Code", "{code}, [[{n},{m};{c}]]".format_map(facts)),
+        ("Block, n", f"{facts['n']:,} bits"),
+        ("Key made, m", f"{facts['m']:,} bits"),
+        ("Preshared key spent, c", f"{facts['c']:,} bits"),
+        ("Syndrome, rank of H", f"{facts['rank']:,} bits"),
+        ("Net rate, (m − c)/n", f"{facts['net_rate']:.4f}{gain}"),
+        ("Rows of H", f"{facts['rows']:,}, of weight {span(facts['row_weights'])}"),
+        ("Columns of H", f"{facts['n']:,}, of weight {span(facts['column_weights'])}"),
+        ("Fingerprint", facts["fingerprint"]),
+    ]
+    return "\n".join(f"{label:<24}{value}" for label, value in rows)
+
+
+def _check_export(path: Path, sources: tuple[str | None, ...]) -> None:
+    if path.suffix.lower() not in (".npz", ".alist"):
+        raise InputError(f"cannot tell the format of {path}; end its name with .npz or .alist")
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}; create it, or export elsewhere")
+    if any(source and Path(source).resolve() == path.resolve() for source in sources):
+        raise InputError(f"{path} is the matrix being read; export to another file")
+
+
+def _write_npz(code: Code, path: Path) -> None:
+    matrices = {"H": Matrix.from_sparse(code.H)} | completion(code)
+    # As numpy.savez_compressed, but one array at a time and at the quickest level.
+    with (
+        create_bytes(path, private=False) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, matrix in matrices.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, matrix.to_array())

@@ -1,0 +1,158 @@
+"""`qke demo`: a new link in a temporary folder, run by three processes and then removed."""
+
+import asyncio
+import filecmp
+import json
+import shutil
+import signal
+import sys
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
+from qke.cli.progress import RunProgress
+from qke.cli.run_report import NO_KEY, render_ledger, render_trace, whole_round
+from qke.common.api.summary import Summary
+from qke.common.errors import InputError, QkeError
+from qke.common.keys.seeding import RESERVE_BITS
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.report import RoundReport
+from qke.common.service.setup import Blueprint, create_link
+from qke.common.settings import MAX_POOL_BITS
+from qke.lab.link import Event, LocalLink, free_ports
+
+_PARTIES = ("alice", "bob")
+_MOST_ORIGINAL_SEED_BITS = 1 << 30
+
+
+def run(arguments: Namespace) -> int:
+    _check_flags(arguments)
+    settings = chosen_settings(arguments)
+    # Stop as for Ctrl-C, so that the services and the folder go too.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    seed_bits = arguments.seed_bits or default_seed_bits(settings)
+    with RunProgress() as progress:
+        progress.show_on_terminal("Building the code")
+        check_code(settings, seed_bits)
+    with tempfile.TemporaryDirectory(prefix="qke-demo-") as scratch:
+        if arguments.web:
+            from qke.cli.web.demo import run_web_demo
+
+            return run_web_demo(Path(scratch), settings, seed_bits, arguments)
+        return _run_rounds(Path(scratch), settings, arguments)
+
+
+def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace) -> int:
+    protocol, rounds = rules_of(settings).protocol, arguments.rounds
+    if not arguments.alice_raw:
+        rounds = rounds or (3 if protocol == "finite-key" else 10)
+    create_link(folder, _blueprint(settings, rounds, arguments))
+    summary = asyncio.run(_watch(folder, rounds, arguments)).as_json(protocol)
+    keys = [folder / f"{role}.key" for role in _PARTIES]
+    summary["keys_match"] = filecmp.cmp(keys[0], keys[1], shallow=False)
+    if arguments.key_out:
+        for key in keys:
+            shutil.move(key, arguments.key_out / key.name)
+    if arguments.json:
+        print(json.dumps(summary))
+    else:
+        print(render_ledger(summary))
+    if not summary["key_bits"]:
+        if arguments.json:
+            print(f"qke: no key was made: {summary['last_abort_detail']}", file=sys.stderr)
+        return NO_KEY
+    if not summary["keys_match"] and summary["verified"]:
+        raise QkeError("the two keys differ, although the tags matched; please report this")
+    if not arguments.json:
+        same = f"Alice and Bob hold the same {summary['key_bits']:,} new key bits."
+        differ = "Alice's and Bob's keys differ, and the original protocol cannot tell."
+        print(f"\n{same if summary['keys_match'] else differ}")
+    return 0
+
+
+def _check_flags(arguments: Namespace) -> None:
+    if bool(arguments.alice_raw) != bool(arguments.bob_raw):
+        raise InputError("a recording has two halves; give both --alice-raw and --bob-raw")
+    clashes = {
+        "alice_raw": ("qber", "loss", "eve", "web"),
+        "web": ("rounds", "key_out", "json", "trace"),
+    }
+    for mode, others in clashes.items():
+        for other in others:
+            if (
+                getattr(arguments, mode)
+                and (value := getattr(arguments, other)) is not None
+                and value is not False
+            ):
+                first, second = (f"--{name.replace('_', '-')}" for name in (mode, other))
+                raise InputError(f"{second} has no meaning with {first}; leave one out")
+    if arguments.web_port and not arguments.web:
+        raise InputError("--web-port needs --web")
+    if folder := arguments.key_out:
+        for role in _PARTIES:
+            if (folder / f"{role}.key").exists():
+                raise InputError(f"{folder / role}.key exists; move it, or name another folder")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise InputError(
+                f"cannot write in {folder} ({error.strerror}); name another folder"
+            ) from None
+
+
+def _blueprint(settings: dict[str, object], rounds: int | None, arguments: Namespace) -> Blueprint:
+    seed_bits, reserve_bits = default_seed_bits(settings), RESERVE_BITS
+    if settings["protocol"] == "original":
+        # Its key never enters the pool, so the seed must pay for every round.
+        paid_rounds = min(rounds or 64, _MOST_ORIGINAL_SEED_BITS // seed_bits)
+        seed_bits, reserve_bits = seed_bits * paid_rounds, reserve_bits + paid_rounds * TAG_KEY_BITS
+    return Blueprint(
+        free_ports(),
+        settings | {"pool_capacity_bits": MAX_POOL_BITS},
+        seed_bits=arguments.seed_bits or seed_bits,
+        reserve_bits=reserve_bits,
+    )
+
+
+def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> dict[str, list[str]]:
+    flags = {role: [f"--key-out={folder / role}.key"] for role in _PARTIES}
+    if rounds:
+        flags["alice"].append(f"--rounds={rounds}")
+    if not arguments.alice_raw:
+        return flags | {"channel": []}
+    for role in _PARTIES:
+        flags[role] += [
+            f"--raw={getattr(arguments, f'{role}_raw')}",
+            f"--raw-format={arguments.raw_format}",
+            f"--bit-order={arguments.bit_order}",
+        ]
+    return flags
+
+
+async def _watch(folder: Path, rounds: int | None, arguments: Namespace) -> Summary:
+    summary = Summary()
+    unpaired: dict[int, RoundReport] = {}
+
+    def on_event(event: Event) -> None:
+        if event["event"] != "round":
+            return
+        report, is_alices = RoundReport.from_json(event), event["service"] == "alice"
+        if is_alices:
+            summary.add(report)
+            progress.show(summary, rounds)
+        if arguments.trace and (other := unpaired.setdefault(report.round, report)) is not report:
+            del unpaired[report.round]
+            pair = (report, other) if is_alices else (other, report)
+            print(render_trace(whole_round(*pair)), file=sys.stderr if arguments.json else None)
+
+    with RunProgress() as progress:
+        progress.say_if_slow(
+            "Starting the services (the first use compiles kernels and builds codes)"
+        )
+        async with LocalLink(folder, _service_flags(folder, rounds, arguments), on_event) as link:
+            await link.finish()
+    return summary

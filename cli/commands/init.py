@@ -1,0 +1,63 @@
+"""`qke init`."""
+
+import shlex
+from argparse import Namespace
+from pathlib import Path
+
+from qke.common.defaults import CONDITIONS
+from qke.common.files.config import locate_code
+from qke.common.network.certificates import SERVICES
+from qke.common.service.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
+from qke.common.settings import AUTO, AliceRules
+
+_CODES = ("code", "code2")
+_RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits")
+
+
+def run(arguments: Namespace) -> int:
+    settings = chosen_settings(arguments)
+    seed_bits = arguments.seed_bits or default_seed_bits(settings)
+    check_code(settings, seed_bits)
+    hosts = {role: host for role in SERVICES if (host := getattr(arguments, f"{role}_host"))}
+    ports = Ports.starting_at(arguments.port_base)
+    blueprint = Blueprint(ports, settings, hosts, seed_bits)
+    if arguments.if_missing:
+        made = ensure_link(arguments.folder, blueprint)
+        print(f"{'Made a' if made else 'Kept the'} link in {arguments.folder}.")
+        return 0
+    create_link(arguments.folder, blueprint)
+    print(f"Made a link in {arguments.folder}. Start its services, in any order:\n")
+    for role in ("channel", "bob", "alice"):
+        print(f"  qke {role} --config {shlex.quote(str(arguments.folder / role / 'config.toml'))}")
+    return 0
+
+
+def chosen_settings(arguments: Namespace) -> dict[str, object]:
+    """The config keys that the flags give, with the ones that people most often edit."""
+    settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **CONDITIONS}
+    for key in (*CONDITIONS, *_RULES):
+        if (value := getattr(arguments, key)) is not None:
+            # A config is read from elsewhere, so it needs a matrix file's whole path.
+            settings[key] = locate_code(key, value, Path.cwd()) if key in _CODES else value
+    return settings
+
+
+def rules_of(settings: dict[str, object]) -> AliceRules:
+    return AliceRules.model_validate({key: settings[key] for key in _RULES if key in settings})
+
+
+def default_seed_bits(settings: dict[str, object]) -> int:
+    rules = rules_of(settings)
+    return (
+        SEED_BITS if rules.protocol == "finite-key" else max(SEED_BITS, rules.full_round_bits // 2)
+    )
+
+
+def check_code(settings: dict[str, object], seed_bits: int) -> None:
+    rules = rules_of(settings)
+    if rules.code != AUTO or rules.code2:
+        # Only now, since it loads the compiler.
+        from qke.alice.planning.sizing import check_settings
+        from qke.common.protocol.agreed_code import fixed_code
+
+        check_settings(rules, fixed_code(rules), seed_bits)

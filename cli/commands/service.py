@@ -1,0 +1,29 @@
+"""`qke alice`, `qke bob` and `qke channel`. Each imports only what its own role needs."""
+
+import signal
+import sys
+from argparse import Namespace
+
+from qke.common.files.config import ConfigFile
+from qke.common.log import Log
+from qke.common.network.lifetime import run_service, stop_with_standard_input
+from qke.common.settings import CONFIGS
+
+
+def run(arguments: Namespace) -> int:
+    # Until the event loop takes over, nothing needs tidying.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    if arguments.supervised:
+        stop_with_standard_input()
+    role = arguments.command
+    config = ConfigFile(arguments.config).load(role, CONFIGS[role], vars(arguments))
+    log = Log(role, config.log_format, sys.stderr if getattr(arguments, "json", False) else None)
+    with log.hearing_libraries():
+        if role == "channel":
+            from qke.channel.service import serve
+
+            run_service(serve(config, log))
+            return 0
+        from qke.cli.commands.party import run_party
+
+        return run_party(role, config, log, arguments)

@@ -1,0 +1,25 @@
+"""`qke web`: the live page of a link that is already running."""
+
+from argparse import Namespace
+
+from qke.cli.link_folder import channel_address, service_address
+from qke.cli.web.link import PARTIES, Addresses, RemoteLink
+from qke.cli.web.server import serve_page
+from qke.cli.web.watch import Watch
+from qke.common.network.lifetime import run_service
+from qke.common.settings import parse_address
+
+
+def run(arguments: Namespace) -> int:
+    folder, listen = arguments.folder, parse_address(arguments.listen)
+    apis, monitors = (
+        {
+            role: service_address(folder, role, service, getattr(arguments, f"{role}_{service}"))
+            for role in PARTIES
+        }
+        for service in ("api", "monitor")
+    )
+    link = RemoteLink(folder, Addresses(channel_address(folder, arguments.channel), apis, monitors))
+    # This link's key is somebody's, so the page draws none until it is asked to.
+    run_service(serve_page(Watch(link, keep_busy=False), listen, "--listen"))
+    return 0

@@ -1,0 +1,1 @@
+"""The commands' flags. They import nothing heavy, so --help is quick."""

@@ -1,0 +1,76 @@
+"""What the commands' flags have in common."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
+
+from qke.common import quantities
+from qke.common.errors import InputError
+
+Value = TypeVar("Value")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+if TYPE_CHECKING:
+    Commands: TypeAlias = argparse._SubParsersAction[Parser]
+else:
+    Commands = argparse._SubParsersAction
+
+
+def add_command(commands: Commands, name: str, module: str, summary: str) -> Parser:
+    """A command that calls `run(arguments)` in `qke.cli.commands.<module>` for its exit status."""
+    command = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+    )
+    command.set_defaults(module=module)
+    return command
+
+
+def add_json(command: Parser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_conditions(command: Parser) -> None:
+    command.add_argument("--qber", type=qber, metavar="P", help="the error rate (2%%)")
+    command.add_argument("--loss", type=rate, metavar="F", help="the share of qubits lost (0)")
+    command.add_argument(
+        "--eve", type=rate, metavar="F", help="the share that Eve intercepts and resends (0)"
+    )
+
+
+def add_bit_order(command: Parser) -> None:
+    command.add_argument(
+        "--bit-order",
+        type=str.lower,
+        choices=("big", "little"),
+        default="big",
+        help="which end of a packed byte comes first (big)",
+    )
+
+
+def flag_type(parse: Callable[[str], Value]) -> Callable[[str], Value]:
+    def convert(text: str) -> Value:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def count_from(lowest: int, highest: int = 10**15) -> Callable[[str], int]:
+    return flag_type(lambda text: quantities.parse_count(text, lowest, highest))
+
+
+count = count_from(1)
+epsilon = flag_type(quantities.parse_epsilon)
+qber = flag_type(quantities.parse_qber)
+rate = flag_type(quantities.parse_rate)

@@ -1,0 +1,75 @@
+"""A run as people read it: the ledger at its end, and the trace of each round."""
+
+from dataclasses import replace
+from typing import Any
+
+from qke.common.log import describe
+from qke.common.report import RoundReport
+
+NO_KEY = 3
+
+
+def render_ledger(summary: dict[str, Any]) -> str:
+    if "recorded_bits" in summary and not (summary["calibration_bits"] or summary["key_bits"]):
+        # The calibration itself was given up, so there is nothing to add up.
+        return _no_key(summary)
+    method = ", ".join([summary["protocol"], *summary["codes"]])
+    heading = f"Protocol {method}: {summary['rounds']:,} round{'s' * (summary['rounds'] != 1)}"
+    if summary["rounds_aborted"]:
+        reasons = ", ".join(f"{n} {reason}" for reason, n in summary["abort_reasons"].items())
+        heading += f", aborted: {reasons}"
+    qber = "" if summary["qber"] is None else f"error rate {summary['qber']:.2%}"
+    rate = summary["net_key_bits"] / summary["seconds"] / 1e6 if summary["seconds"] else 0
+    rows = [("Qubits sent", summary["qubits_sent"], "")]
+    if "recorded_bits" in summary:
+        rows = [
+            ("Sifted bits recorded", summary["recorded_bits"], ""),
+            ("  to learn the error rate", summary["calibration_bits"], ""),
+            ("  left over", summary["leftover_bits"], ""),
+        ]
+    rows += [
+        ("Sifted bits in rounds", summary["sifted_bits"], ""),
+        ("  sampled", summary["sample_bits"], qber),
+        ("  in blocks", summary["block_bits"], f"{summary['blocks']:,} blocks"),
+    ]
+    if summary["protocol"] == "improved":
+        rows += [
+            ("Blocks lost, syndrome check", summary["blocks_failed_syndrome"], ""),
+            ("Blocks lost, μ check", summary["blocks_failed_check"], ""),
+        ]
+    note = "" if summary["verified"] else "unverified, so it stays out of the pool"
+    if summary.get("epsilon_sum"):
+        note = f"ε = {summary['last_round']['epsilon']:.2g} a round"
+    rows += [
+        ("Key made", summary["key_bits"], note),
+        ("Preshared key spent, κ", summary["preshared_bits_spent"], ""),
+        ("Preshared key spent, tags", summary["auth_bits_spent"], ""),
+        ("Net gain", summary["net_key_bits"], f"in {summary['seconds']:.2f} s, {rate:.3g} Mbit/s"),
+    ]
+    lines = [f"  {label:<28}{count:>14,}   {note}".rstrip() for label, count, note in rows]
+    if not summary["key_bits"]:
+        lines += ["", _no_key(summary)]
+    return "\n".join([heading, "", *lines])
+
+
+def _no_key(summary: dict[str, Any]) -> str:
+    return f"No key was made: {summary['last_abort_detail'] or 'no round ran'}."
+
+
+def render_trace(report: RoundReport) -> str:
+    lines = [
+        f"  step {each.step:<4}{each.sender:>8} → {each.receiver:<8} {each.type:<15}"
+        f"{each.bytes:>11,} bytes"
+        for each in report.messages
+    ]
+    return "\n".join([describe(report), *lines, ""])
+
+
+def whole_round(alices: RoundReport, bobs: RoundReport) -> RoundReport:
+    """Alice's report, with the messages between Bob and the channel put in their place."""
+    messages = list(alices.messages)
+    after = next(
+        (i + 1 for i, each in enumerate(messages) if each.type == "prepare"), len(messages)
+    )
+    messages[after:after] = [m for m in bobs.messages if "channel" in (m.sender, m.receiver)]
+    return replace(alices, messages=messages)

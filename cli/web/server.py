@@ -1,0 +1,124 @@
+"""The page's HTTP server, which lets no other web site read it or operate its controls."""
+
+import ipaddress
+from importlib.resources import files
+from pathlib import PurePath
+from typing import TypeVar
+
+from aiohttp import web
+from pydantic import BaseModel, ValidationError
+
+from qke.cli.web.watch import Watch
+from qke.common.api.etsi import KEY_SIZE
+from qke.common.errors import InputError, QkeError
+from qke.common.model import Model
+from qke.common.network.http import Handler, bad_request, json_error, serve_http
+from qke.common.protocol.messages import Conditions
+from qke.common.settings import Address
+
+Body = TypeVar("Body", bound=BaseModel)
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+
+class _Busy(Model):
+    keep_busy: bool
+
+
+async def serve_page(watch: Watch, listen: Address, flag: str) -> None:
+    """Runs until it is cancelled. `flag` is the one that sets the address."""
+    async with watch.link.opened(), serve_http(_application(watch), listen, flag):
+        shown = listen._replace(host="localhost") if listen.host in ("0.0.0.0", "::") else listen
+        print(f"The live page is at http://{shown}/ (Ctrl-C stops it)", flush=True)
+        await watch.run()
+
+
+def _application(watch: Watch) -> web.Application:
+    page = {
+        file.name: (file.read_bytes(), _TYPES[suffix])
+        for file in files("qke.cli.web").joinpath("page").iterdir()
+        if (suffix := PurePath(file.name).suffix) in _TYPES
+    }
+
+    async def asset(request: web.Request) -> web.Response:
+        body, content_type = page[request.path[1:] or "index.html"]
+        return web.Response(body=body, content_type=content_type, charset="utf-8")
+
+    async def health(_request: web.Request) -> web.Response:
+        return web.json_response({"healthy": True})
+
+    async def state(_request: web.Request) -> web.Response:
+        return web.json_response(watch.view())
+
+    async def conditions(request: web.Request) -> web.Response:
+        return web.json_response(await watch.adjust(await _parse(request, Conditions)))
+
+    async def busy(request: web.Request) -> web.Response:
+        watch.keep_busy = (await _parse(request, _Busy)).keep_busy
+        return web.json_response({"keep_busy": watch.keep_busy})
+
+    async def draw(_request: web.Request) -> web.Response:
+        hers, his = await watch.link.draw("alice", 1, KEY_SIZE)
+        (key_id,) = hers
+        return web.json_response(
+            {"key_ID": key_id, "alice": hers[key_id].hex(), "bob": his[key_id].hex()}
+        )
+
+    async def add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_HEADERS)
+
+    app = web.Application(middlewares=[_guard], client_max_size=1 << 10)
+    app.on_response_prepare.append(add_headers)
+    app.add_routes(web.get(f"/{name}", asset) for name in ("", *page))
+    app.add_routes([web.get("/health", health), web.get("/api/state", state)])
+    app.add_routes(web.post(f"/api/{route.__name__}", route) for route in (conditions, busy, draw))
+    return app
+
+
+@web.middleware
+async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+    host = request.headers.get("Host", "")
+    if not _is_fixed_name(host):
+        return json_error(403, "open this page at localhost or at an IP address")
+    if request.method == "POST":
+        # A browser names the site that posts. A program names none, and is no site's tool.
+        if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+            return json_error(403, "another site may not operate these controls")
+        # A form cannot send this type, and a script elsewhere would need a permit from us.
+        if request.content_type != "application/json":
+            return json_error(415, "send application/json")
+    try:
+        return await handler(request)
+    except QkeError as error:
+        return json_error(400 if isinstance(error, InputError) else 503, str(error))
+
+
+def _is_fixed_name(host: str) -> bool:
+    """Whether no DNS server can point this name here. Any port will do: a container's differs."""
+    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return name.lower() == "localhost"
+    return True
+
+
+async def _parse(request: web.Request, kind: type[Body]) -> Body:
+    try:
+        return kind.model_validate_json(await request.read())
+    except ValidationError as error:
+        raise bad_request(error) from None

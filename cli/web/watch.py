@@ -1,0 +1,119 @@
+"""What the page shows: the link's state, its latest round, and the last minutes of its history."""
+
+import asyncio
+import contextlib
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from qke.cli.run_report import whole_round
+from qke.cli.web.link import PARTIES, RemoteLink
+from qke.common.api.etsi import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
+from qke.common.errors import QkeError
+from qke.common.network.lifetime import first_to_end
+from qke.common.protocol.messages import Conditions
+from qke.common.report import RoundReport
+
+State = dict[str, Any]
+_TICK = 0.5
+_HISTORY_SECONDS = 120
+# To keep the link busy, a pool that is past the first share of its capacity is cut to the second.
+_HIGH_WATER, _LOW_WATER = 0.8, 0.55
+
+
+class Watch:
+    def __init__(self, link: RemoteLink, keep_busy: bool) -> None:
+        self.link = link
+        self.keep_busy = keep_busy
+        self._answers: dict[str, State] = {}
+        self._problems = dict.fromkeys((*PARTIES, "channel"), "starting")
+        self._stocks: dict[str, State] = {}
+        self._round: State | None = None
+        self._plotted: tuple[int, float] | None = None
+        self._history: deque[State] = deque(maxlen=int(_HISTORY_SECONDS / _TICK))
+
+    async def run(self) -> None:
+        """Each service is followed on its own, so that a silent one holds up no other."""
+        steps: list[Callable[[], Awaitable[object]]] = [self._record, self._follow_channel]
+        for role in PARTIES:
+            steps += [partial(self._follow_party, role), partial(self._tend_pool, role)]
+        await first_to_end(*map(_repeat, steps))
+
+    async def adjust(self, changes: Conditions) -> State:
+        self._answers["channel"] = await self.link.conditions(changes)
+        return self._answers["channel"]
+
+    def view(self) -> State:
+        parties = {role: self._answers.get(role) for role in PARTIES}
+        stocks = [self._stocks.get(role) for role in PARTIES]
+        return {
+            "now": time.monotonic(),
+            "history_seconds": _HISTORY_SECONDS,
+            "problems": self._problems,
+            "conditions": self._answers.get("channel"),
+            **{role: state and state | {"recent_rounds": None} for role, state in parties.items()},
+            "pool_capacity_bits": stocks[0] and 2 * KEY_SIZE * stocks[0]["max_key_count"],
+            "pool_is_full": all(s and s["stored_key_count"] >= s["max_key_count"] for s in stocks),
+            "keep_busy": self.keep_busy,
+            "round": self._round,
+            "history": list(self._history),
+        }
+
+    async def _follow_channel(self) -> None:
+        await self._ask("channel", self.link.conditions(Conditions()))
+
+    async def _follow_party(self, role: str) -> None:
+        await self._ask(role, self.link.state(role))
+        hers, his = (self._answers.get(each, {}).get("recent_rounds", []) for each in PARTIES)
+        bobs = {report["round"]: report for report in his}
+        if paired := [report for report in hers if report["round"] in bobs]:
+            pair = map(RoundReport.from_json, (paired[-1], bobs[paired[-1]["round"]]))
+            self._round = whole_round(*pair).as_json()
+        elif hers:
+            self._round = hers[-1]
+
+    async def _ask(self, role: str, question: Awaitable[State]) -> None:
+        try:
+            self._answers[role] = await question
+            self._problems.pop(role, None)
+        except QkeError as error:
+            self._answers.pop(role, None)
+            self._problems[role] = str(error)
+
+    async def _tend_pool(self, role: str) -> None:
+        """A link rests while its pool is full. This plays an application that needs key."""
+        try:
+            stock = self._stocks[role] = await self.link.apps[role].status()
+        except QkeError:
+            self._stocks.pop(role, None)
+            return
+        stored, capacity = (KEY_SIZE * stock[f"{name}_key_count"] for name in ("stored", "max"))
+        if self.keep_busy and stored >= _HIGH_WATER * capacity:
+            surplus = int(stored - _LOW_WATER * capacity)
+            size = min(surplus // 8 * 8, MAX_KEY_SIZE)
+            with contextlib.suppress(QkeError):
+                await self.link.draw(role, min(surplus // size, MAX_KEYS_A_REQUEST), size)
+
+    async def _record(self) -> None:
+        sample: State = {"time": time.monotonic()}
+        for role in PARTIES:
+            if state := self._answers.get(role):
+                sample[f"{role}_pool_bits"] = state["pool_bits"]
+        if alice := self._answers.get("alice"):
+            totals = alice["totals"]
+            sample["key_rate"] = alice["key_rate"]
+            sample["spent_bits"] = totals["preshared_bits_spent"] + totals["auth_bits_spent"]
+        if (latest := self._round) and self._plotted != (latest["round"], latest["finished"]):
+            self._plotted = latest["round"], latest["finished"]
+            sample |= {name: latest[name] for name in ("outcome", "qber", "threshold")}
+        if self._history or self._round:
+            self._history.append(sample)
+
+
+async def _repeat(step: Callable[[], Awaitable[object]]) -> None:
+    while True:
+        await step()
+        # On the clock's beat, so that Alice and Bob are asked at the same moment.
+        await asyncio.sleep(_TICK - time.monotonic() % _TICK)

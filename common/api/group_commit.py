@@ -1,0 +1,74 @@
+"""Store work for key delivery. Jobs that wait together share one commit, the costly part."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from qke.common.errors import PeerError, QkeError, StoreError
+from qke.common.keys.store import KeyStore
+from qke.common.protocol.draws import KeysNotFound, NotTheRecipient
+
+Result = TypeVar("Result")
+_Job = tuple[Callable[[], Any], asyncio.Future[Any]]
+# A job raises these only before it has changed anything, so they leave the other jobs standing.
+_REFUSALS = (KeysNotFound, NotTheRecipient, PeerError)
+_MOST_TURNS = 8
+
+
+class Clerk:
+    def __init__(self, store: KeyStore) -> None:
+        self._store = store
+        self._jobs: list[_Job] = []
+        self._has_work = asyncio.Event()
+
+    async def do(self, job: Callable[[], Result]) -> Result:
+        """The job's result, once it is on disk. If cancelled, the job is over or never runs."""
+        result: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self._jobs.append((job, result))
+        self._has_work.set()
+        return await result
+
+    async def run(self) -> None:
+        while await self._has_work.wait():
+            await self._linger()
+            self._has_work.clear()
+            jobs, self._jobs = [each for each in self._jobs if not each[1].done()], []
+            try:
+                # On the event loop: a thread would wait for the GIL after each short statement.
+                outcomes = self._commit(jobs)
+            except StoreError as error:
+                for _job, result in jobs:
+                    settle(result, error)
+                raise
+            for (_job, result), outcome in zip(jobs, outcomes, strict=True):
+                settle(result, outcome)
+
+    async def _linger(self) -> None:
+        """Let the loop turn while jobs come. Clients that are served together return together."""
+        for _ in range(_MOST_TURNS):
+            before = len(self._jobs)
+            # A request takes three turns from its socket to the queue.
+            for _turn in range(3):
+                await asyncio.sleep(0)
+            if len(self._jobs) == before:
+                return
+
+    def _commit(self, jobs: list[_Job]) -> list[object]:
+        outcomes: list[object] = []
+        with self._store.one_commit():
+            for job, _result in jobs:
+                try:
+                    outcomes.append(job())
+                except _REFUSALS as refusal:
+                    outcomes.append(refusal)
+        return outcomes
+
+
+def settle(result: asyncio.Future[Result], outcome: Result | QkeError) -> None:
+    """Nothing happens if the caller has given up."""
+    if result.done():
+        return
+    if isinstance(outcome, QkeError):
+        result.set_exception(outcome)
+    else:
+        result.set_result(outcome)

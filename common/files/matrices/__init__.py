@@ -1,0 +1,1 @@
+"""Parity-check matrices in files, and loading a code by its name or its file."""

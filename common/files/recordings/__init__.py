@@ -1,0 +1,1 @@
+"""Recordings of raw or sifted key: readers, writers and fingerprints."""

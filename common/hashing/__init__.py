@@ -1,0 +1,1 @@
+"""Toeplitz hashing for privacy amplification, and the carry-less products behind it."""

@@ -1,0 +1,1 @@
+"""How numba compiles and caches kernels, vector lanes, and table look-ups."""

@@ -1,0 +1,161 @@
+"""What a key store holds, as the protocol sees it. No I/O.
+
+Key lies in four pools. Each is a stream of bits with the same offsets at both parties: bits before
+its head are spent and erased, bits up to its tail are shared, and bits past that await a commit.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Annotated, Literal, Protocol
+
+from pydantic import BaseModel, Field
+
+from qke.common.bits import Bits
+from qke.common.limits import WINDOW
+from qke.common.model import Count, Model
+
+# "alice" and "bob" hold key for applications, by the side that is the master of a draw.
+Pool = Literal["tags", "kappa", "alice", "bob"]
+POOLS: tuple[Pool, ...] = ("tags", "kappa", "alice", "bob")
+# Two Poly1305 keys: one for Alice's tag and one for Bob's.
+TAG_KEY_BITS = 512
+
+
+class Shares(Model):
+    """A number for each pool."""
+
+    tags: Count = 0
+    kappa: Count = 0
+    alice: Count = 0
+    bob: Count = 0
+
+    def of(self, pool: Pool) -> int:
+        count: int = getattr(self, pool)
+        return count
+
+    def total(self) -> int:
+        return self.tags + self.kappa + self.alice + self.bob
+
+
+class Ledger(Model):
+    """What a party tells the other of its store. A commit is named by where its tag keys end."""
+
+    link: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+    last_commit: Count
+    pending: Annotated[list[Count], Field(max_length=WINDOW)]
+    heads: Shares
+
+
+class Origin(BaseModel):
+    """Where some key came from."""
+
+    round: int
+    protocol: str
+    epsilon: float | None = None
+
+
+class Pending(BaseModel):
+    """A round whose key is written down, and not yet part of the pools."""
+
+    commit: int
+    origin: Origin
+    kappa_bits: int
+    shares: Shares
+    bob_tag: str
+    counts: dict[str, int]
+
+
+class LastAbort(BaseModel):
+    round: int
+    reason: str
+    detail: str
+    time: float
+
+
+class Books(BaseModel):
+    """Everything in a store but the key itself."""
+
+    link: str
+    role: str
+    secret: str = Field(repr=False)  # seals the messages outside rounds
+    heads: dict[Pool, int] = dict.fromkeys(POOLS, 0)
+    tails: dict[Pool, int] = dict.fromkeys(POOLS, 0)
+    pending: list[Pending] = []
+    last_commit: int = 0
+    last_tag: str = ""
+    last_round: int = 0
+    last_attempt: int = 0
+    last_abort: LastAbort | None = None
+    totals: dict[str, int] = {}
+    abort_reasons: dict[str, int] = {}
+    epsilon_sum: float = 0.0
+    waiting_bits: int = 0
+    writes: int = 0
+
+    def draft(self) -> "Books":
+        """A copy to change. The entries of its lists and tables are replaced, never edited."""
+        fields = vars(self).items()
+        return self.model_copy(
+            update={name: value.copy() for name, value in fields if type(value) in (dict, list)}
+        )
+
+    def level(self, pool: Pool) -> int:
+        return self.tails[pool] - self.heads[pool]
+
+    def incoming(self, pool: Pool) -> int:
+        return sum(pending.shares.of(pool) for pending in self.pending)
+
+    def pledged_kappa(self) -> int:
+        return sum(pending.kappa_bits for pending in self.pending)
+
+    def ledger(self) -> Ledger:
+        return Ledger(
+            link=self.link,
+            last_commit=self.last_commit,
+            pending=[pending.commit for pending in self.pending],
+            heads=Shares(**{str(pool): head for pool, head in self.heads.items()}),
+        )
+
+
+@dataclass(frozen=True)
+class WaitingKey:
+    """A key that the master has drawn and the slave has yet to collect."""
+
+    key_id: bytes
+    master: str
+    slave: str
+    key: Bits
+    expires: float
+
+
+class Store(Protocol):
+    """Durable storage. Change the books, or call a method that writes, only in a transaction."""
+
+    @property
+    def books(self) -> Books:
+        """The books as of the last transaction."""
+
+    def transaction(self) -> AbstractContextManager[Books]:
+        """All or nothing, and on disk once it ends."""
+
+    def read(self, pool: Pool, offset: int, count: int) -> Bits: ...
+
+    def write(self, pool: Pool, offset: int, bits: Bits, origin: Origin) -> None: ...
+
+    def erase_before(self, pool: Pool, offset: int) -> None: ...
+
+    def erase_from(self, pool: Pool, offset: int) -> None:
+        """`offset` is where an earlier write began."""
+
+    def add_waiting(self, keys: Sequence[WaitingKey]) -> None: ...
+
+    def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]: ...
+
+    def expired_waiting(self, now: float) -> list[WaitingKey]: ...
+
+    def erase_waiting(self, key_ids: Sequence[bytes]) -> None: ...
+
+    def add_marks(self, marks: Sequence[int]) -> None: ...
+
+    def known_marks(self, marks: Sequence[int]) -> set[int]: ...

@@ -1,1 +1,0 @@
-"""TLS, framing and reconnecting."""

@@ -1,0 +1,1 @@
+"""Certificates, TLS, websockets and HTTP."""

@@ -1,0 +1,122 @@
+"""Drawing keys for applications. No I/O.
+
+Each side is the master of its own pool, so draws never overlap. The slave's side sets the keys
+aside first, durably, and only then does the master take its copy.
+"""
+
+from qke.common.bits import Bits
+from qke.common.errors import PeerError, QkeError
+from qke.common.keys import commit
+from qke.common.keys.state import Books, Store, WaitingKey
+from qke.common.protocol import wire
+from qke.common.protocol.messages import Draw, Drawn, Order
+from qke.common.protocol.round import Role
+
+
+class KeysNotFound(QkeError):
+    """A key was never drawn, has been collected, or has expired."""
+
+
+class NotTheRecipient(QkeError):
+    """A key is waiting for another application."""
+
+
+class DrawDesk:
+    """One party's half of the draws on one connection."""
+
+    def __init__(self, store: Store, role: Role, context: bytes) -> None:
+        self._store = store
+        self._own: Role = role
+        self._other: Role = "bob" if role == "alice" else "alice"
+        self._secret = bytes.fromhex(store.books.secret)
+        self._context = context
+        self._asked: Draw | None = None
+        self._sent = self._heard = 0
+
+    def ask(self, orders: list[Order]) -> Draw:
+        """As the master. Wait for the answer before asking again."""
+        self._sent += 1
+        self._asked = Draw(
+            sequence=self._sent, limit=self._store.books.tails[self._own], orders=orders
+        )
+        return wire.sealed(self._asked, self._secret, self._context + self._own.encode())
+
+    def set_aside(self, draw: Draw, expires: float, capacity_bits: int) -> Drawn:
+        """As the slave. Each order is granted whole or not at all."""
+        wire.check_seal(draw, self._secret, self._context + self._other.encode())
+        if draw.sequence != self._heard + 1:
+            raise PeerError("a draw out of sequence")
+        self._heard += 1
+        key_ids = [key_id for order in draw.orders for key_id in order.key_ids]
+        with self._store.transaction() as books:
+            if len(set(key_ids)) < len(key_ids) or self._store.find_waiting(key_ids):
+                raise PeerError("a draw with a key ID that is already in use")
+            offset = books.heads[self._other]
+            # Only key that both parties have committed.
+            shared = min(draw.limit, books.tails[self._other]) - offset
+            room, granted = min(shared, capacity_bits - books.waiting_bits), []
+            for order in draw.orders:
+                granted.append(_bits(order) <= room)
+                room -= granted[-1] * _bits(order)
+            keys = self._take(books, self._other, draw.orders, granted)
+            waiting = [
+                WaitingKey(key_id, order.master, order.slave, key, expires)
+                for order, order_keys in zip(draw.orders, keys, strict=True)
+                for key_id, key in zip(order.key_ids, order_keys, strict=False)
+            ]
+            self._store.add_waiting(waiting)
+            books.waiting_bits += sum(len(key.key) for key in waiting)
+        drawn = Drawn(sequence=draw.sequence, offset=offset, granted=granted)
+        return wire.sealed(drawn, self._secret, self._context + self._other.encode())
+
+    def take(self, drawn: Drawn) -> list[list[Bits]]:
+        """As the master: the keys of each order, and none for an order that was not granted."""
+        wire.check_seal(drawn, self._secret, self._context + self._own.encode())
+        asked, self._asked = self._asked, None
+        if not asked or (drawn.sequence, len(drawn.granted)) != (self._sent, len(asked.orders)):
+            raise PeerError("an answer to a draw that was not asked")
+        wanted = sum(
+            _bits(order) * ok for order, ok in zip(asked.orders, drawn.granted, strict=True)
+        )
+        with self._store.transaction() as books:
+            if drawn.offset != books.heads[self._own] or wanted > books.level(self._own):
+                raise PeerError("a draw from the wrong place in the pool")
+            return self._take(books, self._own, asked.orders, drawn.granted)
+
+    def _take(
+        self, books: Books, pool: Role, orders: list[Order], granted: list[bool]
+    ) -> list[list[Bits]]:
+        sizes = [
+            [order.size] * len(order.key_ids) * ok
+            for order, ok in zip(orders, granted, strict=True)
+        ]
+        data = commit.take(self._store, books, pool, sum(map(sum, sizes))).data
+        keys: list[list[Bits]] = []
+        start = 0
+        for order_sizes in sizes:
+            keys.append([])
+            for size in order_sizes:
+                keys[-1].append(Bits(data[start : start + size // 8], size))
+                start += size // 8
+        return keys
+
+
+def collect(store: Store, books: Books, order: Order, now: float) -> list[Bits]:
+    """Hand over all of the order's keys, once, or raise and change nothing."""
+    key_ids, master, slave = order.key_ids, order.master, order.slave
+    found = {key.key_id: key for key in store.find_waiting(key_ids) if key.expires > now}
+    if any(key.slave != slave for key in found.values()):
+        raise NotTheRecipient
+    if len(found) != len(key_ids) or any(key.master != master for key in found.values()):
+        raise KeysNotFound
+    forget(store, books, list(found.values()))
+    return [found[key_id].key for key_id in key_ids]
+
+
+def forget(store: Store, books: Books, keys: list[WaitingKey]) -> None:
+    store.erase_waiting([key.key_id for key in keys])
+    books.waiting_bits -= sum(len(key.key) for key in keys)
+
+
+def _bits(order: Order) -> int:
+    return order.size * len(order.key_ids)

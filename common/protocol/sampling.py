@@ -1,0 +1,66 @@
+"""Step 6: the random order that makes the blocks and the sample."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qke.common.bits import BitArray, Bits
+from qke.common.kernels.jit import kernel
+from qke.common.protocol.sifting import Positions, split_groups
+from qke.common.randomness import Randomness
+
+_GROUP_BITS = 1024
+_WORDS_A_DRAW = 1 << 15
+
+
+def shuffle(bits: Bits, seed: bytes) -> BitArray:
+    """Every order is as likely as any other (Rao and Sandelius).
+
+    Coin flips split the bits into small groups, a word at a time. Fisher–Yates then shuffles each
+    group within the first-level cache.
+    """
+    stream, size = Randomness(seed), len(bits)
+    words, edges = bits.words(), np.array([0, size])
+    while size > _GROUP_BITS * (len(edges) - 1):
+        words, edges = split_groups(words, edges, stream.words(len(words)))
+    shuffled = Bits.first(words, size).unpack()
+    progress = np.zeros(2, np.int64)
+    while progress[0] < len(edges) - 1:
+        draws = stream.words(min(size // 4 + 1, _WORDS_A_DRAW)).view(np.uint16)
+        _shuffle_groups(shuffled, edges, progress, draws)
+    return shuffled
+
+
+def distinct_positions(randomness: Randomness, count: int, size: int) -> list[int]:
+    """`count` different positions below `size`, each set as likely as any other."""
+    positions: set[int] = set()
+    while len(positions) < count:
+        draws = randomness.words(count - len(positions)) & np.uint64((1 << size.bit_length()) - 1)
+        positions.update(draws[draws < size].tolist())
+    return sorted(positions)
+
+
+@kernel
+def _shuffle_groups(
+    bits: BitArray, edges: Positions, progress: Positions, draws: NDArray[np.uint16]
+) -> None:
+    """Swap a group's bit i with one of bits 0 to i, until the draws run out.
+
+    Lemire's rejection makes each choice exactly even. `progress` holds the group and i.
+    """
+    one, drawn = np.uint64(1), np.uint64(0)
+    group, index = progress[0], np.uint64(progress[1])
+    while group < len(edges) - 1 and drawn < np.uint64(len(draws)):
+        start, size = np.uint64(edges[group]), np.uint64(edges[group + 1] - edges[group])
+        stop = min(size, index + np.uint64(len(draws)) - drawn)
+        while index < stop:
+            product = np.uint64(draws[drawn]) * (index + one)
+            drawn += one
+            low = np.uint32(product & np.uint64(0xFFFF))
+            if low <= index and low < np.uint32(1 << 16) % np.uint32(index + one):
+                break
+            own, other = start + index, start + (product >> np.uint64(16))
+            bits[own], bits[other] = bits[other], bits[own]
+            index += one
+        if index == size:
+            group, index = group + 1, np.uint64(0)
+    progress[0], progress[1] = group, index

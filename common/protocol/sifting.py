@@ -1,0 +1,105 @@
+"""Keeping the bits that a mask picks, 64 at a time."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numpy.typing import NDArray
+
+from qke.common.bits import Bits, Words
+from qke.common.kernels.jit import cpu_has, kernel
+from qke.common.kernels.lanes import call_llvm, operation, unvectorised
+
+Positions = NDArray[np.int64]
+_WORD = ir.IntType(64)
+
+
+def select(bits: Bits, mask: Bits) -> Bits:
+    if len(bits) != len(mask):
+        raise ValueError("the mask and the bits differ in length")
+    words = bits.words()
+    kept = np.empty(len(words) + 1, np.uint64)
+    return Bits.first(kept, _append(words, mask.words(), np.uint64(0), kept, 0))
+
+
+@operation
+def _extract(_typing: Any, word: Any, mask: Any) -> Any:
+    """The word's bits under the mask, moved to the low end."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        # AMD's CPUs before Zen 3, which brought VAES, run PEXT slowly and in variable time.
+        if cpu_has("bmi2") and (cpu_has("vaes") or not cpu_has("sse4a")):
+            return call_llvm(builder, "llvm.x86.bmi.pext.64", _WORD, list(arguments))
+        return _emit_portable(builder, *arguments)
+
+    return types.uint64(word, mask), emit
+
+
+def _emit_portable(builder: Any, word: Any, mask: Any) -> Any:
+    # A bit moves down by the number of gaps below it, one binary digit of that number at a time.
+    word = builder.and_(word, mask)
+    gaps = builder.shl(builder.not_(mask), _WORD(1))
+    for distance in (1, 2, 4, 8, 16, 32):
+        odd = gaps
+        for span in (1, 2, 4, 8, 16, 32):
+            odd = builder.xor(odd, builder.shl(odd, _WORD(span)))
+        word, mask = (
+            builder.or_(
+                builder.and_(value, builder.not_(odd)),
+                builder.lshr(builder.and_(value, odd), _WORD(distance)),
+            )
+            for value in (word, mask)
+        )
+        gaps = builder.and_(gaps, builder.not_(odd))
+    return word
+
+
+@operation
+def _count_ones(_typing: Any, word: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.uint64(word), emit
+
+
+@kernel
+def _append(bits: Words, mask: Words, flip: np.uint64, target: Words, filled: int) -> int:
+    """Write after the first `filled` bits of `target`, which has a word to spare."""
+    one, last = np.uint64(1), np.uint64(63)
+    word, shift = np.uint64(filled >> 6), np.uint64(filled & 63)
+    partial = target[word] & (one << shift) - one
+    for index in range(len(bits)):
+        chosen = mask[index] ^ flip
+        kept = _extract(bits[index], chosen)
+        partial |= kept << shift
+        target[word] = partial
+        # Whether a word fills up is a coin toss, so no branch depends on it.
+        end = shift + _count_ones(chosen)
+        is_full = end >> np.uint64(6)
+        # In two steps, because a shift by 64 is not defined.
+        partial = kept >> one >> last - shift | partial & is_full - one
+        word, shift = word + is_full, end & last
+    target[word] = partial
+    return int(np.int64(word * np.uint64(64) + shift))
+
+
+@kernel
+def split_groups(bits: Words, edges: Positions, coins: Words) -> tuple[Words, Positions]:
+    """The bits whose coin is 1, then the others. That halves each group between two edges."""
+    one, groups = np.uint64(1), len(edges) - 1
+    halves = np.empty(2 * groups + 1, np.int64)
+    ones, word = np.int64(0), 0
+    for edge in range(groups + 1):
+        while word < edges[edge] >> 6:
+            ones += np.int64(_count_ones(coins[unvectorised(word)]))
+            word += 1
+        below = (one << np.uint64(edges[edge] & 63)) - one
+        halves[edge] = ones + np.int64(_count_ones(coins[min(word, len(coins) - 1)] & below))
+    for edge in range(1, groups + 1):
+        halves[groups + edge] = halves[groups] + edges[edge] - halves[edge]
+    # What lies past the last edge is padding, which the second pass overwrites or leaves last.
+    split = np.empty(len(bits) + 2, np.uint64)
+    _append(bits, coins, np.uint64(0), split, 0)
+    _append(bits, coins, ~np.uint64(0), split, halves[groups])
+    return split[: len(bits)], halves

@@ -1,0 +1,1 @@
+"""The arithmetic of secrecy: parameter estimation and the finite-key length."""

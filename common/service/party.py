@@ -1,0 +1,249 @@
+"""The asyncio driver that Alice and Bob share: sockets on the event loop, the protocol off it."""
+
+import asyncio
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
+
+from websockets.asyncio.connection import Connection
+from websockets.exceptions import ConnectionClosed
+
+from qke.common.api.delivery import Delivery
+from qke.common.api.etsi import serve_keys
+from qke.common.api.monitor import serve_monitor
+from qke.common.api.observer import Observer
+from qke.common.errors import PeerError, StoreError
+from qke.common.keys.key_file import KeyFile
+from qke.common.keys.store import KeyStore
+from qke.common.limits import MAX_CHANNEL_FRAME, WINDOW
+from qke.common.network import sockets, tls
+from qke.common.network.lifetime import Job, first_to_end
+from qke.common.protocol import wire
+from qke.common.protocol.messages import Draw, Drawn
+from qke.common.protocol.round import Done, Greeted, NewKey, Output, Role, ToChannel, ToPeer, World
+from qke.common.protocol.session import Session
+from qke.common.randomness import Randomness
+from qke.common.report import RoundReport
+from qke.common.settings import PartyConfig
+
+Result = TypeVar("Result")
+Input = Callable[[Session], None]
+_TICK = 0.1
+# An honest peer never has this many frames waiting in either direction.
+_BACKLOG = 8 * WINDOW
+
+
+def open_store(config: PartyConfig, role: Role) -> KeyStore:
+    link = tls.own_holder(config, role).link
+    store = KeyStore.open(config.store)
+    if (store.books.link, store.books.role) != (link, role):
+        store.close()
+        raise StoreError(
+            f"{config.store} is {store.books.role}'s store for link {store.books.link}, but the "
+            f"certificate is {role}'s for link {link}; use the folders of one `qke init`"
+        )
+    return store
+
+
+class Party:
+    """Feeds a session from its connections, one input at a time, on a worker thread."""
+
+    def __init__(
+        self,
+        role: Role,
+        config: PartyConfig,
+        observer: Observer,
+        new_session: Callable[[World], Session],
+        key_out: KeyFile | None = None,
+    ) -> None:
+        store, self.log = observer.store, observer.log
+        self.client_tls = tls.context(config, server=False)
+        self.observer = observer
+        self.done: asyncio.Future[Done] = asyncio.get_running_loop().create_future()
+        self._config = config
+        self._new_session = new_session
+        self._key_out = key_out
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="protocol")
+        self._delivery = Delivery(role, config, store)
+
+        def emit(output: Output) -> None:
+            self.done.get_loop().call_soon_threadsafe(self._act_on, output)
+
+        self._world = World(role, store, Randomness(), time.monotonic, emit)
+        self._inputs: asyncio.Queue[Input] | None = None
+        self._to_peer: asyncio.Queue[bytes] = asyncio.Queue()
+        # Outlives the channel's connection, so that the services can start in any order.
+        self._to_channel: deque[bytes] = deque(maxlen=2 * WINDOW)
+        self._channel_has_mail = asyncio.Event()
+        self._context: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+
+    async def run(self, link: Callable[[], Job], uses_channel: bool) -> Done:
+        """Serve until the work is done, or something is wrong that reconnecting cannot mend."""
+        config = self._config
+        jobs: list[Callable[[], Job]] = [link, self._delivery.run, self._until_done]
+        if uses_channel:
+            jobs.append(
+                lambda: sockets.keep_dialling(
+                    config.channel,
+                    self.client_tls,
+                    "channel",
+                    self._use_channel,
+                    MAX_CHANNEL_FRAME,
+                    self.log,
+                )
+            )
+        try:
+            async with (
+                serve_keys(config, self._delivery),
+                serve_monitor(config.monitor_listen, self.observer),
+            ):
+                self.log.event(
+                    "started", f"started: protocol {config.protocol}, code {config.code}"
+                )
+                await first_to_end(*(job() for job in jobs))
+        finally:
+            await asyncio.to_thread(self._worker.shutdown)
+        return self.done.result()
+
+    async def converse(self, connection: Connection) -> None:
+        """Run one session with the other party, until the connection ends."""
+        peer, error = self._world.peer, None
+        inputs: asyncio.Queue[Input] = asyncio.Queue(_BACKLOG)
+        draws: asyncio.Queue[Draw | Drawn] = asyncio.Queue(2)
+        self._to_peer, self._context = asyncio.Queue(), self.done.get_loop().create_future()
+        session = await self._work(partial(self._new_session, self._world))
+        self._inputs = inputs
+        try:
+            await first_to_end(
+                self._think(session, inputs),
+                self._listen(connection, inputs, draws),
+                self._speak(connection),
+                self._delivery.exchange(self._context, connection, draws),
+            )
+        except ConnectionClosed:
+            self.log.problem(peer, f"the connection to {peer} has ended")
+        except PeerError as broken:
+            error = broken
+            self.log.problem(peer, f"dropped the connection to {peer}: {error}")
+        finally:
+            self._inputs, self.observer.peer_is_up = None, False
+            self._to_channel.clear()
+            await asyncio.shield(self._work(partial(session.close, error)))
+            await self._say_last_words(connection)
+
+    async def _until_done(self) -> None:
+        await asyncio.shield(self.done)
+
+    async def _work(self, job: Callable[[], Result]) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._worker, job)
+
+    async def _think(self, session: Session, inputs: asyncio.Queue[Input]) -> None:
+        def step(batch: list[Input]) -> None:
+            for given in batch:
+                given(session)
+                session.advance(self.observer.channel_is_up)
+            # What is still queued may be the very answer that a round is waiting for.
+            if inputs.empty():
+                session.check_deadlines()
+            if not batch:
+                session.advance(self.observer.channel_is_up)
+
+        while True:
+            batch = []
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TICK):
+                    batch.append(await inputs.get())
+            # Handing work to the thread costs more than most messages do.
+            while not inputs.empty() and len(batch) < WINDOW:
+                batch.append(inputs.get_nowait())
+            await self._work(partial(step, batch))
+            if self._to_peer.qsize() > _BACKLOG:
+                raise PeerError("it sends and does not read")
+
+    async def _listen(
+        self,
+        connection: Connection,
+        inputs: asyncio.Queue[Input],
+        draws: asyncio.Queue[Draw | Drawn],
+    ) -> None:
+        try:
+            while True:
+                packet = wire.decode(await connection.recv())
+                if isinstance(packet.message, Draw | Drawn):
+                    await draws.put(packet.message)
+                else:
+                    await inputs.put(partial(Session.receive, packet=packet))
+        except ConnectionClosed:
+            # The peer's last words may say why it hung up, so the session hears them first.
+            heard, loop = asyncio.Event(), asyncio.get_running_loop()
+
+            def mark(_session: Session) -> None:
+                loop.call_soon_threadsafe(heard.set)
+
+            await inputs.put(mark)
+            await heard.wait()
+            raise
+
+    async def _speak(self, connection: Connection) -> None:
+        while True:
+            frame = await self._to_peer.get()
+            with contextlib.suppress(ConnectionClosed):
+                await connection.send(frame)
+
+    async def _say_last_words(self, connection: Connection) -> None:
+        with contextlib.suppress(ConnectionClosed, TimeoutError):
+            async with asyncio.timeout(1):
+                while not self._to_peer.empty():
+                    await connection.send(self._to_peer.get_nowait())
+
+    async def _use_channel(self, connection: Connection) -> None:
+        async def hear() -> None:
+            while True:
+                packet = wire.decode(await connection.recv())
+                self._offer(partial(Session.receive_from_channel, packet=packet))
+
+        async def speak() -> None:
+            while True:
+                while self._to_channel:
+                    await connection.send(self._to_channel.popleft())
+                await self._channel_has_mail.wait()
+                self._channel_has_mail.clear()
+
+        self.observer.channel_is_up = True
+        self.log.recovered("channel", "connected to the channel")
+        try:
+            await first_to_end(hear(), speak())
+        except ConnectionClosed:
+            self.log.problem("channel", "the connection to the channel has ended")
+        except PeerError as error:
+            self.log.problem("channel", f"dropped the connection to the channel: {error}")
+        finally:
+            self.observer.channel_is_up = False
+        self._offer(Session.lose_channel)
+
+    def _offer(self, given: Input) -> None:
+        # If there is no room, the peer is flooding us, and the round's deadline cleans up.
+        if self._inputs and not self._inputs.full():
+            self._inputs.put_nowait(given)
+
+    def _act_on(self, output: Output) -> None:
+        match output:
+            case ToPeer(frame):
+                self._to_peer.put_nowait(frame)
+            case ToChannel(frame):
+                self._to_channel.append(frame)
+                self._channel_has_mail.set()
+            case Greeted(context) if self._inputs:
+                self._context.set_result(context)
+                self.observer.peer_is_up = True
+                self.log.recovered(self._world.peer, f"connected to {self._world.peer}")
+            case RoundReport():
+                self.observer.record(output)
+            case NewKey(key) if self._key_out is not None:
+                self._key_out.append(key)
+            case Done() if not self.done.done():
+                self.done.set_result(output)

@@ -1,0 +1,25 @@
+"""Compile or load every kernel before the first round, so that no peer waits for the compiler."""
+
+import numpy as np
+
+from qke.common.bits import Bits
+from qke.common.codes.gf2 import Matrix
+from qke.common.decoding.decoder import Decoder
+from qke.common.files.matrices.library import load_code
+from qke.common.protocol import extraction, reconciliation
+from qke.common.protocol import sampling as shuffling
+from qke.common.protocol.sifting import select
+
+
+def warm_up(protocol: str, decodes: bool) -> None:
+    ones = Bits.pack(np.ones(2048, np.uint8))
+    shuffling.shuffle(select(ones, ones), bytes(32))
+    if protocol == "finite-key":
+        return reconciliation.warm_up()
+    code = load_code("PG1(2,2)")
+    blocks = Matrix.identity(code.n).T
+    syndromes = extraction.syndromes(code, blocks)
+    extraction.key_bits(code, blocks, ones[: code.c * blocks.columns], np.empty(0, np.int64))
+    if decodes:
+        for decoder in (Decoder(code.H, "fast"), Decoder(code.H, "spa")):
+            extraction.correct(code, decoder, blocks, syndromes, qber=0.01)

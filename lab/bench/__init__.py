@@ -1,0 +1,1 @@
+"""Benchmarks of the decoder, the link and key delivery."""

@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps of codes over error rates, and their files."""

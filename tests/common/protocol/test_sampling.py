@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+from qke.common.bits import Bits
+from qke.common.protocol.sampling import distinct_positions, shuffle
+from qke.common.protocol.sifting import select
+from qke.common.randomness import Randomness
+from support.shuffling import specified_order
+
+SIZES = [0, 1, 63, 64, 65, 1024, 1025, 4096, 70_001]
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_the_shuffle_is_the_specified_one(size):
+    seed = size.to_bytes(32, "little")
+    bits = Randomness(bytes(32)).bits(size)
+
+    assert shuffle(bits, seed).tolist() == bits.unpack()[specified_order(size, seed)].tolist()
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_selecting_is_indexing_by_a_mask(size):
+    randomness = Randomness(bytes(32))
+    bits, half, other = (randomness.bits(size) for _ in range(3))
+    for mask in (half, half & other, half ^ half, ~(half ^ half)):
+        assert select(bits, mask) == Bits.pack(bits.unpack()[mask.unpack() == 1])
+
+
+def test_a_cpu_without_pext_gets_the_same_results(tmp_path):
+    generic = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+    }
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "specified or indexing"]
+
+    run = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
+
+    assert f"{2 * len(SIZES)} passed" in run.stdout
+
+
+def test_a_bit_lands_anywhere_with_equal_chance():
+    first_only = Bits.pack(np.arange(5000) == 0)
+    landings = [int(shuffle(first_only, n.to_bytes(32)).argmax()) // 250 for n in range(2000)]
+
+    assert chisquare(np.bincount(landings, minlength=20)).pvalue > 0.001
+
+
+def test_each_set_of_check_positions_is_as_likely():
+    randomness = Randomness(bytes(32))
+    counts = Counter(tuple(distinct_positions(randomness, 2, 5)) for _ in range(3000))
+
+    assert len(counts) == 10
+    assert chisquare(list(counts.values())).pvalue > 0.001
