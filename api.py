@@ -27,7 +27,7 @@ from qke.common.keys.seeding import RESERVE_BITS, seed_stores
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.agreed_code import check_bit_count
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.quantities import parse_count, parse_epsilon, parse_qber
 from qke.common.randomness import Randomness
 from qke.common.security.finite_plan import TYPICAL_SAMPLE_BITS, plan_round
@@ -101,7 +101,7 @@ def run_protocol(
     rules = AliceRules(protocol=protocol, epsilon=_parsed("epsilon", parse_epsilon, epsilon))
     if code is not None:
         _check_use(_code(code), rules)
-    hers, his = _tape("alice_bits", alice_bits), _tape("bob_bits", bob_bits)
+    hers, his = _reader("alice_bits", alice_bits), _reader("bob_bits", bob_bits)
     if hers.rows != his.rows or not hers.rows:
         raise InputError(
             f"alice_bits has {hers.rows:,} bits and bob_bits {his.rows:,}; give the two strings "
@@ -112,7 +112,7 @@ def run_protocol(
     reserve_bits = RESERVE_BITS + TAG_KEY_BITS * (hers.rows // ROUND_BITS)
     stores = seed_stores((None, None), Randomness(), seed_bits, reserve_bits)
     with closing(stores[0]), closing(stores[1]):
-        planner = RecordedPlanner(rules, stores[0].books, hers, code=code)
+        planner = RecordedPlanner(rules, stores[0].state, hers, code=code)
         alice, bob = run_in_memory(planner, Policy(rules, code, his), stores)
     if alice.done and alice.done.reason == "refused":
         raise InputError(alice.done.detail)
@@ -155,8 +155,8 @@ def _check_use(code: Code, rules: AliceRules) -> None:
         )
 
 
-def _tape(argument: str, bits: ArrayLike) -> Tape:
-    return Tape(SiftedBits.of(Bits.pack(_bits(argument, bits, dimensions=1))), argument)
+def _reader(argument: str, bits: ArrayLike) -> RecordingReader:
+    return RecordingReader(SiftedBits.of(Bits.pack(_bits(argument, bits, dimensions=1))), argument)
 
 
 def _bits(argument: str, values: ArrayLike, dimensions: int) -> BitArray:

@@ -7,20 +7,20 @@ from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import Tape, require_fit
+from qke.common.protocol.recording_reader import RecordingReader, require_fit
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.wire import read_bits
 
 
-def align(round: Round, tape: Tape) -> Steps[None]:
-    ours, recording = tape.describe(round), tape.recording
+def align(round: Round, reader: RecordingReader) -> Steps[None]:
+    ours, recording = reader.describe(round), reader.recording
     round.send(ours)
     bobs = yield from round.expect(Recording)
-    require_fit(ours, bobs, tape.name)
+    require_fit(ours, bobs, reader.name)
     if isinstance(recording, Measurements):
-        recording = yield from _sift(round, recording, bobs, tape.name)
+        recording = yield from _sift(round, recording, bobs, reader.name)
     yield from round.expect(Aligned)
-    tape.wind(round, recording)
+    reader.load_sifted(round, recording)
 
 
 def _sift(round: Round, ours: Measurements, bobs: Recording, name: str) -> Steps[SiftedBits]:

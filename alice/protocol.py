@@ -14,8 +14,7 @@ from qke.common.errors import PeerError
 from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
 from qke.common.keys import commit
 from qke.common.keys.state import TAG_KEY_BITS, Shares
-from qke.common.protocol import checks, extraction
-from qke.common.protocol import sampling as shuffling
+from qke.common.protocol import checks, extraction, sampling
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import (
     Acceptance,
@@ -57,7 +56,7 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
     if isinstance(plan.raw, Qubits):
         sifted = yield from send_and_sift(round, plan.raw)
     else:
-        sifted = read_stretch(round, planner.tape, plan.raw, for_key=method is not None)
+        sifted = read_stretch(round, planner.reader, plan.raw, for_key=method is not None)
     bits = yield from estimate(round, sifted, layout)
     match terms, method:
         case PaperTerms(protocol="improved") as paper, Code() as code:
@@ -67,7 +66,7 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
         case _, FinitePlan() as finite:
             yield from finite_key(round, finite, bits)
         case _:
-            planner.judge(round.report, round.store.books)
+            planner.judge(round.report, round.store.state)
             round.report.outcome = "calibrated"
             round.send(Calibrated(round=round.number))
 
@@ -92,7 +91,7 @@ def estimate(round: Round, sifted: Bits, layout: checks.Layout) -> Steps[BitArra
     # Step 6: a random order makes the blocks, and what is left over is the sample.
     checks.require_enough(round.report, len(sifted), layout)
     seed = round.randomness.token()
-    bits, sample = layout.split(shuffling.shuffle(sifted, seed))
+    bits, sample = layout.split(sampling.shuffle(sifted, seed))
     round.send(Sample(round=round.number, seed=seed, bits=sample.data))
     reply = yield from round.expect(SampleReply)
     checks.compare_samples(round.report, sample, read_bits(reply.bits, len(sample)))
@@ -113,7 +112,7 @@ def improved(
     blocks = checks.keep_decoded(round.report, blocks, read_bits(decoded.blocks, blocks.columns))
 
     # Step 10: compare μ random bits of each block's key.
-    positions = shuffling.distinct_positions(round.randomness, terms.mu, code.m)
+    positions = sampling.distinct_positions(round.randomness, terms.mu, code.m)
     compared = np.array(positions, np.int64)
     check = extraction.check_bits(code, blocks, compared).to_bits()
     round.send(Check(round=round.number, positions=positions, bits=check.data))
@@ -132,9 +131,9 @@ def improved(
 def original(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Steps[None]:
     # Step 7 of section II B: κ masks the syndromes, so it is spent whatever follows.
     blocks = Matrix.from_array(bits.reshape(code.n, terms.blocks))
-    with round.store.transaction() as books:
-        offset = books.heads["kappa"]
-        kappa = commit.take(round.store, books, "kappa", code.c * terms.blocks)
+    with round.store.transaction() as state:
+        offset = state.heads["kappa"]
+        kappa = commit.take(round.store, state, "kappa", code.c * terms.blocks)
     round.report.preshared_bits_spent = len(kappa)
     masked = extraction.mask(extraction.syndromes(code, blocks), kappa)
     round.send(Syndromes(round=round.number, bits=masked.to_bits().data, kappa_offset=offset))
@@ -182,28 +181,28 @@ def seal_and_commit(
     unverified: Bits | None = None,
 ) -> Steps[None]:
     store, report = round.store, round.report
-    kappa_offset = store.books.heads["kappa"] + store.books.pledged_kappa()
+    kappa_offset = store.state.heads["kappa"] + store.state.pledged_kappa()
     key = make_key(store.read("kappa", kappa_offset, kappa_bits))
     made = key if unverified is None else unverified
-    with store.transaction() as books:
-        tag_offset = books.heads["tags"]
-        tag_keys = commit.take(store, books, "tags", TAG_KEY_BITS)
-        shares = share_out(len(key), kappa_bits, books, goal) if key else Shares()
+    with store.transaction() as state:
+        tag_offset = state.heads["tags"]
+        tag_keys = commit.take(store, state, "tags", TAG_KEY_BITS)
+        shares = share_out(len(key), kappa_bits, state, goal) if key else Shares()
         header = Tag(
             round=round.number, tag_offset=tag_offset, kappa_offset=kappa_offset, shares=shares
         )
         ours, bobs = round_tags(tag_keys, round.transcript, header, key)
-        commit.stage(store, books, report, key, len(made), shares, kappa_bits, bobs)
-        name = books.pending[-1].commit
+        commit.stage(store, state, report, key, len(made), shares, kappa_bits, bobs)
+        name = state.pending[-1].commit
     report.auth_bits_spent = TAG_KEY_BITS
     round.send(header.model_copy(update={"tag": ours}))
 
     reply = yield from round.expect(Commit)
-    if store.books.pending[0].commit != name:
+    if store.state.pending[0].commit != name:
         raise PeerError("a commit out of order")
     if not hmac.compare_digest(reply.tag, bobs):
         raise Aborted("authentication", "Bob's tag does not match: a message was altered")
-    with store.transaction() as books:
-        commit.commit_oldest(store, books)
+    with store.transaction() as state:
+        commit.commit_oldest(store, state)
     report.committed(len(made), kappa_bits)
     round.world.emit(NewKey(made))

@@ -16,19 +16,19 @@ class AliceSession(Session):
         super().__init__(world, planner.rules.round_timeout)
         self._planner = planner
         self._plans: dict[int, Plan] = {}
-        self._may_plan = planner.tape is None
+        self._may_plan = planner.reader is None
         self._finished = False
-        books = world.store.books
-        self._secret = bytes.fromhex(books.secret)
-        self._hello = Hello(nonce=world.randomness.token(16), ledger=books.ledger())
-        self.latest_round = books.last_attempt
+        state = world.store.state
+        self._secret = bytes.fromhex(state.secret)
+        self._hello = Hello(nonce=world.randomness.token(16), ledger=state.summary())
+        self.latest_round = state.last_attempt
         world.emit(ToPeer(wire.encode(wire.sealed(self._hello, self._secret, b""))))
 
     def advance(self, channel_is_up: bool) -> None:
         world, planner = self.world, self._planner
-        while self.greeted and self._may_plan and (channel_is_up or planner.tape):
+        while self.greeted and self._may_plan and (channel_is_up or planner.reader):
             in_flight = self._plans.values()
-            plan = planner.next(world.store.books, in_flight, world.randomness, world.clock())
+            plan = planner.next(world.store.state, in_flight, world.randomness, world.clock())
             if plan is None:
                 break
             round = self._new_round(self.latest_round + 1)
@@ -36,7 +36,7 @@ class AliceSession(Session):
             self._run(round, run_round(round, plan, planner))
         if self.greeted and planner.done and not self.rounds and not self._finished:
             self._finished = True
-            if planner.tape:
+            if planner.reader:
                 ending = Finished(reason=planner.done.reason, detail=planner.done.detail)
                 world.emit(ToPeer(wire.encode(ending)))
             world.emit(planner.done)
@@ -45,16 +45,16 @@ class AliceSession(Session):
         welcome, store = packet.message, self.world.store
         if self.greeted or not isinstance(welcome, Welcome):
             raise PeerError(f"an unexpected {wire.NAMES[type(welcome)]} message")
-        recovery.check_link(store.books, welcome.ledger)
+        recovery.check_link(store.state, welcome.ledger)
         wire.check_seal(welcome, self._secret, self._hello.nonce)
-        recovery.check_ledgers("alice", self._hello.ledger, welcome.ledger)
-        with store.transaction() as books:
-            recovery.settle_pending(store, books, welcome.ledger, welcome.last_tag)
-            recovery.catch_up(store, books, welcome.ledger)
+        recovery.check_summaries("alice", self._hello.ledger, welcome.ledger)
+        with store.transaction() as state:
+            recovery.settle_pending(store, state, welcome.ledger, welcome.last_tag)
+            recovery.catch_up(store, state, welcome.ledger)
         self._greeted(self._hello.nonce + welcome.nonce)
-        if self._planner.tape:
+        if self._planner.reader:
             round = self._new_round(self.latest_round + 1)
-            self._run(round, align(round, self._planner.tape))
+            self._run(round, align(round, self._planner.reader))
 
     def _ended(self, round: Round) -> None:
         self._plans.pop(round.number, None)

@@ -8,11 +8,11 @@ from qke.common.codes.assisted import Code
 from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
 from qke.common.files.matrices.library import load_code
-from qke.common.keys.state import TAG_KEY_BITS, Books
+from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.checks import Method
 from qke.common.protocol.messages import Proposal
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Calibration, CodeIdentity, FiniteTerms, PaperTerms, Stretch
 from qke.common.security.finite_plan import FinitePlan
@@ -26,13 +26,13 @@ class Policy:
 
     rules: Rules
     fixed: Code | None = None
-    tape: Tape | None = None
+    reader: RecordingReader | None = None
 
 
-def accept(proposal: Proposal, policy: Policy, books: Books) -> Method:
+def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Method:
     terms, rules = proposal.terms, policy.rules
     _require(
-        isinstance(proposal.raw, Stretch) == (policy.tape is not None),
+        isinstance(proposal.raw, Stretch) == (policy.reader is not None),
         "only one party has a recording; give both --raw, or neither",
     )
     if isinstance(terms, Calibration):
@@ -47,7 +47,7 @@ def accept(proposal: Proposal, policy: Policy, books: Books) -> Method:
     )
     if isinstance(terms, FiniteTerms):
         return _accept_finite(terms, rules)
-    return _accept_paper(terms, policy, books)
+    return _accept_paper(terms, policy, state)
 
 
 def _accept_finite(terms: FiniteTerms, rules: Rules) -> FinitePlan:
@@ -66,7 +66,7 @@ def _accept_finite(terms: FiniteTerms, rules: Rules) -> FinitePlan:
     return plan
 
 
-def _accept_paper(terms: PaperTerms, policy: Policy, books: Books) -> Code:
+def _accept_paper(terms: PaperTerms, policy: Policy, state: StoreState) -> Code:
     rules, fixed = policy.rules, policy.fixed
     _require(
         terms.protocol == "original" or terms.mu >= rules.mu,
@@ -76,9 +76,9 @@ def _accept_paper(terms: PaperTerms, policy: Policy, books: Books) -> Code:
     block_bits = terms.blocks * code.n
     _require(code.m - code.c > terms.mu, "the code has no net gain")
     _require(block_bits <= MAX_ROUND_BITS, "the round is past the size limit")
-    _require(terms.blocks * code.c <= books.level("kappa"), "the round needs more κ than Bob has")
+    _require(terms.blocks * code.c <= state.level("kappa"), "the round needs more κ than Bob has")
     # A recording cannot send more qubits, so it pays for a small sample with a lower threshold.
-    least = least_sample(block_bits) if policy.tape else sample_size(block_bits)
+    least = least_sample(block_bits) if policy.reader else sample_size(block_bits)
     _require(terms.sample_bits >= least, "the sample is too small")
     _require(
         terms.threshold <= abort_threshold(code.privacy_rate, terms.sample_bits),

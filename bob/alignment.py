@@ -6,20 +6,20 @@ from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.limits import MAX_LIST
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import Tape, require_fit
+from qke.common.protocol.recording_reader import RecordingReader, require_fit
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.wire import read_bits
 
 
-def align(round: Round, alices: Recording, tape: Tape | None) -> Steps[None]:
-    if tape is None:
+def align(round: Round, alices: Recording, reader: RecordingReader | None) -> Steps[None]:
+    if reader is None:
         raise Aborted("refused", "Alice has a recording and Bob has none; give both --raw")
-    ours, recording = tape.describe(round), tape.recording
-    require_fit(alices, ours, tape.name)
+    ours, recording = reader.describe(round), reader.recording
+    require_fit(alices, ours, reader.name)
     round.send(ours)
     if isinstance(recording, Measurements):
         recording = yield from _sift(round, recording)
-    tape.wind(round, recording)
+    reader.load_sifted(round, recording)
     round.send(Aligned(round=round.number))
 
 

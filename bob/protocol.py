@@ -15,8 +15,7 @@ from qke.common.errors import PeerError
 from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
 from qke.common.keys import commit
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.protocol import checks, extraction
-from qke.common.protocol import sampling as shuffling
+from qke.common.protocol import checks, extraction, sampling
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import (
     Acceptance,
@@ -52,13 +51,13 @@ from qke.common.security.finite_plan import FinitePlan
 
 def run_round(round: Round, proposal: Proposal, policy: Policy) -> Steps[None]:
     terms = proposal.terms
-    method = accept(proposal, policy, round.store.books)
+    method = accept(proposal, policy, round.store.state)
     layout = checks.begin(round.report, terms, method)
     round.send(Acceptance(round=round.number))
     if isinstance(proposal.raw, Qubits):
         sifted = yield from measure_and_sift(round, proposal.raw)
     else:
-        sifted = read_stretch(round, policy.tape, proposal.raw, for_key=method is not None)
+        sifted = read_stretch(round, policy.reader, proposal.raw, for_key=method is not None)
     bits = yield from estimate(round, sifted, layout)
     match terms, method:
         case PaperTerms(protocol="improved") as paper, Code() as code:
@@ -93,7 +92,7 @@ def estimate(round: Round, sifted: Bits, layout: checks.Layout) -> Steps[BitArra
     # Step 6: Alice's order makes the blocks, and what is left over is the sample.
     checks.require_enough(round.report, len(sifted), layout)
     announced = yield from round.expect(Sample)
-    bits, sample = layout.split(shuffling.shuffle(sifted, announced.seed))
+    bits, sample = layout.split(sampling.shuffle(sifted, announced.seed))
     checks.compare_samples(round.report, sample, read_bits(announced.bits, len(sample)))
     round.send(SampleReply(round=round.number, bits=sample.data))
     checks.require_few_errors(round.report, layout)
@@ -132,11 +131,11 @@ def original(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Ste
     # Step 8 of section II B: κ unmasks the syndromes, and the decoder's guess is trusted.
     announced = yield from round.expect(Syndromes)
     masked = _syndromes(announced, code, terms)
-    with round.store.transaction() as books:
+    with round.store.transaction() as state:
         kappa_bits = code.c * terms.blocks
-        if announced.kappa_offset != books.heads["kappa"] or kappa_bits > books.level("kappa"):
+        if announced.kappa_offset != state.heads["kappa"] or kappa_bits > state.level("kappa"):
             raise PeerError("syndromes masked with the wrong part of the preshared key")
-        kappa = commit.take(round.store, books, "kappa", kappa_bits)
+        kappa = commit.take(round.store, state, "kappa", kappa_bits)
     round.report.preshared_bits_spent = kappa_bits
     blocks, _decoded = _correct(round, code, bits, extraction.mask(masked, kappa))
 
@@ -177,21 +176,21 @@ def verify_and_commit(
     round: Round, kappa_bits: int, make_key: Callable[[Bits], Bits], unverified: Bits | None = None
 ) -> Steps[None]:
     header = yield from round.expect(Tag)
-    store, report, books = round.store, round.report, round.store.books
-    if (header.tag_offset, header.kappa_offset) != (books.heads["tags"], books.heads["kappa"]):
+    store, report, state = round.store, round.report, round.store.state
+    if (header.tag_offset, header.kappa_offset) != (state.heads["tags"], state.heads["kappa"]):
         raise PeerError("a tag made with the wrong part of the preshared key")
-    if books.level("tags") < TAG_KEY_BITS or books.level("kappa") < kappa_bits:
+    if state.level("tags") < TAG_KEY_BITS or state.level("kappa") < kappa_bits:
         raise PeerError("a tag made with preshared key that does not exist")
     key = make_key(store.read("kappa", header.kappa_offset, kappa_bits))
     made = key if unverified is None else unverified
-    with store.transaction() as books:
+    with store.transaction() as state:
         # Spent even if the tag is wrong: a forger gets one try at each key.
-        tag_keys = commit.take(store, books, "tags", TAG_KEY_BITS)
+        tag_keys = commit.take(store, state, "tags", TAG_KEY_BITS)
         alices, ours = round_tags(tag_keys, round.transcript[:-1], header, key)
         genuine = hmac.compare_digest(header.tag, alices) and header.shares.total() == len(key)
         if genuine:
-            commit.stage(store, books, report, key, len(made), header.shares, kappa_bits, ours)
-            commit.commit_oldest(store, books)
+            commit.stage(store, state, report, key, len(made), header.shares, kappa_bits, ours)
+            commit.commit_oldest(store, state)
     report.auth_bits_spent = TAG_KEY_BITS
     if not genuine:
         raise Aborted(

@@ -20,7 +20,7 @@ class BobSession(Session):
     def advance(self, channel_is_up: bool) -> None:
         # An Alice without a recording waits in silence for her channel.
         is_overdue = self.world.clock() - self._opened > self._timeout
-        if self._policy.tape and self.greeted and not self.latest_round and is_overdue:
+        if self._policy.reader and self.greeted and not self.latest_round and is_overdue:
             self.world.emit(Done("refused", "Alice has offered no recording; give both --raw"))
 
     def _open(self, packet: wire.Packet) -> None:
@@ -39,31 +39,31 @@ class BobSession(Session):
         elif isinstance(message, Recording) and self.greeted and not self.rounds:
             round = self._new_round(message.round)
             round.hear(packet)
-            self._run(round, align(round, message, self._policy.tape))
+            self._run(round, align(round, message, self._policy.reader))
         elif isinstance(message, Finished) and self.greeted:
-            if self._policy.tape:
+            if self._policy.reader:
                 self.world.emit(Done(message.reason, message.detail))
         else:
             raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
 
     def _ended(self, round: Round) -> None:
         # An Alice without a recording never says that she has finished.
-        if self._policy.tape and round.report.reason == "refused":
+        if self._policy.reader and round.report.reason == "refused":
             self.world.emit(Done("refused", str(round.report.detail)))
 
     def _welcome(self, hello: Hello) -> None:
-        store, books = self.world.store, self.world.store.books
-        secret = bytes.fromhex(books.secret)
+        store, state = self.world.store, self.world.store.state
+        secret = bytes.fromhex(state.secret)
         welcome = Welcome(
             nonce=self.world.randomness.token(16),
-            ledger=books.ledger(),
-            last_tag=bytes.fromhex(books.last_tag),
+            ledger=state.summary(),
+            last_tag=bytes.fromhex(state.last_tag),
         )
         # Sent before the checks, so that Alice too can name what is wrong.
         self.world.emit(ToPeer(wire.encode(wire.sealed(welcome, secret, hello.nonce))))
-        recovery.check_link(books, hello.ledger)
+        recovery.check_link(state, hello.ledger)
         wire.check_seal(hello, secret, b"")
-        recovery.check_ledgers("bob", hello.ledger, welcome.ledger)
-        with store.transaction() as books:
-            recovery.catch_up(store, books, hello.ledger)
+        recovery.check_summaries("bob", hello.ledger, welcome.ledger)
+        with store.transaction() as state:
+            recovery.catch_up(store, state, hello.ledger)
         self._greeted(hello.nonce + welcome.nonce)

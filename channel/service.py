@@ -12,7 +12,7 @@ from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
 from qke.channel.physics import Fibre
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.api.monitor import serve_monitor
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_CHANNEL_FRAME
@@ -29,7 +29,9 @@ _MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operat
 class Channel:
     def __init__(self, config: ChannelConfig, log: Log) -> None:
         self.log = log
-        self._line = Line(Fibre(config.qber, config.loss, config.eve), Randomness())
+        self._simulator = ChannelSimulator(
+            Fibre(config.qber, config.loss, config.eve), Randomness()
+        )
         self._turn = asyncio.Lock()
         self._parties: dict[str, ServerConnection] = {}
         self._busy_seconds = 0.0
@@ -61,7 +63,7 @@ class Channel:
     async def _carry(self, half: Prepare | Measure) -> None:
         async with self._turn:
             started = time.monotonic()
-            answers = await asyncio.to_thread(self._line.receive, half)
+            answers = await asyncio.to_thread(self._simulator.receive, half)
             self._busy_seconds += time.monotonic() - started
         for answer in answers:
             if bob := self._parties.get("bob"):
@@ -70,29 +72,31 @@ class Channel:
 
     def _adjust(self, changes: Message) -> Conditions:
         if values := changes.model_dump(exclude_none=True):
-            self._line.fibre = replace(self._line.fibre, **values)
-            self.log.event("conditions", f"now {self.conditions()}", **asdict(self._line.fibre))
-        return Conditions(**asdict(self._line.fibre))
+            self._simulator.fibre = replace(self._simulator.fibre, **values)
+            self.log.event(
+                "conditions", f"now {self.conditions()}", **asdict(self._simulator.fibre)
+            )
+        return Conditions(**asdict(self._simulator.fibre))
 
     def conditions(self) -> str:
         return ", ".join(
-            f"{name} {100 * rate:g}%" for name, rate in asdict(self._line.fibre).items()
+            f"{name} {100 * rate:g}%" for name, rate in asdict(self._simulator.fibre).items()
         )
 
     def missing(self) -> list[str]:
         return [role for role in ("alice", "bob") if role not in self._parties]
 
     def state(self) -> dict[str, Any]:
-        return {"role": "channel", "missing": self.missing(), **asdict(self._line.fibre)}
+        return {"role": "channel", "missing": self.missing(), **asdict(self._simulator.fibre)}
 
     def collect(self) -> Iterator[Metric]:
-        line = self._line
+        simulator = self._simulator
         yield GaugeMetricFamily(
             "qke_ready", "1 when both parties are connected", not self.missing()
         )
-        yield CounterMetricFamily("qke_qubits", "Qubits measured", line.qubits_measured)
-        yield GaugeMetricFamily("qke_qubits_held", "Qubits that wait", line.qubits_held)
-        for name, rate in asdict(line.fibre).items():
+        yield CounterMetricFamily("qke_qubits", "Qubits measured", simulator.qubits_measured)
+        yield GaugeMetricFamily("qke_qubits_held", "Qubits that wait", simulator.qubits_held)
+        for name, rate in asdict(simulator.fibre).items():
             yield GaugeMetricFamily(f"qke_channel_{name}", f"The {name} setting", rate)
         stages = CounterMetricFamily("qke_stage_seconds", "Time at work", labels=["stage"])
         stages.add_metric(["qubits"], self._busy_seconds)

@@ -11,7 +11,7 @@ from qke.common.randomness import Randomness
 _MAX_BATCHES = 4 * WINDOW
 
 
-class Line:
+class ChannelSimulator:
     """Alice's and Bob's halves of a batch come in either order. Only Bob is ever answered."""
 
     def __init__(self, fibre: Fibre, randomness: Randomness) -> None:

@@ -1,13 +1,6 @@
 """The commands and their flags."""
 
-from qke.cli.flags import bench as bench_flags
-from qke.cli.flags import cert as cert_flags
-from qke.cli.flags import code as code_flags
-from qke.cli.flags import keys as key_flags
-from qke.cli.flags import lab as lab_flags
-from qke.cli.flags import link as link_flags
-from qke.cli.flags import rate as rate_flags
-from qke.cli.flags import record as record_flags
+from qke.cli.flags import bench, cert, code, keys, lab, link, rate, record
 from qke.cli.flags.shared import Parser
 
 
@@ -19,7 +12,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-    groups = (link_flags, key_flags, cert_flags, record_flags, code_flags, rate_flags, lab_flags)
-    for group in (*groups, bench_flags):
+    groups = (link, keys, cert, record, code, rate, lab)
+    for group in (*groups, bench):
         group.add_commands(commands)
     return parser

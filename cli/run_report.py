@@ -9,7 +9,7 @@ from qke.common.report import RoundReport
 NO_KEY = 3
 
 
-def render_ledger(summary: dict[str, Any]) -> str:
+def render_summary(summary: dict[str, Any]) -> str:
     if "recorded_bits" in summary and not (summary["calibration_bits"] or summary["key_bits"]):
         # The calibration itself was given up, so there is nothing to add up.
         return _no_key(summary)

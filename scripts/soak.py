@@ -72,7 +72,7 @@ async def fill(folder: Path) -> None:
     async with asyncio.timeout(600):
         while True:
             with contextlib.closing(KeyStore.inspect(folder / "alice" / "keys.db")) as store:
-                if min(map(store.books.level, PARTIES)) >= CAPACITY_BITS // 2:
+                if min(map(store.state.level, PARTIES)) >= CAPACITY_BITS // 2:
                     return
             await asyncio.sleep(0.5)
 

@@ -12,9 +12,9 @@ from qke.common.codes.assisted import Code
 from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError, StoreError
 from qke.common.keys.recovery import START_OVER
-from qke.common.keys.state import TAG_KEY_BITS, Books
+from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.protocol.agreed_code import fixed_code, identity
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted, Done
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.randomness import Randomness
@@ -33,19 +33,23 @@ class Plan:
 class Planner:
     """Outlives connections, so that what it has learned of the channel is kept."""
 
-    tape: Tape | None = None
+    reader: RecordingReader | None = None
     _paper_sizing = PaperSizing
     _longest_pause = 1.0
 
     def __init__(
-        self, rules: AliceRules, books: Books, rounds: int | None = None, code: Code | None = None
+        self,
+        rules: AliceRules,
+        state: StoreState,
+        rounds: int | None = None,
+        code: Code | None = None,
     ) -> None:
         """`code` stands in for the one that the rules name."""
         self.rules = rules
         self.done: Done | None = None
         self._fixed = fixed = code or fixed_code(rules)
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
-        self._sizing = self._new_sizing(rules, books.level("kappa"))
+        self._sizing = self._new_sizing(rules, state.level("kappa"))
         self._detections = Frequency()
         self._supply: Supply = ChannelSupply(self._detections)
         self._errors = Frequency()
@@ -56,16 +60,16 @@ class Planner:
         self._not_before = -math.inf
 
     def next(
-        self, books: Books, in_flight: Collection[Plan], randomness: Randomness, now: float
+        self, state: StoreState, in_flight: Collection[Plan], randomness: Randomness, now: float
     ) -> Plan | None:
         """The next round, or None to wait."""
         if self.done or len(in_flight) >= min(self._window, self._rounds_left):
             return None
         if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
             return None
-        if self._pool_is_full(books, in_flight) or not self._can_pay_for_tags(books, in_flight):
+        if self._pool_is_full(state, in_flight) or not self._can_pay_for_tags(state, in_flight):
             return None
-        draft = self._draft(books, in_flight) if self._errors.trials else None
+        draft = self._draft(state, in_flight) if self._errors.trials else None
         if in_flight and not (draft and draft.is_full):
             return None
         self._not_before = now + self.rules.round_interval
@@ -74,11 +78,11 @@ class Planner:
         raw = self._take_calibration(randomness)
         return Plan(raw, self._calibration) if raw else None
 
-    def judge(self, calibration: RoundReport, books: Books) -> None:
+    def judge(self, calibration: RoundReport, state: StoreState) -> None:
         """Abort a calibration after which no round could give key."""
         self._observe(calibration)
-        if not self._draft(books, ()):
-            raise self._obstacle(books.level("kappa"))
+        if not self._draft(state, ()):
+            raise self._obstacle(state.level("kappa"))
 
     def learn(self, report: RoundReport) -> None:
         is_judged = report.protocol == "calibration" and report.qber is not None
@@ -106,12 +110,12 @@ class Planner:
             return FiniteSizing(rules)
         return self._paper_sizing(rules, self._fixed, kappa)
 
-    def _draft(self, books: Books, in_flight: Collection[Plan]) -> Draft | None:
-        return self._draft_for(self._supply.room(self._sizing.wanted_bits), books, in_flight)
+    def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
+        return self._draft_for(self._supply.room(self._sizing.wanted_bits), state, in_flight)
 
-    def _draft_for(self, room: int, books: Books, in_flight: Collection[Plan]) -> Draft | None:
+    def _draft_for(self, room: int, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
-        return self._sizing.draft(room, self._errors, books.level("kappa"), pledged)
+        return self._sizing.draft(room, self._errors, state.level("kappa"), pledged)
 
     def _take_calibration(self, randomness: Randomness) -> Qubits | Stretch | None:
         return self._supply.take_calibration(self._sizing.calibration_bits, randomness)
@@ -133,17 +137,17 @@ class Planner:
         self._errors.observe(report.sample_errors, report.sample_bits)
         self._detections.observe(report.qubits_detected, report.qubits_sent)
 
-    def _pool_is_full(self, books: Books, in_flight: Collection[Plan]) -> bool:
+    def _pool_is_full(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
         missing = sum(
             max(0, self.rules.pool_capacity_bits // 2 - level)
-            for level in (books.level("alice"), books.level("bob"))
+            for level in (state.level("alice"), state.level("bob"))
         )
-        missing += max(0, RESERVE_GOAL - books.level("tags"))
+        missing += max(0, RESERVE_GOAL - state.level("tags"))
         return missing <= sum(plan.draft.net_key_bits for plan in in_flight)
 
-    def _can_pay_for_tags(self, books: Books, in_flight: Collection[Plan]) -> bool:
-        untagged = len(in_flight) - len(books.pending)
-        affordable = books.level("tags") >= (untagged + 1) * TAG_KEY_BITS
+    def _can_pay_for_tags(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
+        untagged = len(in_flight) - len(state.pending)
+        affordable = state.level("tags") >= (untagged + 1) * TAG_KEY_BITS
         if not affordable and not in_flight:
             raise StoreError(
                 "the reserve of tag keys is used up by rounds that added no key; find what "

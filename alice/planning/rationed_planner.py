@@ -5,7 +5,7 @@ from collections.abc import Collection
 from qke.alice.planning.planner import Plan, Planner
 from qke.alice.planning.shares import RESERVE_GOAL
 from qke.alice.planning.sizing import Draft
-from qke.common.keys.state import Books
+from qke.common.keys.state import StoreState
 from qke.common.randomness import Randomness
 
 # From this much, `improved` builds both up again in a few rounds.
@@ -20,17 +20,17 @@ NOTICE = (
 
 class RationedPlanner(Planner):
     def next(
-        self, books: Books, in_flight: Collection[Plan], randomness: Randomness, now: float
+        self, state: StoreState, in_flight: Collection[Plan], randomness: Randomness, now: float
     ) -> Plan | None:
         one_block = self._fixed.c if self._fixed else 1
-        if _spare_kappa(books) < one_block or books.level("tags") <= KEPT_TAG_BITS:
+        if _spare_kappa(state) < one_block or state.level("tags") <= KEPT_TAG_BITS:
             return None
-        return super().next(books, in_flight, randomness, now)
+        return super().next(state, in_flight, randomness, now)
 
-    def _draft_for(self, room: int, books: Books, in_flight: Collection[Plan]) -> Draft | None:
+    def _draft_for(self, room: int, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         # Rounds of `original` run one at a time, so no κ is pledged.
-        return self._sizing.draft(room, self._errors, _spare_kappa(books), 0)
+        return self._sizing.draft(room, self._errors, _spare_kappa(state), 0)
 
 
-def _spare_kappa(books: Books) -> int:
-    return books.level("kappa") - KEPT_KAPPA_BITS
+def _spare_kappa(state: StoreState) -> int:
+    return state.level("kappa") - KEPT_KAPPA_BITS

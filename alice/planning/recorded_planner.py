@@ -7,12 +7,12 @@ from qke.alice.planning.history import Frequency
 from qke.alice.planning.planner import Plan, Planner
 from qke.alice.planning.recorded_sizing import RecordedSizing
 from qke.alice.planning.sizing import Draft
-from qke.alice.planning.supply import TapeSupply
+from qke.alice.planning.supply import RecordingSupply
 from qke.common.codes.assisted import Code
 from qke.common.files.recordings.measurements import SiftedBits
-from qke.common.keys.state import Books
+from qke.common.keys.state import StoreState
 from qke.common.limits import MAX_ROUND_BITS
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted, Done
 from qke.common.protocol.terms import Stretch
 from qke.common.randomness import Randomness
@@ -32,29 +32,29 @@ _FINITE_KEY_REACH = 0.09
 class RecordedPlanner(Planner):
     _paper_sizing = RecordedSizing
     _longest_pause = 0.0
-    _supply: TapeSupply
-    tape: Tape
+    _supply: RecordingSupply
+    reader: RecordingReader
 
     def __init__(
         self,
         rules: AliceRules,
-        books: Books,
-        tape: Tape,
+        state: StoreState,
+        reader: RecordingReader,
         rounds: int | None = None,
         code: Code | None = None,
     ) -> None:
-        super().__init__(rules, books, rounds, code)
-        self.tape, self._supply = tape, TapeSupply(tape)
+        super().__init__(rules, state, rounds, code)
+        self.reader, self._supply = reader, RecordingSupply(reader)
 
     def learn(self, report: RoundReport) -> None:
         super().learn(report)
         if report.reason == "refused":
             self.done = Done("refused", str(report.detail))
 
-    def _draft(self, books: Books, in_flight: Collection[Plan]) -> Draft | None:
+    def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         # Where rounds of one size are too short for key, full ones may still give some.
         full = min(self._supply.left, self._sizing.wanted_bits)
-        return super()._draft(books, in_flight) or self._draft_for(full, books, in_flight)
+        return super()._draft(state, in_flight) or self._draft_for(full, state, in_flight)
 
     def _take_calibration(self, randomness: Randomness) -> Stretch | None:
         wanted = self._sizing.wanted_bits
@@ -67,7 +67,7 @@ class RecordedPlanner(Planner):
         return self._supply.take_calibration(wanted, randomness)
 
     def _obstacle(self, kappa: int) -> Aborted:
-        if self.tape.is_spent:
+        if self.reader.is_spent:
             return self._too_many_errors()
         # Nothing is lost yet, so stop here and let the user mend the files.
         obstacle = self._explain(kappa)
@@ -75,7 +75,7 @@ class RecordedPlanner(Planner):
         return obstacle
 
     def _explain(self, kappa: int) -> Aborted:
-        errors, tape = self._errors, self.tape
+        errors, reader = self._errors, self.reader
         at_this_rate = f"at an error rate of {errors.rate:.1%}"
         spread = _DOUBT**2 / errors.trials
         highest = errors.rate + spread / 2 + math.sqrt(spread * errors.rate + spread**2 / 4)
@@ -84,16 +84,16 @@ class RecordedPlanner(Planner):
         if needed is None:
             return self._too_many_errors()
         needed = math.ceil(_MARGIN * needed)
-        length = needed + 2 * TapeSupply.calibration_size(needed)
+        length = needed + 2 * RecordingSupply.calibration_size(needed)
         remedy = ""
         if needed > self._sizing.wanted_bits:
             remedy = f"--round-bits {min(needed, MAX_ROUND_BITS)}"
-            if tape.length >= length:
+            if reader.length >= length:
                 return Aborted("too_many_errors", f"{at_this_rate}, key needs {remedy}")
-        rows = math.ceil(length * tape.rows / tape.length)
+        rows = math.ceil(length * reader.rows / reader.length)
         return Aborted(
             "too_few_sifted",
-            f"the recording is too short for any key: it holds {tape.length:,} sifted bits, and "
+            f"the recording is too short for any key: it holds {reader.length:,} sifted bits, and "
             f"{at_this_rate} it would need {length:,}"
             + ("" if sure else " or more")
             + (f" (about {rows:,} rows of Alice's)" if rows != length else "")
@@ -106,7 +106,7 @@ class RecordedPlanner(Planner):
         sizing = self._new_sizing(rules, kappa)
 
         def suffices(room: int) -> bool:
-            trials = TapeSupply.calibration_size(room)
+            trials = RecordingSupply.calibration_size(room)
             errors = Frequency(qber * trials, trials)
             if isinstance(sizing, RecordedSizing):
                 return sizing.gives_key(room, errors, kappa)
@@ -129,7 +129,7 @@ class RecordedPlanner(Planner):
                 "; near 50%, the files are probably misaligned: check that they come from one run, "
                 "and agree on the first row, the index, the bit order and the names of the states"
             )
-        elif qber > _UNSIFTED_RATE and isinstance(self.tape.recording, SiftedBits):
+        elif qber > _UNSIFTED_RATE and isinstance(self.reader.recording, SiftedBits):
             hint = "; near 25%, the bits may not be sifted yet, and then need a basis column"
         elif self.rules.protocol != "finite-key" and qber < _FINITE_KEY_REACH:
             hint = "; --protocol finite-key stands more errors"
@@ -137,6 +137,6 @@ class RecordedPlanner(Planner):
             "too_many_errors", f"no key can be made at an error rate of {qber:.1%}{hint}"
         )
 
-    def _pool_is_full(self, books: Books, in_flight: Collection[Plan]) -> bool:
+    def _pool_is_full(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
         # A recording cannot wait for applications to draw.
         return False

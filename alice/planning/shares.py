@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qke.common.keys.state import TAG_KEY_BITS, Books, Pool, Shares
+from qke.common.keys.state import TAG_KEY_BITS, Pool, Shares, StoreState
 
 RESERVE_GOAL = 128 * TAG_KEY_BITS
 
@@ -16,19 +16,19 @@ class KappaGoal:
 NO_KAPPA = KappaGoal(0, 0)
 
 
-def share_out(key_bits: int, kappa_bits: int, books: Books, goal: KappaGoal) -> Shares:
+def share_out(key_bits: int, kappa_bits: int, state: StoreState, goal: KappaGoal) -> Shares:
     """Replace the κ just spent, refill the reserve, raise κ, and give applications the rest.
 
     κ is replaced first, or a link with one preshared bit could be left with none.
     """
 
     def level(pool: Pool) -> int:
-        return books.level(pool) + books.incoming(pool)
+        return state.level(pool) + state.incoming(pool)
 
     def up_to(target: int, present: int, spare: int) -> int:
         return max(0, min(target - present, spare))
 
-    kappa_level = level("kappa") - books.pledged_kappa()
+    kappa_level = level("kappa") - state.pledged_kappa()
     spare = key_bits - kappa_bits
     tags = up_to(RESERVE_GOAL, level("tags"), spare)
     growth = up_to(goal.needed, kappa_level, spare - tags)

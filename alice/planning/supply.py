@@ -5,7 +5,7 @@ import math
 from qke.alice.planning.history import Frequency
 from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.limits import MAX_QUBITS
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.terms import Qubits, Stretch
 from qke.common.randomness import Randomness
 
@@ -39,14 +39,14 @@ class ChannelSupply:
         return max(self.detections.rate - 3 * self.detections.deviation, 1e-6)
 
 
-class TapeSupply:
-    def __init__(self, tape: Tape) -> None:
-        self._tape = tape
+class RecordingSupply:
+    def __init__(self, reader: RecordingReader) -> None:
+        self._reader = reader
         self._next = 0
 
     @property
     def left(self) -> int:
-        return self._tape.length - self._next
+        return self._reader.length - self._next
 
     @staticmethod
     def calibration_size(round_bits: int) -> int:
@@ -67,9 +67,9 @@ class TapeSupply:
     def take_calibration(self, round_bits: int, randomness: Randomness) -> Stretch:
         count = self.calibration_size(min(round_bits, self.left))
         # What an earlier try made public may have moved a little since, and must not become key.
-        if self._tape.was_tried and not self._next:
+        if self._reader.was_tried and not self._next:
             count = 2 * self.calibration_size(min(self.left, FINITE_ROUND_BITS))
         return self.take(min(count, self.left), 0, randomness)
 
 
-Supply = ChannelSupply | TapeSupply
+Supply = ChannelSupply | RecordingSupply

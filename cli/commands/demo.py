@@ -12,7 +12,7 @@ from pathlib import Path
 
 from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
 from qke.cli.progress import RunProgress
-from qke.cli.run_report import NO_KEY, render_ledger, render_trace, whole_round
+from qke.cli.run_report import NO_KEY, render_summary, render_trace, whole_round
 from qke.common.api.summary import Summary
 from qke.common.errors import InputError, QkeError
 from qke.common.keys.seeding import RESERVE_BITS
@@ -59,7 +59,7 @@ def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace)
     if arguments.json:
         print(json.dumps(summary))
     else:
-        print(render_ledger(summary))
+        print(render_summary(summary))
     if not summary["key_bits"]:
         if arguments.json:
             print(f"qke: no key was made: {summary['last_abort_detail']}", file=sys.stderr)

@@ -15,14 +15,14 @@ from qke.alice.planning.recorded_planner import RecordedPlanner
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
 from qke.cli.progress import RunProgress
-from qke.cli.run_report import NO_KEY, render_ledger
+from qke.cli.run_report import NO_KEY, render_summary
 from qke.common.api.observer import Observer
 from qke.common.errors import InputError, PeerError
 from qke.common.keys.key_file import KeyFile
 from qke.common.log import Log
 from qke.common.network.lifetime import first_to_end, run_service
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Done, Role
 from qke.common.service.party import open_store
 from qke.common.service.warm_up import warm_up
@@ -46,7 +46,7 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
     if arguments.json or config.log_format == "json":
         print(json.dumps(summary))
     else:
-        print(render_ledger(summary))
+        print(render_summary(summary))
     if done.reason == "disconnected":
         raise PeerError(done.detail)
     if summary["key_bits"]:
@@ -59,21 +59,21 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
 def _serve(
     config: AliceConfig | BobConfig, observer: Observer, arguments: Namespace
 ) -> Done | None:
-    tape = _open_tape(arguments, observer.log) if arguments.raw else None
+    reader = _open_reader(arguments, observer.log) if arguments.raw else None
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
     observer.log.event("preparing", "loading kernels and codes; the first use compiles them")
     if isinstance(config, AliceConfig):
-        planner = _planner(config, observer, tape, arguments.rounds)
+        planner = _planner(config, observer, reader, arguments.rounds)
         warm_up(config.protocol, decodes=False)
         service = alice.serve(config, observer, planner, key_out)
     else:
-        policy = Policy(config, fixed_code(config), tape)
+        policy = Policy(config, fixed_code(config), reader)
         warm_up(config.protocol, decodes=True)
         service = bob.serve(config, observer, policy, key_out)
-    if tape and not arguments.supervised:
+    if reader and not arguments.supervised:
         peer = "Bob" if isinstance(config, AliceConfig) else "Alice"
         service = _unless_deserted(service, observer, peer, config.round_timeout)
-    if not (tape and sys.stderr.isatty()):
+    if not (reader and sys.stderr.isatty()):
         return run_service(service)
     with RunProgress() as progress:
         observer.on_round = lambda: progress.show(observer.summary, rounds=None)
@@ -81,15 +81,15 @@ def _serve(
 
 
 def _planner(
-    config: AliceConfig, observer: Observer, tape: Tape | None, rounds: int | None
+    config: AliceConfig, observer: Observer, reader: RecordingReader | None, rounds: int | None
 ) -> Planner:
-    books = observer.store.books
-    if tape:
-        return RecordedPlanner(config, books, tape, rounds)
+    state = observer.store.state
+    if reader:
+        return RecordedPlanner(config, state, reader, rounds)
     if config.protocol == "original" and rounds is None:
         observer.log.event("notice", NOTICE)
-        return RationedPlanner(config, books)
-    return Planner(config, books, rounds)
+        return RationedPlanner(config, state)
+    return Planner(config, state, rounds)
 
 
 async def _unless_deserted(
@@ -117,10 +117,10 @@ async def _unless_deserted(
     return endings[0]
 
 
-def _open_tape(arguments: Namespace, log: Log) -> Tape:
+def _open_reader(arguments: Namespace, log: Log) -> RecordingReader:
     # The CSV reader is large, and a live link has no use for it.
     from qke.common.files.recordings.readers import open_recording
 
     log.event("reading", f"reading {arguments.raw}")
     recording = open_recording(arguments.raw, arguments.raw_format, arguments.bit_order)
-    return Tape(recording, arguments.raw.name)
+    return RecordingReader(recording, arguments.raw.name)

@@ -13,7 +13,7 @@ import numpy as np
 from qke.channel.physics import Fibre, transmit
 from qke.cli.progress import RunProgress
 from qke.common.errors import InputError
-from qke.common.files.recordings import writers as forms
+from qke.common.files.recordings import writers
 from qke.common.files.recordings.measurements import Measurements
 from qke.common.randomness import Randomness
 
@@ -24,7 +24,7 @@ _BYTES_A_BIT = {"table": 4, "states": 2, "text": 2, "lines": 4, "npy": 2, "packe
 
 def run(arguments: Namespace) -> int:
     form, length = arguments.format, arguments.length
-    paths = [arguments.folder / f"{role}{forms.SUFFIXES[form]}" for role in ("alice", "bob")]
+    paths = [arguments.folder / f"{role}{writers.SUFFIXES[form]}" for role in ("alice", "bob")]
     _check(arguments, paths)
     with ExitStack() as undo, ExitStack() as stack:
         files = []
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> int:
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             undo.callback(path.unlink)
             files.append(stack.enter_context(os.fdopen(descriptor, "wb")))
-            files[-1].write(forms.header(form, length, indexed=arguments.loss > 0))
+            files[-1].write(writers.header(form, length, indexed=arguments.loss > 0))
         progress = stack.enter_context(RunProgress())
         for start in range(0, length, _QUBITS_AT_ONCE):
             progress.count(start, length, "written")
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
                 file.write(piece)
         stack.close()
         undo.pop_all()
-    unit = "qubits" if form in forms.UNSIFTED_FORMS else "sifted bits"
+    unit = "qubits" if form in writers.UNSIFTED_FORMATS else "sifted bits"
     command = ["qke", "demo", "--alice-raw", str(paths[0]), "--bob-raw", str(paths[1])]
     if arguments.bit_order != "big":
         command += ["--bit-order", arguments.bit_order]
@@ -75,12 +75,12 @@ def _simulate(arguments: Namespace, start: int, count: int) -> Iterator[bytes]:
     """Alice's piece, then Bob's."""
     randomness, form = Randomness(), arguments.format
     bits, bases = randomness.bits(count), randomness.bits(count)
-    if form not in forms.UNSIFTED_FORMS:
+    if form not in writers.UNSIFTED_FORMATS:
         # Sifting keeps just the qubits that arrived and were measured in Alice's basis.
         fibre = Fibre(qber=arguments.qber, eve=arguments.eve)
         outcomes, _ = transmit(fibre, bits, bases, bases, randomness)
         for each in (bits, outcomes):
-            yield forms.encode_bits(form, each, arguments.bit_order)
+            yield writers.encode_bits(form, each, arguments.bit_order)
         return
     fibre, chosen = Fibre(arguments.qber, arguments.loss, arguments.eve), randomness.bits(count)
     outcomes, arrived = transmit(fibre, bits, bases, chosen, randomness)
@@ -89,6 +89,6 @@ def _simulate(arguments: Namespace, start: int, count: int) -> Iterator[bytes]:
         (outcomes, chosen, np.flatnonzero(arrived.unpack())),
     ):
         index = start + rows if arguments.loss else None
-        yield forms.encode_rows(
+        yield writers.encode_rows(
             form, Measurements(values.unpack()[rows], axes.unpack()[rows], index)
         )

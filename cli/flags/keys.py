@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qke.cli.flags import shared as flags
+from qke.cli.flags import shared
 from qke.cli.flags.shared import Commands, Parser, add_command, add_json
 
 
@@ -15,8 +15,8 @@ def add_commands(commands: Commands) -> None:
     take.add_argument(
         "--for", dest="other", metavar="NAME", help="who may collect them (the other side's app)"
     )
-    take.add_argument("--number", type=flags.count, default=1, metavar="N", help="how many (1)")
-    take.add_argument("--size", type=flags.count, default=256, metavar="N", help="bits each (256)")
+    take.add_argument("--number", type=shared.count, default=1, metavar="N", help="how many (1)")
+    take.add_argument("--size", type=shared.count, default=256, metavar="N", help="bits each (256)")
     _add_output(take)
 
     get = add_command(actions, "get", "keys", "collect keys that the other side has drawn")

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qke.cli.flags import shared as flags
+from qke.cli.flags import shared
 from qke.cli.flags.shared import Commands, Parser, add_command, add_json
 from qke.common.errors import InputError
 from qke.common.quantities import parse_qber
@@ -31,14 +31,14 @@ def _add_sweep(commands: Commands) -> None:
         "--qber",
         nargs="+",
         action="extend",
-        type=flags.flag_type(_error_rates),
+        type=shared.flag_type(_error_rates),
         required=True,
         metavar="P",
         help="error rates, as 0.02, 2%% or FIRST:LAST:STEP",
     )
     sweep.add_argument(
         "--samples",
-        type=flags.count,
+        type=shared.count,
         default=200_000,
         metavar="N",
         help="blocks a point (the paper's 200000)",
@@ -84,11 +84,11 @@ def _add_reproduce(commands: Commands) -> None:
 
 def _add_sampling(command: Parser) -> None:
     command.add_argument(
-        "--max-errors", type=flags.count, metavar="N", help="end a point at this many block errors"
+        "--max-errors", type=shared.count, metavar="N", help="end a point at this many block errors"
     )
     command.add_argument(
         "--seed",
-        type=flags.count_from(0, 2**32 - 1),
+        type=shared.count_from(0, 2**32 - 1),
         default=0,
         metavar="N",
         help="picks the channel's errors (0)",
@@ -96,7 +96,7 @@ def _add_sampling(command: Parser) -> None:
     where = command.add_mutually_exclusive_group()
     where.add_argument(
         "--workers",
-        type=flags.count_from(1, 1024),
+        type=shared.count_from(1, 1024),
         metavar="N",
         help="local processes (one a core)",
     )
@@ -107,13 +107,13 @@ def _add_check(command: Parser) -> None:
     check = command.add_mutually_exclusive_group()
     check.add_argument(
         "--epsilon",
-        type=flags.epsilon,
+        type=shared.epsilon,
         default=1e-6,
         metavar="E",
         help="the key's bit error rate that μ is chosen for (1e-6)",
     )
     check.add_argument(
-        "--mu", type=flags.count_from(0, 10_000), metavar="N", help="a fixed μ, as a live link has"
+        "--mu", type=shared.count_from(0, 10_000), metavar="N", help="a fixed μ, as a live link has"
     )
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from qke.cli.flags import shared as flags
+from qke.cli.flags import shared
 from qke.cli.flags.shared import Commands, Parser, add_command, add_json, count_from
 from qke.common.defaults import PORT_BASE
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
@@ -18,7 +18,7 @@ def add_commands(commands: Commands) -> None:
         _add_party(commands, role)
     channel = add_command(commands, "channel", "service", "run the simulated quantum channel")
     _add_service(channel)
-    flags.add_conditions(channel)
+    shared.add_conditions(channel)
     status = add_command(commands, "status", "status", "show a party's pool, totals and last abort")
     _add_config(status)
     add_json(status)
@@ -26,10 +26,10 @@ def add_commands(commands: Commands) -> None:
 
 def _add_demo(commands: Commands) -> None:
     demo = add_command(commands, "demo", "demo", "run all three services here and compare the keys")
-    flags.add_conditions(demo)
+    shared.add_conditions(demo)
     _add_rules(demo, plans=True)
     demo.add_argument(
-        "--rounds", type=flags.count, metavar="N", help="rounds to run (10; 3 for finite-key)"
+        "--rounds", type=shared.count, metavar="N", help="rounds to run (10; 3 for finite-key)"
     )
     _add_seed_bits(demo)
     demo.add_argument("--trace", action="store_true", help="print each message of each round")
@@ -62,7 +62,7 @@ def _add_init(commands: Commands) -> None:
         help="the first of seven ports (7400)",
     )
     _add_seed_bits(init)
-    flags.add_conditions(init)
+    shared.add_conditions(init)
     _add_rules(init, plans=True)
     for role in ("alice", "bob", "channel"):
         init.add_argument(
@@ -75,7 +75,7 @@ def _add_party(commands: Commands, role: str) -> None:
     _add_service(party)
     _add_rules(party, plans=role == "alice")
     if role == "alice":
-        party.add_argument("--rounds", type=flags.count, metavar="N", help="stop after N rounds")
+        party.add_argument("--rounds", type=shared.count, metavar="N", help="stop after N rounds")
     party.add_argument(
         "--raw", type=Path, metavar="FILE", help="use this recording, not the channel, and exit"
     )
@@ -121,7 +121,7 @@ def _add_rules(command: Parser, plans: bool) -> None:
         "--mu", type=count_from(0, MAX_MU), metavar="N", help="check bits a block (20)"
     )
     command.add_argument(
-        "--epsilon", type=flags.epsilon, metavar="E", help="finite-key's bound for a round (1e-10)"
+        "--epsilon", type=shared.epsilon, metavar="E", help="finite-key's bound for a round (1e-10)"
     )
     if plans:
         command.add_argument(
@@ -140,4 +140,4 @@ def _add_raw_form(command: Parser) -> None:
         default="auto",
         help="the form of a recording (auto)",
     )
-    flags.add_bit_order(command)
+    shared.add_bit_order(command)

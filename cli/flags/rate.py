@@ -2,18 +2,18 @@
 
 from pathlib import Path
 
-from qke.cli.flags import shared as flags
+from qke.cli.flags import shared
 from qke.common.defaults import EPSILON, FINITE_ROUND_BITS
 from qke.common.limits import MAX_ROUND_BITS
 
 
-def add_commands(commands: flags.Commands) -> None:
-    rate = flags.add_command(
+def add_commands(commands: shared.Commands) -> None:
+    rate = shared.add_command(
         commands, "rate", "rate", "print or plot the key rate that finite-key is expected to reach"
     )
     rate.add_argument(
         "--qber",
-        type=flags.qber,
+        type=shared.qber,
         nargs="+",
         action="extend",
         metavar="P",
@@ -21,14 +21,14 @@ def add_commands(commands: flags.Commands) -> None:
     )
     rate.add_argument(
         "--round-bits",
-        type=flags.count_from(2, MAX_ROUND_BITS),
+        type=shared.count_from(2, MAX_ROUND_BITS),
         default=FINITE_ROUND_BITS,
         metavar="N",
         help="sifted bits a round (1e7)",
     )
     rate.add_argument(
         "--epsilon",
-        type=flags.epsilon,
+        type=shared.epsilon,
         default=EPSILON,
         metavar="E",
         help="the security bound of a round (1e-10)",
@@ -39,4 +39,4 @@ def add_commands(commands: flags.Commands) -> None:
         metavar="FILE",
         help="also draw it beside the paper's codes and the limit, as .png, .svg or .pdf",
     )
-    flags.add_json(rate)
+    shared.add_json(rate)

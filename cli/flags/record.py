@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from qke.cli.flags import shared as flags
+from qke.cli.flags import shared
 from qke.cli.flags.shared import Commands, add_command
 from qke.common.defaults import CONDITIONS
 
@@ -19,11 +19,11 @@ def add_commands(commands: Commands) -> None:
     )
     record.add_argument(
         "--length",
-        type=flags.count_from(1, 10**12),
+        type=shared.count_from(1, 10**12),
         default=10**6,
         metavar="N",
         help="qubits sent, or bits in a sifted form (1e6)",
     )
-    flags.add_conditions(record)
+    shared.add_conditions(record)
     record.set_defaults(**CONDITIONS)
-    flags.add_bit_order(record)
+    shared.add_bit_order(record)

@@ -10,7 +10,7 @@ from functools import partial
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.group_commit import Clerk, settle
+from qke.common.api.group_commit import GroupCommit, settle
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError, StoreError
 from qke.common.keys.state import WaitingKey
@@ -45,13 +45,13 @@ class Delivery:
         self.capacity_bits = config.pool_capacity_bits // 2
         self._config = config
         self._wishes: asyncio.Queue[_Wish] | None = None
-        self._clerk = Clerk(store)
+        self._group_commit = GroupCommit(store)
 
     async def draw(self, master: str, slave: str, size: int, number: int) -> dict[bytes, Bits]:
         """New keys by their IDs. On return, the slave can collect them."""
         if self._wishes is None:
             raise NoKey("the other side of the link is not connected")
-        if size * number > self.store.books.level(self.role):
+        if size * number > self.store.state.level(self.role):
             raise NoKey("the pool holds too little key; try again later")
         key_ids = [uuid.uuid4().bytes for _ in range(number)]
         order = Order(master=master, slave=slave, size=size, key_ids=key_ids)
@@ -69,17 +69,17 @@ class Delivery:
         order = Order(master=master, slave=slave, size=8, key_ids=key_ids)
 
         def hand_over() -> list[Bits]:
-            with self.store.transaction() as books:
-                return draws.collect(self.store, books, order, time.time())
+            with self.store.transaction() as state:
+                return draws.collect(self.store, state, order, time.time())
 
         try:
-            return dict(zip(key_ids, await self._clerk.do(hand_over), strict=True))
+            return dict(zip(key_ids, await self._group_commit.do(hand_over), strict=True))
         except StoreError:
             raise NoKey("the key store has failed") from None
 
     async def run(self) -> None:
         """Hand over collected keys and expire the others, with or without the peer."""
-        await first_to_end(self._clerk.run(), self._expire())
+        await first_to_end(self._group_commit.run(), self._expire())
 
     async def exchange(
         self,
@@ -129,7 +129,7 @@ class Delivery:
                         drawn = await answers.get()
                 except TimeoutError:
                     raise PeerError("no answer to a draw") from None
-                taken = await self._clerk.do(partial(desk.take, drawn))
+                taken = await self._group_commit.do(partial(desk.take, drawn))
                 for wish, keys in zip(batch, taken, strict=True):
                     settle(wish.keys, keys or NoKey(_REFUSED))
 
@@ -137,7 +137,7 @@ class Delivery:
             while True:
                 draw, expires = await questions.get(), time.time() + self._config.key_lifetime
                 job = partial(desk.set_aside, draw, expires, self._config.pool_capacity_bits)
-                await connection.send(wire.encode(await self._clerk.do(job)))
+                await connection.send(wire.encode(await self._group_commit.do(job)))
 
         self._wishes = wishes
         try:
@@ -157,13 +157,13 @@ class Delivery:
             return self.store.expired_waiting(time.time())
 
         def forget() -> None:
-            with self.store.transaction() as books:
-                draws.forget(self.store, books, expired())
+            with self.store.transaction() as state:
+                draws.forget(self.store, state, expired())
 
         while True:
             # Looking first spares an idle link a write each second.
             if await asyncio.to_thread(expired):
-                await self._clerk.do(forget)
+                await self._group_commit.do(forget)
             else:
                 await asyncio.sleep(1)
 

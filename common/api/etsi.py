@@ -50,7 +50,7 @@ class _KeyIds(BaseModel):
 def serve_keys(config: PartyConfig, delivery: Delivery) -> AbstractAsyncContextManager[None]:
     async def status(request: web.Request) -> web.Response:
         master, slave = _parties(request)
-        books, capacity = delivery.store.books, min(delivery.capacity_bits // KEY_SIZE, 2**31 - 1)
+        state, capacity = delivery.store.state, min(delivery.capacity_bits // KEY_SIZE, 2**31 - 1)
         return web.json_response(
             {
                 "source_KME_ID": delivery.role,
@@ -58,7 +58,7 @@ def serve_keys(config: PartyConfig, delivery: Delivery) -> AbstractAsyncContextM
                 "master_SAE_ID": master,
                 "slave_SAE_ID": slave,
                 "key_size": KEY_SIZE,
-                "stored_key_count": min(books.level(delivery.role) // KEY_SIZE, capacity),
+                "stored_key_count": min(state.level(delivery.role) // KEY_SIZE, capacity),
                 "max_key_count": capacity,
                 "max_key_per_request": MAX_KEYS_A_REQUEST,
                 "max_key_size": MAX_KEY_SIZE,

@@ -15,7 +15,7 @@ _REFUSALS = (KeysNotFound, NotTheRecipient, PeerError)
 _MOST_TURNS = 8
 
 
-class Clerk:
+class GroupCommit:
     def __init__(self, store: KeyStore) -> None:
         self._store = store
         self._jobs: list[_Job] = []

@@ -53,13 +53,13 @@ class Observer:
         }
 
     def collect(self) -> Iterator[Metric]:
-        books = self.store.books
+        state = self.store.state
         for name, meaning, total in (
-            ("rounds", "Rounds, committed or aborted", books.totals.get("rounds", 0)),
-            ("key_bits", "Key made", books.totals.get("key_bits", 0)),
-            ("preshared_bits_spent", "Preshared key spent as kappa", books.heads["kappa"]),
-            ("auth_bits_spent", "Preshared key spent on tags", books.heads["tags"]),
-            ("drawn_bits", "Key drawn by applications", books.heads["alice"] + books.heads["bob"]),
+            ("rounds", "Rounds, committed or aborted", state.totals.get("rounds", 0)),
+            ("key_bits", "Key made", state.totals.get("key_bits", 0)),
+            ("preshared_bits_spent", "Preshared key spent as kappa", state.heads["kappa"]),
+            ("auth_bits_spent", "Preshared key spent on tags", state.heads["tags"]),
+            ("drawn_bits", "Key drawn by applications", state.heads["alice"] + state.heads["bob"]),
         ):
             yield CounterMetricFamily(f"qke_{name}", meaning, total)
         sampled = self._sampled
@@ -68,17 +68,17 @@ class Observer:
             ("qber", "Error rate in the latest sample", sampled.qber),
             ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),
-            ("waiting_bits", "Key drawn and not yet collected here", books.waiting_bits),
-            ("epsilon_sum", "Sum of the finite-key rounds' epsilon", books.epsilon_sum),
+            ("waiting_bits", "Key drawn and not yet collected here", state.waiting_bits),
+            ("epsilon_sum", "Sum of the finite-key rounds' epsilon", state.epsilon_sum),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"qke_{name}", meaning, float(value))
         aborts = CounterMetricFamily("qke_aborts", "Aborted rounds", labels=["reason"])
         for reason in get_args(Reason):
-            aborts.add_metric([reason], books.abort_reasons.get(reason, 0))
+            aborts.add_metric([reason], state.abort_reasons.get(reason, 0))
         pools = GaugeMetricFamily("qke_pool_bits", "Key in each pool", labels=["pool"])
         for pool in POOLS:
-            pools.add_metric([pool], books.level(pool))
+            pools.add_metric([pool], state.level(pool))
         stages = CounterMetricFamily("qke_stage_seconds", "Time at work", labels=["stage"])
         for stage, seconds in self._stage_seconds.items():
             stages.add_metric([stage], seconds)

@@ -7,26 +7,26 @@ from qke.common.report import TOTALS
 
 
 def status(store: KeyStore) -> dict[str, Any]:
-    books = store.books
-    totals = dict.fromkeys(("rounds", "rounds_aborted", *TOTALS), 0) | books.totals
-    spent = {"preshared_bits_spent": books.heads["kappa"], "auth_bits_spent": books.heads["tags"]}
+    state = store.state
+    totals = dict.fromkeys(("rounds", "rounds_aborted", *TOTALS), 0) | state.totals
+    spent = {"preshared_bits_spent": state.heads["kappa"], "auth_bits_spent": state.heads["tags"]}
     net = totals["key_bits"] - sum(spent.values())
-    drawn = books.heads["alice"] + books.heads["bob"]
+    drawn = state.heads["alice"] + state.heads["bob"]
     return {
-        "role": books.role,
-        "link": books.link,
-        "last_round": books.last_round,
-        "pool_bits": books.level("alice") + books.level("bob"),
+        "role": state.role,
+        "link": state.link,
+        "last_round": state.last_round,
+        "pool_bits": state.level("alice") + state.level("bob"),
         "pool_by_protocol": {
             protocol: {"bits": bits, "epsilon": epsilon}
             for protocol, bits, epsilon in store.origins()
         },
-        "preshared_bits": books.level("kappa"),
-        "auth_bits": books.level("tags"),
-        "waiting_bits": books.waiting_bits,
-        "rounds_in_doubt": len(books.pending),
-        "epsilon_sum": books.epsilon_sum,
+        "preshared_bits": state.level("kappa"),
+        "auth_bits": state.level("tags"),
+        "waiting_bits": state.waiting_bits,
+        "rounds_in_doubt": len(state.pending),
+        "epsilon_sum": state.epsilon_sum,
         "totals": totals | spent | {"net_key_bits": net, "drawn_bits": drawn},
-        "abort_reasons": books.abort_reasons,
-        "last_abort": books.last_abort and books.last_abort.model_dump(),
+        "abort_reasons": state.abort_reasons,
+        "last_abort": state.last_abort and state.last_abort.model_dump(),
     }

@@ -17,7 +17,7 @@ LANES = 16
 UNITS_PER_BIT = 128
 FLOAT_ONE = 0x3F800000
 
-_RATIOS, _ODDS = Vector(types.int16, LANES), Vector(types.int32, LANES)
+_RATIOS, _LIKELIHOODS = Vector(types.int16, LANES), Vector(types.int32, LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _PAIRS = ir.VectorType(ir.IntType(32), LANES // 2)
 _PATTERNS = ir.VectorType(ir.IntType(32), LANES)
@@ -35,7 +35,7 @@ def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
 
 
 @operation
-def to_odds(_typing: Any, _magnitudes: Any) -> Any:
+def to_likelihoods(_typing: Any, _magnitudes: Any) -> Any:
     """2^−magnitude. The even lanes come first, because that order needs no shuffle."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
@@ -43,7 +43,7 @@ def to_odds(_typing: Any, _magnitudes: Any) -> Any:
         even = builder.shl(odd, _constant(_PAIRS, 16))
         return _shuffle(builder, even, odd, list(range(LANES)))
 
-    return _ODDS(_RATIOS), emit
+    return _LIKELIHOODS(_RATIOS), emit
 
 
 @operation
@@ -58,7 +58,7 @@ def log_ratio(_typing: Any, _numerators: Any, _denominators: Any) -> Any:
         high = builder.and_(odd, _constant(_PAIRS, -1 << 16))
         return builder.bitcast(builder.or_(low, high), _SHORTS)
 
-    return _RATIOS(_ODDS, _ODDS), emit
+    return _RATIOS(_LIKELIHOODS, _LIKELIHOODS), emit
 
 
 def _fused(negated: bool) -> Any:
@@ -69,7 +69,7 @@ def _fused(negated: bool) -> Any:
             result = call_llvm(builder, f"llvm.fmuladd.v{LANES}f32", _FLOATS, operands)
             return builder.bitcast(result, _PATTERNS)
 
-        return _ODDS(_ODDS, _ODDS, _ODDS), emit
+        return _LIKELIHOODS(_LIKELIHOODS, _LIKELIHOODS, _LIKELIHOODS), emit
 
     return operation(definition)
 

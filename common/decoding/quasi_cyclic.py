@@ -24,7 +24,7 @@ from qke.common.decoding.llr import (
     count_negative,
     log_ratio,
     subtract_product,
-    to_odds,
+    to_likelihoods,
 )
 from qke.common.kernels.jit import kernel
 from qke.common.kernels.lanes import (
@@ -96,13 +96,13 @@ def _sweep(
     beliefs: Ratios,
     messages: Ratios,
     inputs: Ratios,
-    input_odds: NDArray[np.int32],
+    input_likelihoods: NDArray[np.int32],
 ) -> int:
     """Update every check once. Returns how many failed just before their update.
 
     `syndrome` has −1 for an odd check. Its further rows are the second halves of its first ones.
     """
-    ratios, floats = load(inputs, 0, LANES), load(input_odds, 0, LANES)
+    ratios, floats = load(inputs, 0, LANES), load(input_likelihoods, 0, LANES)
     max_ratio, sign_shift = splat(_MAX_RATIO, ratios), splat(15, ratios)
     rows = len(row_cuts)
     failed = visited = 0
@@ -122,19 +122,23 @@ def _sweep(
                     belief = load(beliefs, places[np.uint64(visited + edge)], LANES)
                     message = load(messages, (visited + edge) * LANES, LANES)
                     ratio = subtract_saturating(belief, message)
-                    odds = to_odds(minimum_unsigned(absolute(ratio), max_ratio))
+                    likelihoods = to_likelihoods(minimum_unsigned(absolute(ratio), max_ratio))
                     store(inputs, edge * LANES, ratio)
-                    store(input_odds, edge * LANES, odds)
+                    store(input_likelihoods, edge * LANES, likelihoods)
                     parity = parity ^ belief
                     signs = signs ^ ratio
-                    even, odd = add_product(even, odds, odd), add_product(odd, odds, even)
+                    even, odd = (
+                        add_product(even, likelihoods, odd),
+                        add_product(odd, likelihoods, even),
+                    )
                 failed += count_negative(parity)
                 odd = add_product(odd, odd, splat(_ROUNDING_GUARD, floats))
                 for edge in range(degree):
                     ratio = load(inputs, edge * LANES, LANES)
-                    odds = load(input_odds, edge * LANES, LANES)
+                    likelihoods = load(input_likelihoods, edge * LANES, LANES)
                     magnitude = log_ratio(
-                        subtract_product(even, odds, odd), subtract_product(odd, odds, even)
+                        subtract_product(even, likelihoods, odd),
+                        subtract_product(odd, likelihoods, even),
                     )
                     # The complement stands in for the negative, one unit off.
                     message = magnitude ^ ((signs ^ ratio) >> sign_shift)
@@ -186,7 +190,7 @@ class BlockDecoder:
         if rows < code.shape.first_rows:
             raise ValueError("decoding needs the syndrome of all the first rows")
         widest = int(np.diff(code.row_starts).max()) * LANES
-        beliefs, messages, inputs, odds = _WORKSPACE.arrays(
+        beliefs, messages, inputs, likelihoods = _WORKSPACE.arrays(
             LANES + code.shape.columns * (lifting + _MARGINS),
             len(code.edge_columns) * lifting,
             widest,
@@ -198,7 +202,7 @@ class BlockDecoder:
         record, idle = math.inf, 0
         # The last few errors clear in fits and starts, so wait longer once most checks hold.
         while idle < patience * (3 if record < len(signs) / 10 else 1):
-            failed = _sweep(*graph, signs, beliefs, messages, inputs, odds.view(np.int32))
+            failed = _sweep(*graph, signs, beliefs, messages, inputs, likelihoods.view(np.int32))
             self.iterations += 1
             if failed < _NEARLY_DONE:
                 errors = (columns < 0).view(np.uint8).reshape(-1)[: self._bits]

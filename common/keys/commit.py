@@ -8,28 +8,28 @@ now or at the next greeting. κ is spent by the commit alone, so a void round co
 import time
 
 from qke.common.bits import Bits
-from qke.common.keys.state import POOLS, Books, LastAbort, Origin, Pending, Pool, Shares, Store
+from qke.common.keys.state import POOLS, LastAbort, Origin, Pending, Pool, Shares, Store, StoreState
 from qke.common.report import TOTALS, RoundReport
 
 
-def spend_to(store: Store, books: Books, pool: Pool, offset: int) -> None:
-    if offset > books.tails[pool]:
+def spend_to(store: Store, state: StoreState, pool: Pool, offset: int) -> None:
+    if offset > state.tails[pool]:
         raise ValueError(f"the {pool} pool ends before offset {offset}")
-    if offset > books.heads[pool]:
-        books.heads[pool] = offset
+    if offset > state.heads[pool]:
+        state.heads[pool] = offset
         store.erase_before(pool, offset)
 
 
-def take(store: Store, books: Books, pool: Pool, count: int) -> Bits:
+def take(store: Store, state: StoreState, pool: Pool, count: int) -> Bits:
     """The pool's next bits. Use them only once the transaction has ended."""
-    bits = store.read(pool, books.heads[pool], count)
-    spend_to(store, books, pool, books.heads[pool] + count)
+    bits = store.read(pool, state.heads[pool], count)
+    spend_to(store, state, pool, state.heads[pool] + count)
     return bits
 
 
 def stage(
     store: Store,
-    books: Books,
+    state: StoreState,
     report: RoundReport,
     key: Bits,
     made_bits: int,
@@ -42,12 +42,12 @@ def stage(
     start = 0
     for pool in POOLS:
         share = key[start : start + shares.of(pool)]
-        store.write(pool, books.tails[pool] + books.incoming(pool), share, origin)
+        store.write(pool, state.tails[pool] + state.incoming(pool), share, origin)
         start += len(share)
-    books.last_attempt = max(books.last_attempt, report.round)
-    books.pending.append(
+    state.last_attempt = max(state.last_attempt, report.round)
+    state.pending.append(
         Pending(
-            commit=books.heads["tags"],
+            commit=state.heads["tags"],
             origin=origin,
             kappa_bits=kappa_bits,
             shares=shares,
@@ -57,32 +57,32 @@ def stage(
     )
 
 
-def commit_oldest(store: Store, books: Books) -> None:
-    pending = books.pending.pop(0)
-    spend_to(store, books, "kappa", books.heads["kappa"] + pending.kappa_bits)
+def commit_oldest(store: Store, state: StoreState) -> None:
+    pending = state.pending.pop(0)
+    spend_to(store, state, "kappa", state.heads["kappa"] + pending.kappa_bits)
     for pool in POOLS:
-        books.tails[pool] += pending.shares.of(pool)
-    books.last_commit, books.last_tag = pending.commit, pending.bob_tag
-    books.last_round = max(books.last_round, pending.origin.round)
-    books.epsilon_sum += pending.origin.epsilon or 0.0
-    _add(books.totals, pending.counts | {"rounds": 1})
+        state.tails[pool] += pending.shares.of(pool)
+    state.last_commit, state.last_tag = pending.commit, pending.bob_tag
+    state.last_round = max(state.last_round, pending.origin.round)
+    state.epsilon_sum += pending.origin.epsilon or 0.0
+    _add(state.totals, pending.counts | {"rounds": 1})
 
 
-def void_pending(store: Store, books: Books) -> None:
+def void_pending(store: Store, state: StoreState) -> None:
     for pool in POOLS:
-        store.erase_from(pool, books.tails[pool])
-    books.pending.clear()
+        store.erase_from(pool, state.tails[pool])
+    state.pending.clear()
 
 
 def record_abort(store: Store, report: RoundReport) -> None:
-    with store.transaction() as books:
+    with store.transaction() as state:
         reason = str(report.reason)
-        books.last_attempt = max(books.last_attempt, report.round)
-        books.last_abort = LastAbort(
+        state.last_attempt = max(state.last_attempt, report.round)
+        state.last_abort = LastAbort(
             round=report.round, reason=reason, detail=str(report.detail), time=time.time()
         )
-        _add(books.totals, _counts(report) | {"rounds": 1, "rounds_aborted": 1})
-        _add(books.abort_reasons, {reason: 1})
+        _add(state.totals, _counts(report) | {"rounds": 1, "rounds_aborted": 1})
+        _add(state.abort_reasons, {reason: 1})
 
 
 def _counts(report: RoundReport) -> dict[str, int]:

@@ -4,7 +4,7 @@ import hmac
 
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys import commit
-from qke.common.keys.state import POOLS, Books, Ledger, Store
+from qke.common.keys.state import POOLS, Store, StoreState, StoreSummary
 
 START_OVER = "set the link up again with `qke init`"
 RESTORED = (
@@ -13,15 +13,15 @@ RESTORED = (
 )
 
 
-def check_link(books: Books, theirs: Ledger) -> None:
-    if theirs.link != books.link:
+def check_link(state: StoreState, theirs: StoreSummary) -> None:
+    if theirs.link != state.link:
         raise PeerError(
-            f"a store from another `qke init` (link {theirs.link}, ours is {books.link}); "
+            f"a store from another `qke init` (link {theirs.link}, ours is {state.link}); "
             "give both parties the folders of one init"
         )
 
 
-def check_ledgers(role: str, alice: Ledger, bob: Ledger) -> None:
+def check_summaries(role: str, alice: StoreSummary, bob: StoreSummary) -> None:
     """Find a store that has gone back in time. It lacks a write that always comes first.
 
     Tag keys prove nothing: Bob spends them on a forged tag too, which Alice knows nothing of.
@@ -40,23 +40,23 @@ def check_ledgers(role: str, alice: Ledger, bob: Ledger) -> None:
         raise PeerError(f"a key store that {RESTORED}")
 
 
-def settle_pending(store: Store, books: Books, bob: Ledger, bob_tag: bytes) -> None:
+def settle_pending(store: Store, state: StoreState, bob: StoreSummary, bob_tag: bytes) -> None:
     """Alice commits what Bob has committed, and voids the rest.
 
     Bob commits in order, so his last tag vouches for the rounds before it.
     """
-    commits = [pending.commit for pending in books.pending]
+    commits = [pending.commit for pending in state.pending]
     settled = commits.index(bob.last_commit) + 1 if bob.last_commit in commits else 0
-    if settled and not hmac.compare_digest(books.pending[settled - 1].bob_tag, bob_tag.hex()):
+    if settled and not hmac.compare_digest(state.pending[settled - 1].bob_tag, bob_tag.hex()):
         raise PeerError("a commit whose tag does not match")
     for _ in range(settled):
-        commit.commit_oldest(store, books)
-    commit.void_pending(store, books)
+        commit.commit_oldest(store, state)
+    commit.void_pending(store, state)
 
 
-def catch_up(store: Store, books: Books, theirs: Ledger) -> None:
+def catch_up(store: Store, state: StoreState, theirs: StoreSummary) -> None:
     """Spend whatever the other party has spent."""
-    if any(theirs.heads.of(pool) > books.tails[pool] for pool in POOLS):
+    if any(theirs.heads.of(pool) > state.tails[pool] for pool in POOLS):
         raise PeerError("a ledger that has spent more key than was ever made")
     for pool in POOLS:
-        commit.spend_to(store, books, pool, theirs.heads.of(pool))
+        commit.spend_to(store, state, pool, theirs.heads.of(pool))

@@ -8,7 +8,7 @@ so it may not come back behind other bits.
 import numpy as np
 
 from qke.common.bits import Bits
-from qke.common.files.recordings import fingerprints as marks
+from qke.common.files.recordings import fingerprints
 from qke.common.files.recordings.fingerprints import Integers
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.state import Store
@@ -28,15 +28,17 @@ class Usage:
         self, store: Store, recording: Measurements | SiftedBits, sifted: SiftedBits
     ) -> None:
         self.is_spent = False
-        self._store, self._secret = store, bytes.fromhex(store.books.secret)
-        self._opening = sifted.read(0, min(sifted.length, marks.OPENING_BITS))
+        self._store, self._secret = store, bytes.fromhex(store.state.secret)
+        self._opening = sifted.read(0, min(sifted.length, fingerprints.OPENING_BITS))
         self._public_bits = 0
         # A table sifts differently against another partner, so its own column is marked too.
         self._strings = [sifted]
         if isinstance(recording, Measurements):
             self._strings.append(SiftedBits.of(Bits.pack(recording.bits)))
-        found = [marks.recording_marks(string, self._secret) for string in self._strings]
-        self._marks = np.concatenate([each for _, each in found])
+        found = [
+            fingerprints.recording_fingerprints(string, self._secret) for string in self._strings
+        ]
+        self._fingerprints = np.concatenate([each for _, each in found])
         self._steps = np.concatenate([positions // _STEP_BITS for positions, _ in found])
         # In sifted bits, onto which a table's rows map roughly.
         self._places = np.concatenate(
@@ -45,28 +47,31 @@ class Usage:
                 for (positions, _), string in zip(found, self._strings, strict=True)
             ]
         )
-        self._unstored = np.ones(len(self._marks), np.bool_)
+        self._unstored = np.ones(len(self._fingerprints), np.bool_)
         self._lookalikes = np.concatenate(
-            [marks.lookalike_marks(string, self._secret) for string in self._strings]
+            [fingerprints.lookalike_fingerprints(string, self._secret) for string in self._strings]
         )
-        self._tried = self._known(self._marks + 1)
+        self._tried = self._known(self._fingerprints + 1)
         self.was_tried = bool(self._tried.any() or self._known(self._lookalikes + 1).any())
 
     def objection(self) -> str | None:
         # The other party's copy differs in a few bits of each hundred, which spoils a long mark.
         alike = [
-            marks.opening_marks(form, self._secret) for form in (self._opening, ~self._opening)
+            fingerprints.opening_fingerprints(form, self._secret)
+            for form in (self._opening, ~self._opening)
         ]
         if (
-            self._known(np.concatenate((self._marks, self._lookalikes))).any()
+            self._known(np.concatenate((self._fingerprints, self._lookalikes))).any()
             or self._known(np.concatenate(alike)).sum() >= _TELLING_WINDOWS
         ):
             return (
                 "has fed this pool before, in whole or in part, perhaps under another name, in "
                 "another form or as the other party's file; use a new recording"
             )
-        for mark, step in zip(self._marks[self._tried], self._steps[self._tried], strict=True):
-            if not self._known(mark + 2 + np.arange(max(0, step - 1), _TRIED_STEPS)).any():
+        for fingerprint, step in zip(
+            self._fingerprints[self._tried], self._steps[self._tried], strict=True
+        ):
+            if not self._known(fingerprint + 2 + np.arange(max(0, step - 1), _TRIED_STEPS)).any():
                 return (
                     "holds, behind other bits, a recording whose start an earlier try made "
                     "public; use a new recording, and join none to it that has been tried"
@@ -77,19 +82,19 @@ class Usage:
         """Note that a calibration makes the first `count` sifted bits public."""
         self._public_bits = count
         early = self._steps < _TRIED_STEPS
-        self._add(self._marks[early] + 1, self._marks[early] + 2 + self._steps[early])
+        self._add(self._fingerprints[early] + 1, self._fingerprints[early] + 2 + self._steps[early])
 
     def spend(self, stop: int) -> None:
         """Note, before any of them is used, that the sifted bits up to `stop` go into key."""
         due = self._unstored & (self._places < stop)
         public = Bits() if self.is_spent else self._opening[: self._public_bits]
-        self._add(self._marks[due], marks.opening_marks(public, self._secret))
+        self._add(self._fingerprints[due], fingerprints.opening_fingerprints(public, self._secret))
         self._unstored &= ~due
         self.is_spent = True
 
     def _add(self, *groups: Integers) -> None:
         with self._store.transaction():
-            self._store.add_marks(np.concatenate(groups).tolist())
+            self._store.add_fingerprints(np.concatenate(groups).tolist())
 
     def _known(self, wanted: Integers) -> np.typing.NDArray[np.bool_]:
-        return np.isin(wanted, list(self._store.known_marks(wanted.tolist())))
+        return np.isin(wanted, list(self._store.known_fingerprints(wanted.tolist())))

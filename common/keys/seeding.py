@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from qke.common.bits import Bits
-from qke.common.keys.state import TAG_KEY_BITS, Books, Pool
+from qke.common.keys.state import TAG_KEY_BITS, Pool, StoreState
 from qke.common.keys.store import KeyStore
 from qke.common.randomness import Randomness
 
@@ -23,6 +23,6 @@ def seed_stores(
         "tags": randomness.bits(reserve_bits),
     }
     return (
-        KeyStore.create(paths[0], Books(link=link, role="alice", secret=secret), seeds),
-        KeyStore.create(paths[1], Books(link=link, role="bob", secret=secret), seeds),
+        KeyStore.create(paths[0], StoreState(link=link, role="alice", secret=secret), seeds),
+        KeyStore.create(paths[1], StoreState(link=link, role="bob", secret=secret), seeds),
     )

@@ -38,7 +38,7 @@ class Shares(Model):
         return self.tags + self.kappa + self.alice + self.bob
 
 
-class Ledger(Model):
+class StoreSummary(Model):
     """What a party tells the other of its store. A commit is named by where its tag keys end."""
 
     link: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
@@ -73,7 +73,7 @@ class LastAbort(BaseModel):
     time: float
 
 
-class Books(BaseModel):
+class StoreState(BaseModel):
     """Everything in a store but the key itself."""
 
     link: str
@@ -93,7 +93,7 @@ class Books(BaseModel):
     waiting_bits: int = 0
     writes: int = 0
 
-    def draft(self) -> "Books":
+    def draft(self) -> "StoreState":
         """A copy to change. The entries of its lists and tables are replaced, never edited."""
         fields = vars(self).items()
         return self.model_copy(
@@ -109,8 +109,8 @@ class Books(BaseModel):
     def pledged_kappa(self) -> int:
         return sum(pending.kappa_bits for pending in self.pending)
 
-    def ledger(self) -> Ledger:
-        return Ledger(
+    def summary(self) -> StoreSummary:
+        return StoreSummary(
             link=self.link,
             last_commit=self.last_commit,
             pending=[pending.commit for pending in self.pending],
@@ -133,10 +133,10 @@ class Store(Protocol):
     """Durable storage. Change the books, or call a method that writes, only in a transaction."""
 
     @property
-    def books(self) -> Books:
+    def state(self) -> StoreState:
         """The books as of the last transaction."""
 
-    def transaction(self) -> AbstractContextManager[Books]:
+    def transaction(self) -> AbstractContextManager[StoreState]:
         """All or nothing, and on disk once it ends."""
 
     def read(self, pool: Pool, offset: int, count: int) -> Bits: ...
@@ -156,6 +156,6 @@ class Store(Protocol):
 
     def erase_waiting(self, key_ids: Sequence[bytes]) -> None: ...
 
-    def add_marks(self, marks: Sequence[int]) -> None: ...
+    def add_fingerprints(self, fingerprints: Sequence[int]) -> None: ...
 
-    def known_marks(self, marks: Sequence[int]) -> set[int]: ...
+    def known_fingerprints(self, fingerprints: Sequence[int]) -> set[int]: ...

@@ -16,7 +16,7 @@ from qke.common.errors import InputError, StoreError
 from qke.common.keys.guard import Guard
 from qke.common.keys.recovery import START_OVER
 from qke.common.keys.scrubber import Scrubber
-from qke.common.keys.state import POOLS, Books, Origin, Pool, WaitingKey
+from qke.common.keys.state import POOLS, Origin, Pool, StoreState, WaitingKey
 
 FORMAT_VERSION = 1
 # Spending rewrites one chunk, so they are small.
@@ -49,34 +49,36 @@ INSERT INTO books VALUES (x'', 0);
 
 
 class KeyStore:
-    """Implements `books.Store`, for any number of threads."""
+    """Implements `state.Store`, for any number of threads."""
 
-    def __init__(self, path: Path, connection: sqlite3.Connection, books: Books | None) -> None:
+    def __init__(
+        self, path: Path, connection: sqlite3.Connection, state: StoreState | None
+    ) -> None:
         self._path = path
         self._connection = connection
         self._lock = threading.RLock()
         self._guard: Guard | None = None
-        self._shared_draft: Books | None = None
+        self._shared_draft: StoreState | None = None
         self._scrubber: Scrubber | None = None
         for setting in _SETTINGS:
             self._run(f"PRAGMA {setting}")
-        self._books_crc = 0
-        self._books = books or self._load_books()
+        self._state_crc = 0
+        self._state = state or self._load_state()
 
     @classmethod
-    def create(cls, path: Path | None, books: Books, seeds: dict[Pool, Bits]) -> "KeyStore":
+    def create(cls, path: Path | None, state: StoreState, seeds: dict[Pool, Bits]) -> "KeyStore":
         """A new store, in memory if there is no path."""
         if path:
             os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
         connection = _connect(str(path or ":memory:"))
         connection.executescript(_SCHEMA)
-        store = cls(path or Path("memory"), connection, books)
+        store = cls(path or Path("memory"), connection, state)
         if path:
             store._start_scrubbing()
-        with store.transaction() as books:
+        with store.transaction() as state:
             for pool, seed in seeds.items():
                 store.write(pool, 0, seed, Origin(round=0, protocol="preshared"))
-                books.tails[pool] = len(seed)
+                state.tails[pool] = len(seed)
         return store
 
     @classmethod
@@ -95,9 +97,9 @@ class KeyStore:
         store = cls.inspect(path)
         try:
             store._guard = Guard(path)
-            store._books = store._load_books()
+            store._state = store._load_state()
             store._verify()
-            store._guard.check(store.books.link, store.books.writes)
+            store._guard.check(store.state.link, store.state.writes)
             store._start_scrubbing()
         except BaseException:
             store.close()
@@ -113,8 +115,8 @@ class KeyStore:
                 self._guard.release()
 
     @property
-    def books(self) -> Books:
-        return self._books
+    def state(self) -> StoreState:
+        return self._state
 
     @contextmanager
     def one_commit(self) -> Iterator[None]:
@@ -126,22 +128,22 @@ class KeyStore:
                 self._shared_draft = None
 
     @contextmanager
-    def transaction(self) -> Iterator[Books]:
+    def transaction(self) -> Iterator[StoreState]:
         with self._lock:
             if self._shared_draft is not None:
                 yield self._shared_draft
                 return
-            books = self._books.draft()
+            state = self._state.draft()
             self._run("BEGIN IMMEDIATE")
             try:
-                if self._run("SELECT crc FROM books") != [(self._books_crc,)]:
+                if self._run("SELECT crc FROM books") != [(self._state_crc,)]:
                     raise StoreError(
                         f"the key store {self._path} was changed behind this service's back, by a "
                         "second service or a restore; stop that, and start again"
                     )
-                yield books
-                books.writes += 1
-                encoded = books.model_dump_json().encode()
+                yield state
+                state.writes += 1
+                encoded = state.model_dump_json().encode()
                 crc = zlib.crc32(encoded)
                 self._run("UPDATE books SET json = ?, crc = ?", encoded, crc)
                 self._run("COMMIT")
@@ -149,9 +151,9 @@ class KeyStore:
                 if self._connection.in_transaction:
                     self._run("ROLLBACK")
                 raise
-            self._books, self._books_crc = books, crc
+            self._state, self._state_crc = state, crc
             if self._guard:
-                self._guard.advance(books.link, books.writes)
+                self._guard.advance(state.link, state.writes)
             if self._scrubber:
                 self._scrubber.after_commit()
 
@@ -204,20 +206,20 @@ class KeyStore:
     def erase_waiting(self, key_ids: Sequence[bytes]) -> None:
         self._run_on_each("DELETE FROM waiting WHERE key_id IN", key_ids)
 
-    def add_marks(self, marks: Sequence[int]) -> None:
-        for mark in marks:
-            self._run("INSERT OR IGNORE INTO marks VALUES (?)", mark)
+    def add_fingerprints(self, fingerprints: Sequence[int]) -> None:
+        for fingerprint in fingerprints:
+            self._run("INSERT OR IGNORE INTO marks VALUES (?)", fingerprint)
 
-    def known_marks(self, marks: Sequence[int]) -> set[int]:
-        rows = self._run_on_each("SELECT mark FROM marks WHERE mark IN", marks)
-        return {mark for (mark,) in rows}
+    def known_fingerprints(self, fingerprints: Sequence[int]) -> set[int]:
+        rows = self._run_on_each("SELECT mark FROM marks WHERE mark IN", fingerprints)
+        return {fingerprint for (fingerprint,) in rows}
 
     def origins(self) -> list[tuple[str, int, float | None]]:
         """For each protocol: the bits that it has in the applications' pools, and their top ε."""
         return self._run(
             "SELECT protocol, sum(length), max(epsilon) FROM chunks "
             "WHERE pool = 'alice' AND start < ? OR pool = 'bob' AND start < ? GROUP BY protocol",
-            *(self.books.tails["alice"], self.books.tails["bob"]),
+            *(self.state.tails["alice"], self.state.tails["bob"]),
         )
 
     def _start_scrubbing(self) -> None:
@@ -276,14 +278,14 @@ class KeyStore:
         if not isinstance(data, bytes) or crc != _checksum(data, *labels):
             raise _damaged(self._path, "a checksum fails")
 
-    def _load_books(self) -> Books:
+    def _load_state(self) -> StoreState:
         if self._run("PRAGMA user_version")[0][0] > FORMAT_VERSION:
             raise StoreError(f"{self._path} was written by a newer qke; upgrade qke")
         try:
             ((encoded, crc),) = self._run("SELECT CAST(json AS BLOB), crc FROM books")
             if zlib.crc32(encoded) == crc:
-                self._books_crc = crc
-                return Books.model_validate_json(encoded)
+                self._state_crc = crc
+                return StoreState.model_validate_json(encoded)
         except (ValueError, TypeError, ValidationError):
             pass
         raise _damaged(self._path, "its books are unreadable")
@@ -292,12 +294,12 @@ class KeyStore:
         if self._run("PRAGMA integrity_check(1)") != [("ok",)]:
             raise _damaged(self._path, "SQLite's integrity check fails")
         for pool in POOLS:
-            stop, stride = self.books.tails[pool] + self.books.incoming(pool), 64 * _CHUNK_BITS
-            for offset in range(self.books.heads[pool], stop, stride):
+            stop, stride = self.state.tails[pool] + self.state.incoming(pool), 64 * _CHUNK_BITS
+            for offset in range(self.state.heads[pool], stop, stride):
                 self.read(pool, offset, min(stride, stop - offset))
         key_ids = [key_id for (key_id,) in self._run("SELECT key_id FROM waiting")]
         waiting_bits = sum(len(key.key) for each in key_ids for key in self.find_waiting([each]))
-        if waiting_bits != self.books.waiting_bits:
+        if waiting_bits != self.state.waiting_bits:
             raise _damaged(self._path, "key is missing")
 
 

@@ -7,7 +7,7 @@ aside first, durably, and only then does the master take its copy.
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError
 from qke.common.keys import commit
-from qke.common.keys.state import Books, Store, WaitingKey
+from qke.common.keys.state import Store, StoreState, WaitingKey
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn, Order
 from qke.common.protocol.round import Role
@@ -28,7 +28,7 @@ class DrawDesk:
         self._store = store
         self._own: Role = role
         self._other: Role = "bob" if role == "alice" else "alice"
-        self._secret = bytes.fromhex(store.books.secret)
+        self._secret = bytes.fromhex(store.state.secret)
         self._context = context
         self._asked: Draw | None = None
         self._sent = self._heard = 0
@@ -37,7 +37,7 @@ class DrawDesk:
         """As the master. Wait for the answer before asking again."""
         self._sent += 1
         self._asked = Draw(
-            sequence=self._sent, limit=self._store.books.tails[self._own], orders=orders
+            sequence=self._sent, limit=self._store.state.tails[self._own], orders=orders
         )
         return wire.sealed(self._asked, self._secret, self._context + self._own.encode())
 
@@ -48,24 +48,24 @@ class DrawDesk:
             raise PeerError("a draw out of sequence")
         self._heard += 1
         key_ids = [key_id for order in draw.orders for key_id in order.key_ids]
-        with self._store.transaction() as books:
+        with self._store.transaction() as state:
             if len(set(key_ids)) < len(key_ids) or self._store.find_waiting(key_ids):
                 raise PeerError("a draw with a key ID that is already in use")
-            offset = books.heads[self._other]
+            offset = state.heads[self._other]
             # Only key that both parties have committed.
-            shared = min(draw.limit, books.tails[self._other]) - offset
-            room, granted = min(shared, capacity_bits - books.waiting_bits), []
+            shared = min(draw.limit, state.tails[self._other]) - offset
+            room, granted = min(shared, capacity_bits - state.waiting_bits), []
             for order in draw.orders:
                 granted.append(_bits(order) <= room)
                 room -= granted[-1] * _bits(order)
-            keys = self._take(books, self._other, draw.orders, granted)
+            keys = self._take(state, self._other, draw.orders, granted)
             waiting = [
                 WaitingKey(key_id, order.master, order.slave, key, expires)
                 for order, order_keys in zip(draw.orders, keys, strict=True)
                 for key_id, key in zip(order.key_ids, order_keys, strict=False)
             ]
             self._store.add_waiting(waiting)
-            books.waiting_bits += sum(len(key.key) for key in waiting)
+            state.waiting_bits += sum(len(key.key) for key in waiting)
         drawn = Drawn(sequence=draw.sequence, offset=offset, granted=granted)
         return wire.sealed(drawn, self._secret, self._context + self._other.encode())
 
@@ -78,19 +78,19 @@ class DrawDesk:
         wanted = sum(
             _bits(order) * ok for order, ok in zip(asked.orders, drawn.granted, strict=True)
         )
-        with self._store.transaction() as books:
-            if drawn.offset != books.heads[self._own] or wanted > books.level(self._own):
+        with self._store.transaction() as state:
+            if drawn.offset != state.heads[self._own] or wanted > state.level(self._own):
                 raise PeerError("a draw from the wrong place in the pool")
-            return self._take(books, self._own, asked.orders, drawn.granted)
+            return self._take(state, self._own, asked.orders, drawn.granted)
 
     def _take(
-        self, books: Books, pool: Role, orders: list[Order], granted: list[bool]
+        self, state: StoreState, pool: Role, orders: list[Order], granted: list[bool]
     ) -> list[list[Bits]]:
         sizes = [
             [order.size] * len(order.key_ids) * ok
             for order, ok in zip(orders, granted, strict=True)
         ]
-        data = commit.take(self._store, books, pool, sum(map(sum, sizes))).data
+        data = commit.take(self._store, state, pool, sum(map(sum, sizes))).data
         keys: list[list[Bits]] = []
         start = 0
         for order_sizes in sizes:
@@ -101,7 +101,7 @@ class DrawDesk:
         return keys
 
 
-def collect(store: Store, books: Books, order: Order, now: float) -> list[Bits]:
+def collect(store: Store, state: StoreState, order: Order, now: float) -> list[Bits]:
     """Hand over all of the order's keys, once, or raise and change nothing."""
     key_ids, master, slave = order.key_ids, order.master, order.slave
     found = {key.key_id: key for key in store.find_waiting(key_ids) if key.expires > now}
@@ -109,13 +109,13 @@ def collect(store: Store, books: Books, order: Order, now: float) -> list[Bits]:
         raise NotTheRecipient
     if len(found) != len(key_ids) or any(key.master != master for key in found.values()):
         raise KeysNotFound
-    forget(store, books, list(found.values()))
+    forget(store, state, list(found.values()))
     return [found[key_id].key for key_id in key_ids]
 
 
-def forget(store: Store, books: Books, keys: list[WaitingKey]) -> None:
+def forget(store: Store, state: StoreState, keys: list[WaitingKey]) -> None:
     store.erase_waiting([key.key_id for key in keys])
-    books.waiting_bits -= sum(len(key.key) for key in keys)
+    state.waiting_bits -= sum(len(key.key) for key in keys)
 
 
 def _bits(order: Order) -> int:

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from qke.common.keys.state import Ledger, Shares
+from qke.common.keys.state import Shares, StoreSummary
 from qke.common.limits import MAX_QUBITS
 from qke.common.model import Count, Digest, Model, Rate, Text, Token
 from qke.common.protocol.terms import Raw, Terms
@@ -29,12 +29,12 @@ class Sealed(Message):
 
 class Hello(Sealed):
     nonce: Token
-    ledger: Ledger
+    ledger: StoreSummary
 
 
 class Welcome(Sealed):
     nonce: Token
-    ledger: Ledger
+    ledger: StoreSummary
     last_tag: Annotated[bytes, Field(max_length=16)]
 
 

@@ -8,7 +8,7 @@ from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.terms import Stretch
 
 
-class Tape:
+class RecordingReader:
     """Outlives connections, so that no bit is read twice."""
 
     def __init__(self, recording: Measurements | SiftedBits, name: str) -> None:
@@ -44,7 +44,7 @@ class Tape:
             round=round.number, form="table" if is_plain else "indexed", length=self.rows
         )
 
-    def wind(self, round: Round, sifted: SiftedBits) -> None:
+    def load_sifted(self, round: Round, sifted: SiftedBits) -> None:
         """Take the sifted bits, unless this store has had any of them before."""
         if not self.position:
             if not sifted.length:
@@ -84,10 +84,12 @@ def _require_random(sifted: SiftedBits, name: str) -> None:
         )
 
 
-def read_stretch(round: Round, tape: Tape | None, stretch: Stretch, for_key: bool) -> Bits:
-    if tape is None:
+def read_stretch(
+    round: Round, reader: RecordingReader | None, stretch: Stretch, for_key: bool
+) -> Bits:
+    if reader is None:
         raise Aborted("refused", "only one party has a recording; give both --raw")
-    return tape.read(round, stretch, for_key)
+    return reader.read(round, stretch, for_key)
 
 
 def require_fit(alice: Recording, bob: Recording, name: str) -> None:

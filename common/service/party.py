@@ -40,10 +40,10 @@ _BACKLOG = 8 * WINDOW
 def open_store(config: PartyConfig, role: Role) -> KeyStore:
     link = tls.own_holder(config, role).link
     store = KeyStore.open(config.store)
-    if (store.books.link, store.books.role) != (link, role):
+    if (store.state.link, store.state.role) != (link, role):
         store.close()
         raise StoreError(
-            f"{config.store} is {store.books.role}'s store for link {store.books.link}, but the "
+            f"{config.store} is {store.state.role}'s store for link {store.state.link}, but the "
             f"certificate is {role}'s for link {link}; use the folders of one `qke init`"
         )
     return store

@@ -161,7 +161,7 @@ def _write_link(folders: Mapping[str, Path], blueprint: Blueprint) -> None:
         folder.mkdir(mode=0o700)
     paths = (folders["alice"] / "keys.db", folders["bob"] / "keys.db")
     stores = seed_stores(paths, Randomness(), blueprint.seed_bits, blueprint.reserve_bits)
-    authority = Authority.create(stores[0].books.link)
+    authority = Authority.create(stores[0].state.link)
     for store in stores:
         store.close()
     for name, folder in folders.items():

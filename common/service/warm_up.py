@@ -6,14 +6,13 @@ from qke.common.bits import Bits
 from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import Decoder
 from qke.common.files.matrices.library import load_code
-from qke.common.protocol import extraction, reconciliation
-from qke.common.protocol import sampling as shuffling
+from qke.common.protocol import extraction, reconciliation, sampling
 from qke.common.protocol.sifting import select
 
 
 def warm_up(protocol: str, decodes: bool) -> None:
     ones = Bits.pack(np.ones(2048, np.uint8))
-    shuffling.shuffle(select(ones, ones), bytes(32))
+    sampling.shuffle(select(ones, ones), bytes(32))
     if protocol == "finite-key":
         return reconciliation.warm_up()
     code = load_code("PG1(2,2)")

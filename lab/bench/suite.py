@@ -5,32 +5,32 @@ from dataclasses import asdict
 from typing import Any
 
 from qke.common.service.warm_up import warm_up
-from qke.lab.bench import decoding as bench_decoder
+from qke.lab.bench import decoding
 from qke.lab.bench.key_delivery import bench_keys
 from qke.lab.bench.link import measure_link
 
 ROUND_TRIP_SECONDS = 0.02
-_IMPROVED = {"protocol": "improved", "code": bench_decoder.CODE, "qber": bench_decoder.QBER}
-_FINITE = {"protocol": "finite-key", "qber": bench_decoder.QBER}
+_IMPROVED = {"protocol": "improved", "code": decoding.CODE, "qber": decoding.QBER}
+_FINITE = {"protocol": "finite-key", "qber": decoding.QBER}
 _IMPROVED_ROUNDS, _FINITE_ROUNDS = 300, 10
 
 
 def run_benchmarks(parts: Collection[str], announce: Callable[[str], None]) -> dict[str, Any]:
-    results: dict[str, Any] = {"code": bench_decoder.CODE, "qber": bench_decoder.QBER}
+    results: dict[str, Any] = {"code": decoding.CODE, "qber": decoding.QBER}
     announce("Decoding (the first use compiles the kernels)")
     if "decoder" in parts:
-        decoder, ldpc = bench_decoder.beside_ldpc()
+        decoder, ldpc = decoding.beside_ldpc()
         announce("Decoding near the code's threshold, and on the portable path")
-        portable = bench_decoder.portable_throughput()
+        portable = decoding.portable_throughput()
         results |= {
             "decoder": asdict(decoder),
             "decoder_vs_ldpc": decoder.bits_per_second / ldpc,
-            "near_threshold": asdict(bench_decoder.near_threshold()),
+            "near_threshold": asdict(decoding.near_threshold()),
             "portable_bits_per_second": portable,
             "portable_vs_ldpc": portable / ldpc,
         }
     else:
-        ldpc = bench_decoder.ldpc_throughput()
+        ldpc = decoding.ldpc_throughput()
     results["ldpc_bits_per_second"] = ldpc
 
     def add_link(name: str, settings: dict[str, Any], rounds: int, delay: float = 0) -> float:

@@ -5,7 +5,7 @@ import pytest
 import stim
 
 from qke.channel.physics import Fibre, transmit
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.bits import Bits
 from qke.common.protocol.messages import Measure, Outcomes, Prepare, Unavailable
 from qke.common.randomness import Randomness
@@ -69,12 +69,12 @@ MEASURE = Measure(batch=bytes(16), count=16, bases=b"\x0f\x0f")
 
 @pytest.mark.parametrize("halves", [(PREPARE, MEASURE), (MEASURE, PREPARE)])
 def test_a_batch_is_measured_once_and_then_forgotten(halves):
-    line = Line(Fibre(), Randomness(SEED))
+    simulator = ChannelSimulator(Fibre(), Randomness(SEED))
 
-    assert line.receive(halves[0]) == []
-    assert line.receive(halves[1]) == [
+    assert simulator.receive(halves[0]) == []
+    assert simulator.receive(halves[1]) == [
         Outcomes(batch=bytes(16), bits=PREPARE.bits, detected=b"\xff\xff")
     ]
-    assert line.qubits_held == 0
-    assert line.receive(PREPARE) == []
-    assert [type(answer) for answer in line.receive(MEASURE)] == [Unavailable]
+    assert simulator.qubits_held == 0
+    assert simulator.receive(PREPARE) == []
+    assert [type(answer) for answer in simulator.receive(MEASURE)] == [Unavailable]

@@ -9,7 +9,7 @@ import pytest
 
 from support.base_image import run
 from support.services import wait_until
-from support.stack import PARTIES, SERVICES, books_of
+from support.stack import PARTIES, SERVICES, state_of
 
 # The first test also waits for the base image, the build and the compiler.
 pytestmark = pytest.mark.timeout(1800)
@@ -132,14 +132,14 @@ def test_the_classical_network_is_cut_and_restored(stack):
 def test_down_and_up_keep_the_pools_even_with_new_certificates(stack):
     stack.wait_until_full()
     promised = stack.take("alice")
-    books, kernels = stack.wait_until_full(), stack.python("bob", _LIST_KERNELS)
+    state, kernels = stack.wait_until_full(), stack.python("bob", _LIST_KERNELS)
     stack.compose("stop")
     assert [stack.inspect(service)["State"]["ExitCode"] for service in SERVICES] == [0] * 4
     stack.compose("down")
     stack.compose("run", "--rm", "-T", "init", "cert", "issue", "/link", "backup")
     stack.compose("run", "--rm", "-T", "init", "cert", "renew", "/link")
     stack.up()
-    assert [books_of(stack.state(role)) for role in PARTIES] == [books, books]
+    assert [state_of(stack.state(role)) for role in PARTIES] == [state, state]
     assert stack.collect("bob", promised) == promised
     assert ".nbc" in kernels and stack.python("bob", _LIST_KERNELS) == kernels
     stack.fetch_certificates()

@@ -21,7 +21,7 @@ SAMPLE = Path(__file__).parents[1] / "samples" / "round-v1.json"
 def play():
     stores = seed_stores((None, None), seeded("init"), seed_bits=64, reserve_bits=1024)
     preshared = {
-        "secret": stores[0].books.secret,
+        "secret": stores[0].state.secret,
         "tags": stores[0].read("tags", 0, 512).data.hex(),
         "kappa": stores[0].read("kappa", 0, 64).data.hex(),
     }

@@ -101,7 +101,7 @@ class Consumer:
 def pools(link, role):
     """Where each pool of a party's store begins, and its key."""
     with closing(KeyStore.inspect(link.folder / role / "keys.db")) as store:
-        heads, level = store.books.heads, store.books.level
+        heads, level = store.state.heads, store.state.level
         return {pool: (heads[pool], store.read(pool, heads[pool], level(pool))) for pool in POOLS}
 
 

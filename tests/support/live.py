@@ -84,7 +84,7 @@ class LiveLink:
         relay = Address("127.0.0.1", free_ports().bob)
         alices, bobs = self.config("alice", bob=relay), self.config("bob", **bob_settings)
         with self._store(alices, "alice") as hers, self._store(bobs, "bob") as his:
-            planner = Planner(alices, hers.books, rounds)
+            planner = Planner(alices, hers.state, rounds)
             policy = Policy(bobs, fixed_code(bobs))
 
             async def alice_then_bob():
@@ -104,7 +104,7 @@ class LiveLink:
     @contextlib.contextmanager
     def _store(self, config, role):
         def pools():
-            heads, level = store.books.heads, store.books.level
+            heads, level = store.state.heads, store.state.level
             return {pool: store.read(pool, heads[pool], level(pool)) for pool in POOLS}
 
         with contextlib.closing(open_store(config, role)) as store:

@@ -7,7 +7,7 @@ from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
 from qke.channel.physics import Fibre
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.protocol import wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World
@@ -30,10 +30,10 @@ def run_lockstep(stores, rounds, seed="", cut_before=None, **settings):
         )
 
     sessions = {
-        "alice": AliceSession(world("alice", stores[0]), Planner(rules, stores[0].books, rounds)),
+        "alice": AliceSession(world("alice", stores[0]), Planner(rules, stores[0].state, rounds)),
         "bob": BobSession(world("bob", stores[1]), Policy(rules, fixed_code(rules))),
     }
-    line = Line(Fibre(qber=0.01), seeded("channel" + seed))
+    simulator = ChannelSimulator(Fibre(qber=0.01), seeded("channel" + seed))
     while outputs:
         role, output = outputs.popleft()
         match output:
@@ -45,7 +45,7 @@ def run_lockstep(stores, rounds, seed="", cut_before=None, **settings):
                 sessions[peer].receive(packet)
             case ToChannel(frame):
                 frames.append((role, "channel", frame))
-                for answer in map(wire.encode, line.receive(wire.decode(frame).message)):
+                for answer in map(wire.encode, simulator.receive(wire.decode(frame).message)):
                     frames.append(("channel", "bob", answer))
                     sessions["bob"].receive_from_channel(wire.decode(answer))
             case NewKey(key):

@@ -10,7 +10,7 @@ from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.protocol.recording_reader import Tape
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
 from qke.lab.memory import run_in_memory
@@ -43,9 +43,9 @@ class RecordedLink:
     def run(self, hers, his, rounds=None, bobs_rules=None):
         """Alice's summary, with the reason and the words that both parties ended on."""
         rules = AliceRules(**self.rules)
-        planner = RecordedPlanner(rules, self.stores[0].books, _tape(hers, "a.csv"), rounds)
+        planner = RecordedPlanner(rules, self.stores[0].state, _reader(hers, "a.csv"), rounds)
         rules = AliceRules(**self.rules | (bobs_rules or {}))
-        policy = Policy(rules, fixed_code(rules), _tape(his, "b.csv"))
+        policy = Policy(rules, fixed_code(rules), _reader(his, "b.csv"))
         alice, bob = run_in_memory(planner, policy, self.stores, lambda: next(self._seeds))
         summary = alice.summary.as_json(planner.rules.protocol)
         assert alice.done == bob.done
@@ -62,10 +62,10 @@ class RecordedLink:
         return f"{outcome['reason']}: {outcome['detail']}"
 
     def _pools(self):
-        return [(dict(store.books.heads), dict(store.books.tails)) for store in self.stores]
+        return [(dict(store.state.heads), dict(store.state.tails)) for store in self.stores]
 
 
-def _tape(recording, name):
+def _reader(recording, name):
     if isinstance(recording, np.ndarray):
         recording = SiftedBits.of(Bits.pack(recording))
-    return Tape(recording, name)
+    return RecordingReader(recording, name)

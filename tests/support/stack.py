@@ -98,10 +98,10 @@ class Stack:
         """The state that both parties share once the link idles."""
 
         def agreed():
-            hers, his = (books_of(self.state(role)) for role in PARTIES)
+            hers, his = (state_of(self.state(role)) for role in PARTIES)
             stored = [self.api(role, "status") for role in PARTIES]
             is_full = all(each["stored_key_count"] == each["max_key_count"] for each in stored)
-            return is_full and hers == his == books_of(self.state("alice")) and hers
+            return is_full and hers == his == state_of(self.state("alice")) and hers
 
         return wait_until(agreed)
 
@@ -138,7 +138,7 @@ class Stack:
         assert self.collect("alice", key) == key
 
 
-def books_of(state):
+def state_of(state):
     names = ("link", "last_round", "pool_bits", "preshared_bits", "auth_bits", "rounds_in_doubt")
     return {name: state[name] for name in names}
 

@@ -86,7 +86,7 @@ class Threads(Services):
                 store = stack.enter_context(contextlib.closing(open_store(config, role)))
                 observer = Observer(store, log)
                 if role == "alice":
-                    service = alice.serve(config, observer, Planner(config, store.books, rounds))
+                    service = alice.serve(config, observer, Planner(config, store.state, rounds))
                 else:
                     service = bob.serve(config, observer, Policy(config, fixed_code(config)))
             await first_to_end(service, until_stopped(self._stops[role]))

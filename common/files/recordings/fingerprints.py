@@ -29,7 +29,7 @@ _ANCHOR_BITS = 12
 _SHORT_ANCHOR_BITS = 8
 _START_BITS = 1 << 16
 # From a mark's position to the end of its window.
-MARK_SPAN_BITS = _ANCHOR_BITS + 128
+FINGERPRINT_SPAN_BITS = _ANCHOR_BITS + 128
 # An anchor this soon after another is passed over, which bounds the marks of any input.
 _LEAST_GAP_BITS = 256
 
@@ -39,18 +39,18 @@ _OPENING_WINDOW_BITS = 32
 OPENING_BITS = 1 << 14
 
 
-def recording_marks(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
+def recording_fingerprints(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
     """Ascending positions and their marks. A mark that repeats is given at its first position."""
-    return _marks(bits, secret, lambda piece: piece)
+    return _fingerprints(bits, secret, lambda piece: piece)
 
 
-def lookalike_marks(bits: SiftedBits, secret: bytes) -> Integers:
+def lookalike_fingerprints(bits: SiftedBits, secret: bytes) -> Integers:
     """For look-up only: the marks if inverted, if read in the other bit order, and if both."""
     forms = (Bits.__invert__, _other_bit_order, lambda piece: ~_other_bit_order(piece))
-    return np.unique(np.concatenate([_marks(bits, secret, form)[1] for form in forms]))
+    return np.unique(np.concatenate([_fingerprints(bits, secret, form)[1] for form in forms]))
 
 
-def opening_marks(opening: Bits, secret: bytes) -> Integers:
+def opening_fingerprints(opening: Bits, secret: bytes) -> Integers:
     """Marks of short windows in their places, so that a noisy copy shares some.
 
     Such a mark gives its window away to whoever has the secret, so store them for public bits only.
@@ -78,14 +78,14 @@ def _other_bit_order(piece: Bits) -> Bits:
     return Bits(reverse_each_byte(piece.data[:whole_bytes]), 8 * whole_bytes)
 
 
-def _marks(
+def _fingerprints(
     bits: SiftedBits, secret: bytes, form: Callable[[Bits], Bits]
 ) -> tuple[Integers, Integers]:
-    position_parts, mark_parts = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    position_parts, fingerprint_parts = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     last_anchor = -_LEAST_GAP_BITS
     for start in range(0, bits.length, _BITS_AT_ONCE):
         piece = form(bits.read(start, min(_BITS_AT_ONCE + 192, bits.length - start)))
-        count = min(_BITS_AT_ONCE, piece.length - MARK_SPAN_BITS + 1)
+        count = min(_BITS_AT_ONCE, piece.length - FINGERPRINT_SPAN_BITS + 1)
         if count <= 0:
             break
         words = np.append(piece.words(), np.uint64(0))
@@ -98,10 +98,10 @@ def _marks(
         varied = _is_varied(np.bitwise_count(windows).sum(axis=1), 128)
         anchors, windows = anchors[varied], windows[varied]
         position_parts.append(start + anchors)
-        mark_parts.append(_encrypt(windows, secret, b"qke recording marks"))
-    positions, marks = np.concatenate(position_parts), np.concatenate(mark_parts)
-    first_times = np.sort(np.unique(marks, return_index=True)[1])
-    return positions[first_times], marks[first_times]
+        fingerprint_parts.append(_encrypt(windows, secret, b"qke recording marks"))
+    positions, fingerprints = np.concatenate(position_parts), np.concatenate(fingerprint_parts)
+    first_times = np.sort(np.unique(fingerprints, return_index=True)[1])
+    return positions[first_times], fingerprints[first_times]
 
 
 def _windows(words: Words, starts: Integers) -> Words:

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 
 from qke.common.bits import BitArray, Bits
 from qke.common.errors import InputError
-from qke.common.files.recordings import value_parsing as cells
+from qke.common.files.recordings import value_parsing
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.files.recordings.rows import Rows, read_rows, trimmed
 from qke.common.files.recordings.table_layout import Layout
 from qke.common.files.text import file_error, quoted
 
 _PARSERS: dict[str, Callable[[str], int | None]] = {
-    "bit": cells.parse_bit,
-    "basis": cells.parse_basis,
-    "state": cells.parse_state,
+    "bit": value_parsing.parse_bit,
+    "basis": value_parsing.parse_basis,
+    "state": value_parsing.parse_state,
 }
 _ALLOWED = {
     "bit": "0 or 1",
@@ -74,7 +74,7 @@ def _parse(path: Path, rows: Rows) -> dict[str, NDArray[np.int64]]:
 
 
 def _cell_error(path: Path, role: str, cell: str, line: int) -> InputError:
-    if not cells.plain(cell):
+    if not value_parsing.plain(cell):
         remedy = "fill it in, or list only detected qubits, with an index"
         return file_error(path, f"the {role} is missing; {remedy}", line)
     return file_error(path, f"the {role} is {quoted(cell.strip())}; write {_ALLOWED[role]}", line)
@@ -113,8 +113,8 @@ def _parse_indices(column: pa.Array) -> NDArray[np.int64]:
             digits = pc.ascii_rtrim(pc.ascii_rtrim(column, "0"), ".,")
             return np.asarray(digits.cast(pa.int64()))
         numbers = np.asarray(column.cast(pa.float64()))
-        if ((np.abs(numbers) < cells.ROUNDED_FROM) & (numbers == np.floor(numbers))).all():
+        if ((np.abs(numbers) < value_parsing.ROUNDED_FROM) & (numbers == np.floor(numbers))).all():
             return numbers.astype(np.int64)
     except pa.ArrowInvalid:
         pass  # Cell by cell, below, finds which one it is.
-    return _parse_words(column, cells.parse_index)
+    return _parse_words(column, value_parsing.parse_index)

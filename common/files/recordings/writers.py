@@ -18,22 +18,22 @@ SUFFIXES = {
     "npy": ".npy",
     "packed": ".bin",
 }
-UNSIFTED_FORMS = ("table", "states")
+UNSIFTED_FORMATS = ("table", "states")
 
 
-def header(form: str, length: int, indexed: bool) -> bytes:
-    if form in UNSIFTED_FORMS:
-        return b"index," * indexed + (b"bit,basis\n" if form == "table" else b"state\n")
+def header(file_format: str, length: int, indexed: bool) -> bytes:
+    if file_format in UNSIFTED_FORMATS:
+        return b"index," * indexed + (b"bit,basis\n" if file_format == "table" else b"state\n")
     buffer = io.BytesIO()
-    if form == "npy":
+    if file_format == "npy":
         fields = {"descr": "|u1", "fortran_order": False, "shape": (length,)}
         np.lib.format.write_array_header_1_0(buffer, fields)
     return buffer.getvalue()
 
 
-def encode_rows(form: str, rows: Measurements) -> bytes:
+def encode_rows(file_format: str, rows: Measurements) -> bytes:
     columns = {} if rows.index is None else {"index": rows.index}
-    if form == "table":
+    if file_format == "table":
         columns |= {"bit": pa.array(rows.bits), "basis": pa.array(list("ZX")).take(rows.bases)}
     else:
         columns["state"] = pa.array(list("HVDA")).take(2 * rows.bases + rows.bits)
@@ -43,11 +43,11 @@ def encode_rows(form: str, rows: Measurements) -> bytes:
     return buffer.getvalue()
 
 
-def encode_bits(form: str, bits: Bits, bit_order: BitOrder) -> bytes:
-    if form == "packed":
+def encode_bits(file_format: str, bits: Bits, bit_order: BitOrder) -> bytes:
+    if file_format == "packed":
         return reverse_each_byte(bits.data) if bit_order == "big" else bits.data
-    if form == "npy":
+    if file_format == "npy":
         return bits.unpack().tobytes()
-    if form == "text":
+    if file_format == "text":
         return (bits.unpack() + ord("0")).tobytes() + b"\n"
     return np.array([b"0\n", b"1\n"]).take(bits.unpack()).tobytes()

@@ -5,7 +5,7 @@ import pytest
 from qke.alice.planning.planner import Planner
 from qke.alice.planning.rationed_planner import KEPT_KAPPA_BITS, KEPT_TAG_BITS, RationedPlanner
 from qke.common.keys.seeding import RESERVE_BITS
-from qke.common.keys.state import TAG_KEY_BITS, Books
+from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
@@ -13,14 +13,14 @@ from qke.common.settings import AliceRules
 SAMPLE = {"sample_bits": 10_000, "sample_errors": 50, "qubits_sent": 1, "qubits_detected": 1}
 
 
-def plans(planner, books):
+def plans(planner, state):
     """Rounds that all commit, and add no key."""
-    planner.judge(RoundReport(1, **SAMPLE), books)
+    planner.judge(RoundReport(1, **SAMPLE), state)
     for number in itertools.count(2):
-        if not (plan := planner.next(books, (), Randomness(), now=number)):
+        if not (plan := planner.next(state, (), Randomness(), now=number)):
             return
-        books.heads["kappa"] += plan.draft.kappa_bits
-        books.heads["tags"] += TAG_KEY_BITS
+        state.heads["kappa"] += plan.draft.kappa_bits
+        state.heads["tags"] += TAG_KEY_BITS
         planner.learn(RoundReport(number, outcome="committed", **SAMPLE))
         yield plan
 
@@ -34,10 +34,10 @@ def plans(planner, books):
     ],
 )
 def test_original_rests_while_improved_can_still_run(code, spare_kappa, rounds):
-    books = Books(link="00", role="alice", secret="00")
-    books.tails.update(kappa=KEPT_KAPPA_BITS + spare_kappa, tags=RESERVE_BITS)
+    state = StoreState(link="00", role="alice", secret="00")
+    state.tails.update(kappa=KEPT_KAPPA_BITS + spare_kappa, tags=RESERVE_BITS)
     original = AliceRules(protocol="original", code=code, round_bits=22_000)
-    assert len(list(plans(RationedPlanner(original, books), books))) == rounds
-    assert books.level("kappa") >= KEPT_KAPPA_BITS and books.level("tags") >= KEPT_TAG_BITS
-    improved = Planner(AliceRules(code=code, round_bits=22_000), books)
-    assert next(plans(improved, books)).draft.net_key_bits > TAG_KEY_BITS
+    assert len(list(plans(RationedPlanner(original, state), state))) == rounds
+    assert state.level("kappa") >= KEPT_KAPPA_BITS and state.level("tags") >= KEPT_TAG_BITS
+    improved = Planner(AliceRules(code=code, round_bits=22_000), state)
+    assert next(plans(improved, state)).draft.net_key_bits > TAG_KEY_BITS

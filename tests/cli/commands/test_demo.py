@@ -38,7 +38,7 @@ def test_the_default_demo_adds_up_and_writes_equal_keys(tmp_path):
     assert alices.stat().st_mode & 0o777 == 0o600
 
 
-def test_the_trace_and_the_ledger_tell_the_story():
+def test_the_trace_and_the_summary_tell_the_story():
     run = qke("demo", "--trace", "--rounds", 1, "--code", "pg1-2-5", "--qber", "1%")
 
     steps = [line.split() for line in run.stdout.splitlines() if line.startswith("  step")]

@@ -10,7 +10,7 @@ from qke.common.files.recordings.readers import open_recording
 from qke.common.randomness import Randomness
 from support.recordings import RecordedLink
 
-FORMS = ["table", "states", "text", "lines", "npy", "packed"]
+FORMATS = ["table", "states", "text", "lines", "npy", "packed"]
 
 
 @pytest.fixture(autouse=True)
@@ -25,13 +25,13 @@ def write(folder, *flags):
     return sorted(folder.iterdir())
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", FORMATS)
 def test_each_form_is_private_and_gives_key(tmp_path, form):
     paths = write(tmp_path, "--format", form, "--length", "160000", "--qber", "1.5%")
     assert [stat.S_IMODE(path.stat().st_mode) for path in paths] == [0o600, 0o600]
     for protocol in ("improved", "finite-key"):
         outcome = RecordedLink(protocol=protocol).run(*map(open_recording, paths))
-        sifted = pytest.approx(80_000, rel=0.02) if form in FORMS[:2] else 160_000
+        sifted = pytest.approx(80_000, rel=0.02) if form in FORMATS[:2] else 160_000
         assert outcome["recorded_bits"] == sifted
         assert outcome["net_key_bits"] > 0
 

@@ -36,14 +36,14 @@ def path(tmp_path):
     return tmp_path / "keys.db"
 
 
-def append(store, books, pool, bits):
-    store.write(pool, books.tails[pool], bits, ORIGIN)
-    books.tails[pool] += len(bits)
+def append(store, state, pool, bits):
+    store.write(pool, state.tails[pool], bits, ORIGIN)
+    state.tails[pool] += len(bits)
 
 
 def spend(store, count=512):
-    with store.transaction() as books:
-        return commit.take(store, books, "tags", count)
+    with store.transaction() as state:
+        return commit.take(store, state, "tags", count)
 
 
 def waiting_key(number, data=bytes(range(32)), expires=10.0):
@@ -51,9 +51,9 @@ def waiting_key(number, data=bytes(range(32)), expires=10.0):
 
 
 def contents(store):
-    books = store.books
-    pools = [store.read(pool, books.heads[pool], books.level(pool)) for pool in POOLS]
-    return books, pools, store.find_waiting([number.to_bytes(16) for number in range(4)])
+    state = store.state
+    pools = [store.read(pool, state.heads[pool], state.level(pool)) for pool in POOLS]
+    return state, pools, store.find_waiting([number.to_bytes(16) for number in range(4)])
 
 
 sizes = st.integers(0, 70) | st.integers(127_990, 128_010) | st.integers(0, 300_000)
@@ -67,12 +67,12 @@ def test_a_pool_is_a_queue_of_bits(steps):
         for added, wanted in steps:
             new = randomness.bits(added)
             expected += new.unpack().tobytes()
-            with store.transaction() as books:
-                append(store, books, "bob", new)
-                taken = commit.take(store, books, "bob", min(wanted, len(expected)))
+            with store.transaction() as state:
+                append(store, state, "bob", new)
+                taken = commit.take(store, state, "bob", min(wanted, len(expected)))
             assert taken.unpack().tobytes() == expected[:wanted]
             expected = expected[wanted:]
-            assert store.books.level("bob") == len(expected)
+            assert store.state.level("bob") == len(expected)
 
 
 def test_spent_key_cannot_be_read_again(path):
@@ -85,11 +85,11 @@ def test_spent_key_cannot_be_read_again(path):
 def test_a_transaction_is_all_or_nothing(path):
     with closing(KeyStore.open(path)) as store:
         before = contents(store)
-        with pytest.raises(KeyboardInterrupt), store.transaction() as books:
-            commit.take(store, books, "kappa", 100)
-            append(store, books, "alice", Bits(b"key", 24))
+        with pytest.raises(KeyboardInterrupt), store.transaction() as state:
+            commit.take(store, state, "kappa", 100)
+            append(store, state, "alice", Bits(b"key", 24))
             store.add_waiting([waiting_key(0)])
-            books.totals["rounds"] = 1
+            state.totals["rounds"] = 1
             raise KeyboardInterrupt
         assert contents(store) == before
         spend(store)
@@ -102,10 +102,10 @@ def test_a_write_that_a_crash_cut_short_is_undone(path, tmp_path):
     (tmp_path / "crashed").mkdir()
     with closing(KeyStore.open(path)) as store:
         before = contents(store)
-        with store.transaction() as books:
-            commit.take(store, books, "tags", 512)
+        with store.transaction() as state:
+            commit.take(store, state, "tags", 512)
             # More than SQLite's cache holds, so that the log is half written.
-            append(store, books, "bob", Randomness().bits(1 << 25))
+            append(store, state, "bob", Randomness().bits(1 << 25))
             assert path.with_name("keys.db-wal").stat().st_size > 1 << 20
             for file in tmp_path.glob("keys.db*"):
                 shutil.copy(file, tmp_path / "crashed")
@@ -114,8 +114,8 @@ def test_a_write_that_a_crash_cut_short_is_undone(path, tmp_path):
 
 
 def test_the_store_its_journal_and_its_lock_are_private(path):
-    with closing(KeyStore.open(path)) as store, store.transaction() as books:
-        commit.take(store, books, "tags", 512)
+    with closing(KeyStore.open(path)) as store, store.transaction() as state:
+        commit.take(store, state, "tags", 512)
         modes = {file.name: stat.S_IMODE(file.stat().st_mode) for file in path.parent.iterdir()}
     assert modes == dict.fromkeys(("keys.db", "keys.db-wal", "keys.db-shm", "keys.db.lock"), 0o600)
 
@@ -146,11 +146,11 @@ def unhurried(monkeypatch):
 def test_under_load_spent_key_is_gone_a_moment_later(path):
     marked = Marked(path)
     with closing(KeyStore.open(path)) as store:
-        with store.transaction() as books:
-            append(store, books, "alice", Bits(marked.key(500), 64 * 500))
+        with store.transaction() as state:
+            append(store, state, "alice", Bits(marked.key(500), 64 * 500))
         for _ in range(500):
-            with store.transaction() as books:
-                commit.take(store, books, "alice", 64)
+            with store.transaction() as state:
+                commit.take(store, state, "alice", 64)
         # In another process, since closing a file here would drop SQLite's locks on it.
         search = ["grep", "-rqE", "K[0-9]{7}", path.parent]
         wait_until(lambda: subprocess.run(search).returncode == 1, timeout=30)
@@ -161,15 +161,15 @@ def test_opening_a_store_erases_what_a_crash_left_in_its_log(path, tmp_path, mon
     marked = Marked(tmp_path / "crashed" / "keys.db")
     monkeypatch.setattr(scrubber.Scrubber, "after_commit", lambda _: None)
     with closing(KeyStore.open(path)) as store:
-        with store.transaction() as books:
-            append(store, books, "alice", Bits(marked.key(4), 256))
-        with store.transaction() as books:
-            commit.take(store, books, "alice", 256)
+        with store.transaction() as state:
+            append(store, state, "alice", Bits(marked.key(4), 256))
+        with store.transaction() as state:
+            commit.take(store, state, "alice", 256)
         for file in tmp_path.glob("keys.db*"):
             shutil.copy(file, tmp_path / "crashed")
     assert marked.on_disk()
     with closing(KeyStore.open(tmp_path / "crashed" / "keys.db")) as store:
-        assert store.books.heads["alice"] == 256
+        assert store.state.heads["alice"] == 256
         assert not marked.on_disk()
 
 
@@ -196,16 +196,16 @@ def test_spent_and_void_key_leaves_no_trace(path, unhurried):
     dice, marked, held = random.Random(2), Marked(path), {"alice": b"", "bob": b""}
     with closing(KeyStore.open(path)) as store:
         for _ in range(60):
-            with store.transaction() as books:
+            with store.transaction() as state:
                 for pool in dice.choices(list(held), k=10):
                     key = marked.key(dice.randint(2, dice.choice((30, 100, 2500))))
-                    append(store, books, pool, Bits(key, 8 * len(key)))
+                    append(store, state, pool, Bits(key, 8 * len(key)))
                     count = min(len(held[pool] + key), 8 * dice.randint(0, 900))
-                    commit.take(store, books, pool, 8 * count)
+                    commit.take(store, state, pool, 8 * count)
                     held[pool] = (held[pool] + key)[count:]
-                store.write("bob", books.tails["bob"], Bits(marked.key(50), 3200), ORIGIN)
-            with store.transaction() as books:
-                commit.void_pending(store, books)
+                store.write("bob", state.tails["bob"], Bits(marked.key(50), 3200), ORIGIN)
+            with store.transaction() as state:
+                commit.void_pending(store, state)
             assert marked.on_disk() <= marked.within(b"".join(held.values()))
         assert len(marked.on_disk()) > sum(map(len, held.values())) / 9 > 0
 
@@ -220,19 +220,19 @@ def test_waiting_keys_are_found_by_id_and_by_expiry(path):
         assert store.expired_waiting(100) == [late]
 
 
-def test_marks_are_remembered(path):
+def test_fingerprints_are_remembered(path):
     with closing(KeyStore.open(path)) as store, store.transaction():
-        store.add_marks([*range(0, 2400, 2), 4])
+        store.add_fingerprints([*range(0, 2400, 2), 4])
     with closing(KeyStore.open(path)) as store:
-        assert store.known_marks(range(1200)) == set(range(0, 1200, 2))
+        assert store.known_fingerprints(range(1200)) == set(range(0, 1200, 2))
 
 
 def test_damage_anywhere_is_refused_or_harmless(path):
     with closing(KeyStore.open(path)) as store:
-        with store.transaction() as books:
-            append(store, books, "bob", Randomness(bytes(32)).bits(10_000))
+        with store.transaction() as state:
+            append(store, state, "bob", Randomness(bytes(32)).bits(10_000))
             store.add_waiting([waiting_key(number) for number in range(4)])
-            books.waiting_bits = 4 * 256
+            state.waiting_bits = 4 * 256
         sound = contents(store)
     whole, dice, refused = path.read_bytes(), random.Random(0), 0
     places = dice.sample([place for place, byte in enumerate(whole) if byte], 400)
@@ -258,7 +258,7 @@ def test_a_store_serves_one_service_but_can_be_inspected(path):
             KeyStore.open(path)
         spend(store)
         with closing(KeyStore.inspect(path)) as view:
-            assert view.books == store.books
+            assert view.state == store.state
     KeyStore.open(path).close()
 
 

@@ -20,12 +20,12 @@ SAMPLES = Path(__file__).parents[2] / "samples" / "store-v1"
 
 
 def content(store):
-    heads, level = store.books.heads, store.books.level
+    heads, level = store.state.heads, store.state.level
     pools = {pool: store.read(pool, heads[pool], level(pool)).data for pool in POOLS}
     return {
         "pools": {pool: hashlib.sha256(data).hexdigest() for pool, data in pools.items()},
         "waiting": [key.key.data.hex() for key in store.find_waiting([bytes(range(16))])],
-        "marks": sorted(store.known_marks([-7, 8])),
+        "marks": sorted(store.known_fingerprints([-7, 8])),
     }
 
 

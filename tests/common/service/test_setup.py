@@ -39,7 +39,7 @@ def assert_one_link(folder):
         tls.context(load(folder, role), server=True)
     for role in ("alice", "bob"):
         with closing(KeyStore.inspect(folder / role / "keys.db")) as store:
-            links.add(store.books.link)
+            links.add(store.state.link)
             seeds.append(store.read("kappa", 0, 256).data)
     assert len(links) == 1 and seeds[0] == seeds[1]
     assert len({(folder / name / "ca.crt").read_bytes() for name in FOLDERS}) == 1

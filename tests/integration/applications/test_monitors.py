@@ -86,8 +86,8 @@ def test_no_monitor_or_log_holds_a_secret(link, alice, bob):
     assert bob.get(keys) == keys
     wait_until_full(link)
     with closing(KeyStore.inspect(link.folder / "alice" / "keys.db")) as store:
-        pooled = [store.read(pool, head, 128).data for pool, head in store.books.heads.items()]
-        secrets = [*keys.values(), *pooled, bytes.fromhex(store.books.secret)]
+        pooled = [store.read(pool, head, 128).data for pool, head in store.state.heads.items()]
+        secrets = [*keys.values(), *pooled, bytes.fromhex(store.state.secret)]
     for role in SERVICES:
         state = json.dumps(link.monitor(role, "state"))
         shown = link.monitor(role, "metrics") + state + link.log(role)

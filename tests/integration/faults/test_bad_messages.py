@@ -13,7 +13,7 @@ from qke.bob import acceptance
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
 from qke.channel.physics import Fibre
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.keys.state import Shares
 from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
@@ -137,10 +137,10 @@ def test_a_draw_that_repeats_a_key_id_changes_nothing():
     with pytest.raises(PeerError, match="already in use"):
         set_aside(order, order)
     assert set_aside(order).granted == [True]
-    before = bob.books
+    before = bob.state
     with pytest.raises(PeerError, match="already in use"):
         set_aside(order)
-    assert bob.books == before
+    assert bob.state == before
 
 
 @contextmanager
@@ -232,7 +232,7 @@ def test_bob_bounds_the_rounds_in_flight(qubits, rounds):
 
 @pytest.mark.parametrize(("qubits", "kept"), [(8, 4 * WINDOW), (MAX_QUBITS // 4, 4)])
 def test_the_channel_bounds_what_it_holds_for_an_absent_bob(qubits, kept):
-    line, zeros = Line(Fibre(), Randomness()), bytes(qubits // 8)
+    line, zeros = ChannelSimulator(Fibre(), Randomness()), bytes(qubits // 8)
     for batch in range(100):
         line.receive(Prepare(batch=batch.to_bytes(16), count=qubits, bits=zeros, bases=zeros))
         assert line.qubits_held == qubits * min(batch + 1, kept)
@@ -241,7 +241,7 @@ def test_the_channel_bounds_what_it_holds_for_an_absent_bob(qubits, kept):
 
 
 def test_the_channel_checks_a_count_against_the_bytes_that_came():
-    line = Line(Fibre(), Randomness())
+    line = ChannelSimulator(Fibre(), Randomness())
     with allocating_less_than(1 << 20), pytest.raises(PeerError):
         line.receive(Prepare(batch=bytes(16), count=MAX_QUBITS, bits=b"", bases=b""))
     assert line.qubits_held == 0

@@ -111,8 +111,8 @@ def standing_in(link, loop, role):
 
 def greeting(link, role, kind, context=b"", **fields):
     with contextlib.closing(KeyStore.inspect(link.folder / role / "keys.db")) as store:
-        message = kind(nonce=bytes(16), ledger=store.books.ledger(), **fields)
-        return wire.encode(wire.sealed(message, bytes.fromhex(store.books.secret), context))
+        message = kind(nonce=bytes(16), ledger=store.state.summary(), **fields)
+        return wire.encode(wire.sealed(message, bytes.fromhex(store.state.secret), context))
 
 
 async def send_and_leave(connection, frames):

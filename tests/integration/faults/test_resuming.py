@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.kernels.jit import kernel
 from qke.common.log import Log
@@ -69,12 +69,12 @@ def test_dialling_backs_off_and_starts_afresh_after_a_good_connection(monkeypatc
 
 
 def test_a_stalled_round_times_out_and_the_link_resumes(tmp_path, monkeypatch):
-    real, stalled = Line.receive, threading.Event()
+    real, stalled = ChannelSimulator.receive, threading.Event()
 
     def receive(line, half):
         return [] if stalled.is_set() and isinstance(half, Prepare) else real(line, half)
 
-    monkeypatch.setattr(Line, "receive", receive)
+    monkeypatch.setattr(ChannelSimulator, "receive", receive)
     with Threads(tmp_path) as link:
         link.run("channel", "bob").run("alice", round_timeout=1).await_key()
         stalled.set()

@@ -4,14 +4,14 @@ import shutil
 
 import pytest
 
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import InputError
 from qke.common.protocol.messages import Prepare
 from support.threads import Threads
 
 
 def test_two_copies_of_one_link_send_different_qubits(tmp_path, monkeypatch):
-    real, first_bits = Line.receive, {}
+    real, first_bits = ChannelSimulator.receive, {}
 
     def receive(line, half):
         if isinstance(half, Prepare):
@@ -20,7 +20,7 @@ def test_two_copies_of_one_link_send_different_qubits(tmp_path, monkeypatch):
             first_bits.setdefault((line, "bob"), half.bases[:16])
         return real(line, half)
 
-    monkeypatch.setattr(Line, "receive", receive)
+    monkeypatch.setattr(ChannelSimulator, "receive", receive)
     with Threads(tmp_path / "link") as link:
         shutil.copytree(link.folder, tmp_path / "copy")
         for _ in range(2):

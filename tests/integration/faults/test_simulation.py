@@ -68,9 +68,9 @@ def test_a_fault_at_every_point_and_another_during_recovery(protocol):
 
 
 def abort_spends_kappa(monkeypatch):
-    def void_pending(store, books):
-        commit.spend_to(store, books, "kappa", books.heads["kappa"] + books.pledged_kappa())
-        real(store, books)
+    def void_pending(store, state):
+        commit.spend_to(store, state, "kappa", state.heads["kappa"] + state.pledged_kappa())
+        real(store, state)
 
     real = commit.void_pending
     monkeypatch.setattr(commit, "void_pending", void_pending)
@@ -78,8 +78,8 @@ def abort_spends_kappa(monkeypatch):
 
 def abort_spends_tag_keys(monkeypatch):
     def record_abort(store, report):
-        with store.transaction() as books:
-            commit.take(store, books, "tags", TAG_KEY_BITS)
+        with store.transaction() as state:
+            commit.take(store, state, "tags", TAG_KEY_BITS)
         real(store, report)
 
     real = commit.record_abort
@@ -87,27 +87,27 @@ def abort_spends_tag_keys(monkeypatch):
 
 
 def tag_keys_are_spent_only_by_the_commit(monkeypatch):
-    def take(store, books, pool, count):
-        if pool != "tags" or books.role == "bob":
-            return real(store, books, pool, count)
-        return store.read(pool, books.heads[pool], count)
+    def take(store, state, pool, count):
+        if pool != "tags" or state.role == "bob":
+            return real(store, state, pool, count)
+        return store.read(pool, state.heads[pool], count)
 
     real = commit.take
     monkeypatch.setattr(commit, "take", take)
 
 
 def a_void_round_gives_its_tag_keys_back(monkeypatch):
-    def take(store, books, pool, count):
-        bits = real_take(store, books, pool, count)
-        if (books.role, pool) == ("alice", "tags"):
-            taken[books.heads[pool]] = bits
+    def take(store, state, pool, count):
+        bits = real_take(store, state, pool, count)
+        if (state.role, pool) == ("alice", "tags"):
+            taken[state.heads[pool]] = bits
         return bits
 
-    def void_pending(store, books):
-        for pending in reversed(books.pending):
-            books.heads["tags"] = pending.commit - TAG_KEY_BITS
-            store.write("tags", books.heads["tags"], taken[pending.commit], pending.origin)
-        real_void(store, books)
+    def void_pending(store, state):
+        for pending in reversed(state.pending):
+            state.heads["tags"] = pending.commit - TAG_KEY_BITS
+            store.write("tags", state.heads["tags"], taken[pending.commit], pending.origin)
+        real_void(store, state)
 
     taken, real_take, real_void = {}, commit.take, commit.void_pending
     monkeypatch.setattr(commit, "take", take)
@@ -115,8 +115,8 @@ def a_void_round_gives_its_tag_keys_back(monkeypatch):
 
 
 def the_commit_leaves_one_bit_of_kappa(monkeypatch):
-    def stage(store, books, report, key, made_bits, shares, kappa_bits, bob_tag):
-        real(store, books, report, key, made_bits, shares, max(0, kappa_bits - 1), bob_tag)
+    def stage(store, state, report, key, made_bits, shares, kappa_bits, bob_tag):
+        real(store, state, report, key, made_bits, shares, max(0, kappa_bits - 1), bob_tag)
 
     real = commit.stage
     monkeypatch.setattr(commit, "stage", stage)
@@ -127,16 +127,16 @@ def a_collected_key_is_kept(monkeypatch):
 
 
 def recovery_commits_all_that_is_in_doubt(monkeypatch):
-    def settle_pending(store, books, *_):
-        while books.pending:
-            commit.commit_oldest(store, books)
+    def settle_pending(store, state, *_):
+        while state.pending:
+            commit.commit_oldest(store, state)
 
     monkeypatch.setattr(recovery, "settle_pending", settle_pending)
 
 
 def recovery_voids_all_that_is_in_doubt(monkeypatch):
-    def settle_pending(store, books, *_):
-        commit.void_pending(store, books)
+    def settle_pending(store, state, *_):
+        commit.void_pending(store, state)
 
     monkeypatch.setattr(recovery, "settle_pending", settle_pending)
 

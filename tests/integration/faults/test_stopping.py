@@ -155,8 +155,8 @@ def test_a_full_disk(link, role):
 
 def test_an_exhausted_tag_reserve(link, complaint):
     path = link.folder / "alice" / "keys.db"
-    with closing(KeyStore.open(path)) as store, store.transaction() as books:
-        commit.take(store, books, "tags", books.level("tags") - 511)
+    with closing(KeyStore.open(path)) as store, store.transaction() as state:
+        commit.take(store, state, "tags", state.level("tags") - 511)
     before = pools(link, "alice")
     link.run("channel", "bob")
     line = complaint("alice")

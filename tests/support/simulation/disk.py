@@ -37,8 +37,8 @@ class Disk:
 
     @contextmanager
     def transaction(self):
-        with self.store.transaction() as books:
-            yield books
+        with self.store.transaction() as state:
+            yield state
             self._before_write()
         self._after_write()
 

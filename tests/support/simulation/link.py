@@ -13,7 +13,7 @@ from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
 from qke.channel.physics import Fibre
-from qke.channel.simulator import Line
+from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.log import describe
 from qke.common.protocol import draws, wire
@@ -78,7 +78,7 @@ class Link:
         self._tamper = tamper or (lambda frame, _receiver: [frame])
         self._dice = random.Random(seed)
         self._randomness = Randomness(self._dice.randbytes(32))
-        self._line = Line(Fibre(loss=scenario.loss), self._randomness)
+        self._simulator = ChannelSimulator(Fibre(loss=scenario.loss), self._randomness)
         self._outcomes = deque()
         self._now = 0.0
         self._running = None
@@ -124,7 +124,7 @@ class Link:
                 moves += 4 * [partial(self._deliver, party)]
             elif party.connection and party.connection.ended:
                 moves.append(partial(self._act, party, partial(self._hang_up, party)))
-            can_draw = party.desk and not party.asked and party.disk.books.level(role) >= 128
+            can_draw = party.desk and not party.asked and party.disk.state.level(role) >= 128
             if can_draw and self._draws_left[role]:
                 moves.append(partial(self._act, party, partial(self._draw, party)))
             if self.oracle.uncollected[role]:
@@ -160,9 +160,9 @@ class Link:
             for inbox in connection.inbox.values():
                 inbox.clear()
         elif kind == "tap":
-            self._line.fibre = Fibre(loss=self._scenario.loss, eve=1.0)
+            self._simulator.fibre = Fibre(loss=self._scenario.loss, eve=1.0)
         elif victim == "channel":
-            self._line = Line(self._line.fibre, self._randomness)
+            self._simulator = ChannelSimulator(self._simulator.fibre, self._randomness)
             self._outcomes.clear()
             for party in self.parties.values():
                 party.channel_is_up = False
@@ -215,7 +215,7 @@ class Link:
         party.disk.reopen()
         rules = self._scenario.rules
         is_alice = party is self._alice
-        party.plans = Planner(rules, party.disk.books) if is_alice else Policy(rules, self._code)
+        party.plans = Planner(rules, party.disk.state) if is_alice else Policy(rules, self._code)
         if is_alice and not self._scenario.calibrates:
             party.plans.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
 
@@ -284,9 +284,9 @@ class Link:
     def _carry(self, party):
         self._point(f"the channel hears {party.role}")
         if party.to_channel:
-            answers = self._line.receive(wire.decode(party.to_channel.popleft()).message)
-            if answers and self._line.fibre.eve:
-                self._line.fibre = Fibre(loss=self._scenario.loss)
+            answers = self._simulator.receive(wire.decode(party.to_channel.popleft()).message)
+            if answers and self._simulator.fibre.eve:
+                self._simulator.fibre = Fibre(loss=self._scenario.loss)
             if self._bob.channel_is_up:
                 self._outcomes.extend(map(wire.encode, answers))
 
@@ -334,8 +334,8 @@ class Link:
         order = Order(master=OTHER[party.role], slave=party.role, size=8, key_ids=key_ids)
         require(set(key_ids) <= set(party.disk.waiting()), 4, "a key that was drawn is gone")
         try:
-            with party.disk.transaction() as books:
-                keys = draws.collect(party.disk, books, order, self._now)
+            with party.disk.transaction() as state:
+                keys = draws.collect(party.disk, state, order, self._now)
         except Death:
             # Between the write and the answer, a crash loses the key rather than risk it twice.
             for key_id in set(key_ids) - set(party.disk.waiting()):

@@ -10,14 +10,12 @@ import numpy as np
 from qke.alice import protocol as alice
 from qke.alice.planning import shares, sizing
 from qke.bob import protocol as bob
-from qke.channel import simulator as line
+from qke.channel import simulator
 from qke.common.bits import Bits
 from qke.common.keys.seeding import seed_stores
-from qke.common.protocol import authentication as tags
-from qke.common.protocol import extraction
+from qke.common.protocol import authentication, extraction
 from qke.common.randomness import Randomness
-from qke.common.security import finite_plan
-from qke.common.security import parameter_estimation as estimation
+from qke.common.security import finite_plan, parameter_estimation
 from qke.common.settings import AliceRules
 
 SAMPLE_BITS = 2048
@@ -82,11 +80,11 @@ def small_rounds():
 
     with ExitStack() as stack:
         for owner, name, value in (
-            (estimation, "_SMALLEST_SAMPLE", SAMPLE_BITS),
+            (parameter_estimation, "_SMALLEST_SAMPLE", SAMPLE_BITS),
             (sizing.PaperSizing, "calibration_bits", SAMPLE_BITS),
             (sizing.FiniteSizing, "calibration_bits", SAMPLE_BITS),
             (sizing, "plan_round", coarse_plan),
-            (line, "transmit", _transmit),
+            (simulator, "transmit", _transmit),
             (extraction, "correct", correct_most),
             (shares, "RESERVE_GOAL", RESERVE_BITS),
         ):
@@ -99,7 +97,7 @@ def watching_tags(watcher):
     """Show the watcher the keys that each party makes its tags from."""
 
     def watched(role, tag_keys, transcript, header, key):
-        pair = tags.round_tags(tag_keys, transcript, header, key)
+        pair = authentication.round_tags(tag_keys, transcript, header, key)
         watcher(role, tag_keys, header, key, pair)
         return pair
 

@@ -6,11 +6,11 @@ import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from qke.common.bits import Bits
-from qke.common.files.recordings import fingerprints as marks
+from qke.common.files.recordings import fingerprints
 from qke.common.files.recordings.fingerprints import (
-    MARK_SPAN_BITS,
-    lookalike_marks,
-    recording_marks,
+    FINGERPRINT_SPAN_BITS,
+    lookalike_fingerprints,
+    recording_fingerprints,
 )
 from qke.common.files.recordings.readers import SiftedBits
 
@@ -24,8 +24,8 @@ def sifted(bits):
     return SiftedBits.of(Bits.pack(bits))
 
 
-def mark_set(bits, secret=SECRET):
-    return set(recording_marks(sifted(bits), secret)[1].tolist())
+def fingerprint_set(bits, secret=SECRET):
+    return set(recording_fingerprints(sifted(bits), secret)[1].tolist())
 
 
 def plain_anchors(digits, pattern, limit, last):
@@ -36,11 +36,11 @@ def plain_anchors(digits, pattern, limit, last):
 
 
 @pytest.mark.parametrize("bits_at_once", [1 << 16, 1 << 23])
-def test_marks_match_a_plain_reference(monkeypatch, bits_at_once):
-    monkeypatch.setattr(marks, "_BITS_AT_ONCE", bits_at_once)
+def test_fingerprints_match_a_plain_reference(monkeypatch, bits_at_once):
+    monkeypatch.setattr(fingerprints, "_BITS_AT_ONCE", bits_at_once)
     bits = BITS.copy()
     # Across the end of a piece; too soon after one in the piece before; at the last position.
-    for start in (2 * 65536 - 5, 3 * 65536 - 20, 3 * 65536 + 20, len(bits) - MARK_SPAN_BITS):
+    for start in (2 * 65536 - 5, 3 * 65536 - 20, 3 * 65536 + 20, len(bits) - FINGERPRINT_SPAN_BITS):
         bits[start : start + 12] = list(map(int, ANCHOR))
     digits = "".join(map(str, bits))
     expected = sorted(
@@ -52,7 +52,7 @@ def test_marks_match_a_plain_reference(monkeypatch, bits_at_once):
     cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
     blocks = [cipher.update(Bits.pack(bits[at + 12 : at + 140]).data) for at in expected]
 
-    positions, found = recording_marks(sifted(bits), SECRET)
+    positions, found = recording_fingerprints(sifted(bits), SECRET)
     assert positions.tolist() == expected
     assert found.tolist() == [int.from_bytes(block[:8], "little", signed=True) for block in blocks]
 
@@ -62,32 +62,32 @@ def test_marks_match_a_plain_reference(monkeypatch, bits_at_once):
     [BITS[1:], BITS[200_003:260_000], BITS[77:5000], np.concatenate([OTHER[:99_999], BITS])],
     ids=["shifted", "cut", "cut short", "joined"],
 )
-def test_a_changed_copy_shares_marks(copy):
-    assert len(mark_set(copy) & mark_set(BITS)) >= 3
+def test_a_changed_copy_shares_fingerprints(copy):
+    assert len(fingerprint_set(copy) & fingerprint_set(BITS)) >= 3
 
 
 def test_other_bits_or_another_secret_share_none():
-    assert mark_set(BITS).isdisjoint(mark_set(OTHER))
-    assert mark_set(BITS).isdisjoint(mark_set(BITS, b"another secret"))
-    assert mark_set(BITS).isdisjoint(lookalike_marks(sifted(OTHER), SECRET).tolist())
+    assert fingerprint_set(BITS).isdisjoint(fingerprint_set(OTHER))
+    assert fingerprint_set(BITS).isdisjoint(fingerprint_set(BITS, b"another secret"))
+    assert fingerprint_set(BITS).isdisjoint(lookalike_fingerprints(sifted(OTHER), SECRET).tolist())
 
 
 def test_inverted_and_reordered_copies_are_lookalikes():
     reordered = BITS.reshape(-1, 8)[:, ::-1].ravel()
     for copy in (1 - BITS, reordered, 1 - reordered):
-        assert mark_set(BITS) <= set(lookalike_marks(sifted(copy), SECRET).tolist())
+        assert fingerprint_set(BITS) <= set(lookalike_fingerprints(sifted(copy), SECRET).tolist())
 
 
 @pytest.mark.parametrize("pattern", ["01", ANCHOR, ANCHOR + "01" * 150])
-def test_a_repeating_pattern_has_few_marks(pattern):
-    assert 1 <= len(mark_set(np.resize(np.array(list(pattern), np.uint8), 10**6))) <= 3
+def test_a_repeating_pattern_has_few_fingerprints(pattern):
+    assert 1 <= len(fingerprint_set(np.resize(np.array(list(pattern), np.uint8), 10**6))) <= 3
 
 
-def test_padding_has_no_marks():
-    assert not mark_set(np.resize(np.array(list(ANCHOR + "0" * 300), np.uint8), 10**4))
+def test_padding_has_no_fingerprints():
+    assert not fingerprint_set(np.resize(np.array(list(ANCHOR + "0" * 300), np.uint8), 10**4))
 
 
-def test_opening_marks_match_a_plain_reference():
+def test_opening_fingerprints_match_a_plain_reference():
     key = hmac.digest(SECRET, b"qke opening marks", "sha256")
     cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
     blocks = [
@@ -96,9 +96,9 @@ def test_opening_marks_match_a_plain_reference():
         if 8 <= window.sum() <= 24
     ]
     expected = [int.from_bytes(block[:8], "little", signed=True) for block in blocks]
-    assert marks.opening_marks(Bits.pack(BITS), SECRET).tolist() == expected
+    assert fingerprints.opening_fingerprints(Bits.pack(BITS), SECRET).tolist() == expected
 
 
-def test_marks_need_one_whole_span():
-    assert len(mark_set(BITS[:MARK_SPAN_BITS])) == 1
-    assert not mark_set(BITS[: MARK_SPAN_BITS - 1])
+def test_fingerprints_need_one_whole_span():
+    assert len(fingerprint_set(BITS[:FINGERPRINT_SPAN_BITS])) == 1
+    assert not fingerprint_set(BITS[: FINGERPRINT_SPAN_BITS - 1])
