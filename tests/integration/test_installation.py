@@ -27,7 +27,7 @@ def repository(tmp_path_factory):
     copy = tmp_path_factory.mktemp("repository")
     for name in PACKAGES:
         shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("__init__.py", "__main__.py", "api.py", "py.typed", "pyproject.toml", "README.md"):
+    for name in (*ROOT.glob("*.py"), "py.typed", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)
     run("git", "init", "--quiet", cwd=copy)
     run("git", "add", ".", cwd=copy)
@@ -47,6 +47,12 @@ def test_the_wheel_holds_every_module_and_data_file(repository, wheel):
     tracked = run("git", "ls-files", cwd=repository).split()
     shipped = {f"qke/{name}" for name in tracked if name not in ("pyproject.toml", "README.md")}
 
+    assert {
+        "qke/api.py",
+        "qke/alice/planning/code_table.csv",
+        "qke/cli/web/page/index.html",
+        "qke/common/codes/long_codes.json",
+    } <= shipped
     assert {
         name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info" not in name
     } == shipped
