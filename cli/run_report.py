@@ -1,4 +1,4 @@
-"""A run as people read it: the ledger at its end, and the trace of each round."""
+"""A run as people read it: the summary at its end, and the trace of each round."""
 
 from dataclasses import replace
 from typing import Any

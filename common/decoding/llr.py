@@ -1,8 +1,8 @@
-"""Vector operations between log-likelihood ratios and odds, for the quasi-cyclic decoder.
+"""Vector operations to and from log-likelihood ratios (LLRs), for the quasi-cyclic decoder.
 
-A log-likelihood ratio is an int16 in 128ths of a bit. Odds are float32, held as their bit patterns
-in int32 lanes. The top half of such a pattern is the float's base-2 logarithm in the same unit,
-offset and to within 0.09 bit, so a subtraction converts either way and no table is needed.
+An LLR is an int16 in 128ths of a bit. Plain likelihood ratios are float32, held as their bit
+patterns in int32 lanes. The top half of such a pattern is the float's base-2 logarithm in the same
+unit, offset and to within 0.09 bit, so a subtraction converts either way and no table is needed.
 """
 
 from typing import Any
@@ -22,7 +22,7 @@ _SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _PAIRS = ir.VectorType(ir.IntType(32), LANES // 2)
 _PATTERNS = ir.VectorType(ir.IntType(32), LANES)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-# Centres the error of the approximate power, and keeps the odds below 1.
+# Centres the error of the approximate power, and keeps the ratio below 1.
 _TOP_OF_ONE = (FLOAT_ONE >> 16) - 6
 
 
@@ -48,7 +48,7 @@ def to_likelihoods(_typing: Any, _magnitudes: Any) -> Any:
 
 @operation
 def log_ratio(_typing: Any, _numerators: Any, _denominators: Any) -> Any:
-    """log2 of the quotient of positive floats, back in the lane order that `to_odds` took."""
+    """log2 of the quotient of positive floats, back in the lane order of `to_likelihoods`."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         logs = builder.sub(*arguments)

@@ -13,8 +13,9 @@ from qke.common.files.recordings.fingerprints import Integers
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.state import Store
 
-# Stored marks depend on these constants. A mark is random, so adding a number to it gives another
-# that is as good: plus 1 it says "tried", and plus 2 + s, "tried in step s of the recording".
+# Stored fingerprints depend on these constants. A fingerprint is random, so adding a number to it
+# gives another that is as good: plus 1 it says "tried", and plus 2 + s, "tried in step s of the
+# recording".
 _STEP_BITS = 256
 _TRIED_STEPS = 256
 # One short window in common could be chance.
@@ -22,7 +23,7 @@ _TELLING_WINDOWS = 2
 
 
 class Usage:
-    """The marks of one party's recording, and what its store has seen of them."""
+    """The fingerprints of one party's recording, and what its store has seen of them."""
 
     def __init__(
         self, store: Store, recording: Measurements | SiftedBits, sifted: SiftedBits
@@ -31,7 +32,7 @@ class Usage:
         self._store, self._secret = store, bytes.fromhex(store.state.secret)
         self._opening = sifted.read(0, min(sifted.length, fingerprints.OPENING_BITS))
         self._public_bits = 0
-        # A table sifts differently against another partner, so its own column is marked too.
+        # A table sifts differently against another partner, so its own column is fingerprinted too.
         self._strings = [sifted]
         if isinstance(recording, Measurements):
             self._strings.append(SiftedBits.of(Bits.pack(recording.bits)))
@@ -55,7 +56,8 @@ class Usage:
         self.was_tried = bool(self._tried.any() or self._known(self._lookalikes + 1).any())
 
     def objection(self) -> str | None:
-        # The other party's copy differs in a few bits of each hundred, which spoils a long mark.
+        # The other party's copy differs in a few bits of each hundred, which spoils a long
+        # fingerprint.
         alike = [
             fingerprints.opening_fingerprints(form, self._secret)
             for form in (self._opening, ~self._opening)

@@ -130,11 +130,11 @@ class WaitingKey:
 
 
 class Store(Protocol):
-    """Durable storage. Change the books, or call a method that writes, only in a transaction."""
+    """Durable storage. Change the state, or call a method that writes, only in a transaction."""
 
     @property
     def state(self) -> StoreState:
-        """The books as of the last transaction."""
+        """The state as of the last transaction."""
 
     def transaction(self) -> AbstractContextManager[StoreState]:
         """All or nothing, and on disk once it ends."""

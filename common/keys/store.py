@@ -288,7 +288,7 @@ class KeyStore:
                 return StoreState.model_validate_json(encoded)
         except (ValueError, TypeError, ValidationError):
             pass
-        raise _damaged(self._path, "its books are unreadable")
+        raise _damaged(self._path, "its state is unreadable")
 
     def _verify(self) -> None:
         if self._run("PRAGMA integrity_check(1)") != [("ok",)]:

@@ -1,4 +1,4 @@
-"""Wegman–Carter tags: Poly1305 over the transcript and the key, under one-time keys."""
+"""Wegman–Carter authentication: Poly1305 tags on the transcript and key, under one-time keys."""
 
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 

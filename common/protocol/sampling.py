@@ -1,4 +1,4 @@
-"""Step 6: the random order that makes the blocks and the sample."""
+"""Sampling (step 6): the random order that makes the blocks and the sample."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""Keeping the bits that a mask picks, 64 at a time."""
+"""Sifting (step 5): keeping the bits that a mask picks, 64 at a time."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """The parameters of a finite-key round, chosen before it begins to give the most expected key.
 
-Nothing here bears on secrecy, which `length.Bound` settles for any plan. A poor plan only wastes
-key or aborts.
+Nothing here bears on secrecy, which `key_length.Bound` settles for any plan. A poor plan only
+wastes key or aborts.
 """
 
 import math

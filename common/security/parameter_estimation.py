@@ -1,4 +1,4 @@
-"""Step 6: what a sample says about the error rate, and how many errors are too many."""
+"""Parameter estimation (step 6): what a sample says about the QBER, and when to abort."""
 
 import math
 from collections.abc import Callable

@@ -40,7 +40,7 @@ class _Payload:
         with open_bytes(self.path) as file:
             file.seek(self._offset + start)
             data = file.read(size)
-            # What was checked and marked as used must be what is distilled.
+            # What was checked and noted as used must be what is distilled.
             if self._version_of(os.fstat(file.fileno())) != self._version:
                 raise file_error(
                     self.path, "the file changed while in use; let the recording finish first"

@@ -1,8 +1,8 @@
-"""Marks that recognise a recording after it is renamed, converted, cut, shifted or joined.
+"""Fingerprints that recognise a recording once renamed, converted, cut, shifted or joined.
 
 An anchor is a fixed pattern of 12 bits, at any bit offset. The 128 bits after it go through AES
-under a secret, and half of the result is the mark. Anchors depend on nothing but the bits near
-them, so two recordings that share a stretch share its marks.
+under a secret, and half of the result is the fingerprint. Anchors depend on nothing but the bits
+near them, so two recordings that share a stretch share its fingerprints.
 
 A short recording might hold no anchor, so near the start 8 bits of the pattern are enough, and
 the very first position always counts.
@@ -22,15 +22,15 @@ from qke.common.kernels.jit import kernel
 
 Integers = NDArray[np.int64]
 
-# Stored marks depend on all of these constants. The pattern is balanced, so that it turns up in
-# biased bits too, and cannot overlap itself.
+# Stored fingerprints depend on all of these constants. The pattern is balanced, so that it turns up
+# in biased bits too, and cannot overlap itself.
 _ANCHOR = 0b1110_1001_1000
 _ANCHOR_BITS = 12
 _SHORT_ANCHOR_BITS = 8
 _START_BITS = 1 << 16
-# From a mark's position to the end of its window.
+# From a fingerprint's position to the end of its window.
 FINGERPRINT_SPAN_BITS = _ANCHOR_BITS + 128
-# An anchor this soon after another is passed over, which bounds the marks of any input.
+# An anchor this soon after another is passed over, which bounds the fingerprints of any input.
 _LEAST_GAP_BITS = 256
 
 _BITS_AT_ONCE = 1 << 23
@@ -40,20 +40,21 @@ OPENING_BITS = 1 << 14
 
 
 def recording_fingerprints(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
-    """Ascending positions and their marks. A mark that repeats is given at its first position."""
+    """Ascending positions and their fingerprints. A repeat is given at its first position."""
     return _fingerprints(bits, secret, lambda piece: piece)
 
 
 def lookalike_fingerprints(bits: SiftedBits, secret: bytes) -> Integers:
-    """For look-up only: the marks if inverted, if read in the other bit order, and if both."""
+    """For look-up only: the fingerprints if inverted, if in the other bit order, and if both."""
     forms = (Bits.__invert__, _other_bit_order, lambda piece: ~_other_bit_order(piece))
     return np.unique(np.concatenate([_fingerprints(bits, secret, form)[1] for form in forms]))
 
 
 def opening_fingerprints(opening: Bits, secret: bytes) -> Integers:
-    """Marks of short windows in their places, so that a noisy copy shares some.
+    """Fingerprints of short windows in their places, so that a noisy copy shares some.
 
-    Such a mark gives its window away to whoever has the secret, so store them for public bits only.
+    Such a fingerprint gives its window away to whoever has the secret, so store them for public
+    bits only.
     """
     count = min(len(opening), OPENING_BITS) // _OPENING_WINDOW_BITS
     windows = np.frombuffer(opening.data, "<u4", count)

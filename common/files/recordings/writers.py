@@ -1,4 +1,4 @@
-"""Writing a recording, a piece at a time, in each form that the readers take."""
+"""Writing a recording, a piece at a time, in each format that the readers take."""
 
 import io
 

@@ -1,7 +1,7 @@
 """Version 1 of the key store: a pair of files that every later release must open whole.
 
-They hold key of both protocols, a drawn key that waits at Bob, a recording's mark, and a round
-that Bob has committed and Alice has not. Their key is from a public seed.
+They hold key of both protocols, a drawn key that waits at Bob, a recording's fingerprint, and a
+round that Bob has committed and Alice has not. Their key is from a public seed.
 """
 
 import hashlib

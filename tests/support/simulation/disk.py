@@ -49,7 +49,7 @@ class Disk:
         return bits
 
     def pools(self):
-        """The key in the database's rows, whatever the books say of it."""
+        """The key in the database's rows, whatever the state says of it."""
         held = dict.fromkeys(POOLS, b"")
         rows = self._database.execute("SELECT pool, bits, length FROM chunks ORDER BY pool, start")
         for pool, data, length in rows:

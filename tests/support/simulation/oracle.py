@@ -1,6 +1,6 @@
 """Judges the invariants of docs/faults.md from the bits themselves.
 
-It never reads a store's books or offsets. It keeps its own copy of all the key that was ever
+It never reads a store's state or offsets. It keeps its own copy of all the key that was ever
 agreed, and finds in that copy, by content, whatever a party uses or still holds.
 """
 

@@ -16,7 +16,7 @@ from qke.common.files.recordings.readers import SiftedBits
 
 SECRET = bytes(range(32))
 BITS, OTHER = np.random.default_rng(1).integers(0, 2, (2, 400_000), np.uint8)
-# Marks outlive an upgrade in the key store, so their definition is spelled out again here.
+# Fingerprints outlive an upgrade in the key store, so their definition is spelled out again here.
 ANCHOR = "000110010111"
 
 
