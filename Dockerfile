@@ -2,7 +2,7 @@ ARG BASE_IMAGE=python:3.11-slim
 FROM ${BASE_IMAGE}
 
 # Kernels and codes are made on first use, for the CPU at hand, and kept in /cache.
-ENV NUMBA_CACHE_DIR=/cache/kernels QKE_CACHE_DIR=/cache/codes HOME=/tmp \
+ENV QKE_CACHE_DIR=/cache HOME=/tmp \
     PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 ENTRYPOINT ["qke"]
 

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
-from qke.common.codes.cache import cache_folder
 from qke.common.codes.gf2 import Matrix, Sparse, sparse_product
 from qke.common.decoding.decoder import Decoder, Method
 from qke.common.decoding.sum_product import ITERATIONS
@@ -73,11 +72,7 @@ def portable_throughput() -> float:
     About 2 s, and 10 s more the first time.
     """
     # Numba reads its target once, on import, so this takes a process of its own.
-    settings = {
-        "NUMBA_CPU_NAME": "generic",
-        "NUMBA_CPU_FEATURES": "",
-        "NUMBA_CACHE_DIR": str(cache_folder() / "portable-kernels"),
-    }
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     command = [sys.executable, "-P", "-m", "qke.lab.bench.decoding"]
     child = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     if child.returncode:

@@ -1,7 +1,6 @@
 """qke as users get it: installed away from the checkout."""
 
 import json
-import os
 import shutil
 import site
 import subprocess
@@ -71,14 +70,10 @@ def test_the_demo_runs_from_a_wheel_and_from_git_beside_a_users_own_modules(
     home.mkdir()
     for name in ("common", "alice", "bob", "channel", "cli", "random"):
         (home / f"{name}.py").write_text("raise SystemExit('the user\\'s module was imported')")
-    caches = {f"{owner}_CACHE_DIR": str(tmp_path / owner) for owner in ("QKE", "NUMBA")}
-    options = {"cwd": home, "env": os.environ | caches}
+    options = {"cwd": home}
 
     for source in (wheel, f"git+{repository.as_uri()}"):
         run(venv / "bin/python", *install, "--no-compile", source)
-        # With equal times on its files, the second install reuses the first one's kernels.
-        for module in packages.glob("qke/**/*.py"):
-            os.utime(module, (10**9, 10**9))
         place = run(venv / "bin/python", "-P", "-c", "import qke; print(qke.__file__)", **options)
         summary = json.loads(run(venv / "bin/qke", "demo", "--json", "--rounds", 2, **options))
 

@@ -15,6 +15,9 @@ from qke.common.codes.key_map import KeyMap, PlainKeyMap, plain_factors
 from qke.common.codes.names import name_or_file
 from qke.common.errors import InputError
 from qke.common.files.matrices.readers import read_matrix
+from qke.common.kernels.sources import source_digest
+
+_SOURCE = source_digest(__name__)
 
 
 @lru_cache(maxsize=3)
@@ -35,6 +38,7 @@ def load_checks(code: str) -> Sparse:
 def parameters_of(H1: Sparse, H2: Sparse) -> Parameters:
     arrays = cached(
         f"parameters-{assisted.fingerprint(H1, H2)}",
+        _SOURCE,
         lambda: {"parameters": np.array(astuple(assisted.parameters(H1, H2)))},
     )
     return Parameters(*arrays["parameters"].tolist())
@@ -42,7 +46,7 @@ def parameters_of(H1: Sparse, H2: Sparse) -> Parameters:
 
 def build_code(name: str, H1: Sparse, H2: Sparse) -> Code:
     fingerprint = assisted.fingerprint(H1, H2)
-    arrays = cached(f"code-{fingerprint}", lambda: _build(H1, H2, fingerprint))
+    arrays = cached(f"code-{fingerprint}", _SOURCE, lambda: _build(H1, H2, fingerprint))
     (rows, n), c, rank = H1.shape, len(arrays["masked"]), len(arrays["T1"])
     return Code(
         n=n,

@@ -32,10 +32,9 @@ def test_selecting_is_indexing_by_a_mask(size):
         assert select(bits, mask) == Bits.pack(bits.unpack()[mask.unpack() == 1])
 
 
-def test_a_cpu_without_pext_gets_the_same_results(tmp_path):
+def test_a_cpu_without_pext_gets_the_same_results():
     generic = {
         "NUMBA_CPU_NAME": "generic",
-        "NUMBA_CACHE_DIR": str(tmp_path),
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     }
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "specified or indexing"]

@@ -1,10 +1,10 @@
 import hashlib
 
-import numpy as np
 import pytest
 
-from qke.common.codes import assisted, cache
+from qke.common.codes import assisted
 from qke.common.errors import InputError
+from qke.common.files.matrices import library
 from qke.common.files.matrices.library import build_code, load_checks, load_code, load_parameters
 from qke.common.files.matrices.readers import write_alist
 
@@ -62,26 +62,23 @@ def flip_a_bit(data):
 )
 def test_a_damaged_cache_is_rebuilt(folder, builds, damage):
     expected = digest(build())
-    (file,) = folder.iterdir()
+    (file,) = folder.glob("*/*")
     file.write_bytes(damage(file.read_bytes()))
     assert digest(build()) == digest(build()) == expected
     assert len(builds) == 2
 
 
-def test_damage_anywhere_is_noticed_or_harmless(folder):
-    arrays = {"words": np.arange(2000, dtype=np.uint64).reshape(-1, 2)}
-    cache.cached("key", lambda: arrays)
-    data = (folder / "key.npz").read_bytes()
-    for place in [*range(200), 5000, *range(len(data) - 600, len(data), 3)]:
-        damaged = bytearray(data)
-        damaged[place] ^= 1
-        (folder / "key.npz").write_bytes(damaged)
-        assert np.array_equal(cache.cached("key", lambda: arrays)["words"], arrays["words"]), place
+def test_a_code_that_other_source_built_is_built_again(builds, monkeypatch):
+    build()
+    monkeypatch.setattr(library, "_SOURCE", "another digest")
+    build()
+    assert len(builds) == 2
 
 
 def test_another_codes_file_is_not_trusted(folder):
     code, other = build(), build("PG1(2,2)")
-    (folder / f"code-{other.fingerprint}.npz").replace(folder / f"code-{code.fingerprint}.npz")
+    ours, theirs = (next(folder.glob(f"*/code-{each.fingerprint}.*")) for each in (code, other))
+    theirs.replace(ours)
     assert digest(build()) == digest(code)
 
 
@@ -89,15 +86,6 @@ def test_a_cache_that_cannot_be_written_only_costs_time(folder, builds):
     folder.write_text("a file in the folder's place")
     assert digest(build()) == digest(build())
     assert len(builds) == 2
-
-
-def test_where_the_cache_is(monkeypatch, tmp_path):
-    monkeypatch.delenv("QKE_CACHE_DIR")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert cache.cache_folder() == tmp_path / "qke"
-    monkeypatch.delenv("XDG_CACHE_HOME")
-    monkeypatch.setenv("HOME", str(tmp_path))
-    assert cache.cache_folder() == tmp_path / ".cache" / "qke"
 
 
 def test_a_file_with_the_same_matrix_is_the_same_code(tmp_path):
