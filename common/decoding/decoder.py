@@ -16,12 +16,17 @@ _FALLBACK_PATIENCE = 30
 
 
 class Decoder:
-    """`spa` is the paper's decoder. `fast` runs the layered pass and gives `spa` what is left."""
+    """`spa` is the paper's decoder. `fast` runs the layered pass and gives `spa` what is left.
 
-    def __init__(self, H: Sparse, method: Method = "fast") -> None:
+    Each pass runs for at most `iterations`.
+    """
+
+    def __init__(self, H: Sparse, method: Method = "fast", iterations: int = ITERATIONS) -> None:
         self._rows = H.shape[0]
-        self._layered = Layered(H) if method == "fast" else None
-        self._sum_product = SumProduct(H, _FALLBACK_PATIENCE if self._layered else ITERATIONS)
+        self._layered = Layered(H, iterations) if method == "fast" else None
+        # More iterations are of no use to a fallback that gives up as soon as before.
+        patience = _FALLBACK_PATIENCE * max(iterations, ITERATIONS) // ITERATIONS
+        self._sum_product = SumProduct(H, iterations, patience if self._layered else None)
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
         """The estimated errors, and which of them have the wanted syndrome.

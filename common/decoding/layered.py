@@ -33,7 +33,7 @@ from qke.common.kernels.lanes import (
 from qke.common.kernels.lookup import ENTRIES, look_up
 
 LANES = 32
-_ITERATIONS = 60
+MOST_ITERATIONS = 60
 # One step of a belief or a message, as a natural logarithm of odds.
 _UNIT = 0.22
 # Keeps the prior below the strongest message, so that a single check can still flip a bit.
@@ -46,7 +46,8 @@ Numbers = NDArray[np.uint32]
 
 
 class Layered:
-    def __init__(self, H: Sparse) -> None:
+    def __init__(self, H: Sparse, iterations: int = MOST_ITERATIONS) -> None:
+        self._iterations = min(iterations, MOST_ITERATIONS)
         self._n = H.shape[1]
         self._starts = H.indptr.astype(np.uint32)
         self._columns = H.indices.astype(np.uint32)
@@ -68,6 +69,7 @@ class Layered:
             self._tables,
             round(math.log((1 - qber) / qber) / _UNIT),
             self._n,
+            self._iterations,
             by_block.view(np.uint32),
             queue,
             errors.words.view(np.uint32),
@@ -105,6 +107,7 @@ def _decode(
     tables: Lanes,
     prior: int,
     bits: int,
+    iterations: int,
     syndromes: Numbers,
     queue: Indices,
     errors: Numbers,
@@ -144,7 +147,7 @@ def _decode(
             if solved >> lane & 1:
                 decoded[block_in[lane]] = True
                 _store_error(guesses, lane, errors[block_in[lane]])
-            if solved >> lane & 1 or age[lane] >= _ITERATIONS:
+            if solved >> lane & 1 or age[lane] >= iterations:
                 busy &= ~(1 << lane)
 
 

@@ -21,24 +21,25 @@ Floats = NDArray[np.float32]
 class SumProduct:
     """Gives up once `patience` iterations pass without a new low in unsatisfied checks."""
 
-    def __init__(self, H: Sparse, patience: int = ITERATIONS) -> None:
+    def __init__(
+        self, H: Sparse, iterations: int = ITERATIONS, patience: int | None = None
+    ) -> None:
         # Slot k holds the k-th edge of each check that has one, heaviest checks first. A loop
         # over a slot is then a plain vector loop, and uneven rows need no padding.
         weights = np.diff(H.indptr)
         self._order = np.argsort(-weights, kind="stable")
-        slots = [
-            H.indices[H.indptr[self._order[: np.count_nonzero(weights > k)]] + k]
-            for k in range(weights.max(initial=0))
-        ]
-        self._slot_starts = np.cumsum([0, *map(len, slots)])
-        self._bit_of_edge = np.concatenate([np.empty(0), *slots]).astype(np.uint32)
+        slots = np.arange(H.nnz) - np.repeat(H.indptr[:-1], weights)
+        self._slot_starts = np.cumsum(np.r_[0, np.bincount(slots)])
+        places = self._slot_starts[slots] + np.repeat(np.argsort(self._order), weights)
+        self._bit_of_edge = np.empty(H.nnz, np.uint32)
+        self._bit_of_edge[places] = H.indices
         self._n = H.shape[1]
-        self._patience = patience
+        self._limits = iterations, patience or iterations
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
         """The errors, one block a row, and which blocks decoded."""
         qber = min(max(qber, 1 / _LARGEST_RATIO), 0.49)
-        settings = self._slot_starts, self._bit_of_edge, (1 - qber) / qber, self._patience
+        settings = self._slot_starts, self._bit_of_edge, (1 - qber) / qber, *self._limits
         errors = np.zeros((syndromes.columns, self._n), np.uint8)
         decoded = [
             _decode(*settings, syndrome, error)
@@ -52,6 +53,7 @@ def _decode(
     slot_starts: NDArray[np.int64],
     bit_of_edge: NDArray[np.uint32],
     prior: float,
+    iterations: int,
     patience: int,
     syndrome: BitArray,
     error: BitArray,
@@ -66,7 +68,7 @@ def _decode(
     for edge in range(edges):
         ratios[edge] = 1
     fewest, give_up = checks + 1, 0
-    for iteration in range(ITERATIONS + 1):
+    for iteration in range(iterations + 1):
         for bit in range(len(error)):
             products[bit] = prior
         for edge in range(edges):
@@ -86,7 +88,7 @@ def _decode(
             wrong += unsatisfied[check]
             running[check] = 1
         if wrong < fewest:
-            fewest, give_up = wrong, min(iteration + patience, ITERATIONS)
+            fewest, give_up = wrong, min(iteration + patience, iterations)
         if not wrong or iteration == give_up:
             break
         for slot in range(slots - 1, -1, -1):

@@ -72,3 +72,27 @@ def test_only_an_impatient_decoder_stops_before_100_iterations():
     assert np.array_equal(Decoder(H, "spa").decode(syndromes, 0.035)[1], patient)
     assert 0 < impatient.sum() < patient.sum()
     assert patient[impatient].all()
+
+
+@pytest.mark.parametrize("iterations", [3, 6])
+def test_an_iteration_limit_means_what_it_does_in_the_ldpc_package(iterations):
+    H = irregular_checks(200, 400)
+    _, syndromes = noisy_blocks(H, 0.04, 200)
+    peer = ldpc.BpDecoder(
+        csr_matrix(H), error_rate=0.04, max_iter=iterations, bp_method="product_sum"
+    )
+    rows = syndromes.T.to_array()
+    theirs = np.array([(H @ peer.decode(row) % 2 == row).all() for row in rows])
+    ours = Decoder(H, "spa", iterations).decode(syndromes, 0.04)[1]
+    assert 0.05 < theirs.mean() < 0.95
+    assert (ours != theirs).mean() < 0.02
+
+
+@pytest.mark.parametrize("method", ["spa", "fast"])
+def test_more_iterations_decode_more_blocks(method):
+    H = irregular_checks(200, 400)
+    _, syndromes = noisy_blocks(H, 0.08, 300)
+    few, usual, many = (
+        Decoder(H, method, limit).decode(syndromes, 0.08)[1].sum() for limit in (5, 100, 1000)
+    )
+    assert few < usual < many
