@@ -1,7 +1,8 @@
 """What a recording holds: measurements still to be sifted, or sifted bits."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +11,32 @@ from qke.common.bits import BitArray, Bits
 
 
 @dataclass(frozen=True, repr=False, eq=False)
+class Detections:
+    """Of the `listed` rows in Bob's file, those at `places`, counted from 0, were not lost."""
+
+    listed: int
+    places: NDArray[np.int64]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Measurements:
-    """A row a qubit. Basis 0 is Z and 1 is X. `index` names the qubits, in ascending order."""
+    """A row a qubit. Basis 0 is Z and 1 is X. `index` names the qubits, in ascending order.
+
+    `intensities` are Alice's alone: each pulse's level, with 0 the highest. Words give signal 0,
+    decoy 1 and vacuum 2. Numbers are ranked, and `intensity_values` lists them, falling.
+
+    `detections` is set where lost rows of Bob's were dropped. If his file has no index column,
+    `index` then holds their places. `columns_used` gives the header's name for each role.
+    """
 
     bits: BitArray
     bases: BitArray
     index: NDArray[np.int64] | None = None
+    intensities: NDArray[np.uint8] | None = None
+    intensity_values: tuple[float, ...] | None = None
+    detections: Detections | None = None
+    columns_used: Mapping[str, str] = field(default_factory=dict)
+    columns_ignored: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.bits)
@@ -30,6 +51,8 @@ class SiftedBits(ABC):
 
     def __init__(self, length: int) -> None:
         self.length = length
+        self.columns_used: Mapping[str, str] = {}
+        self.columns_ignored: tuple[str, ...] = ()
 
     @staticmethod
     def of(bits: Bits) -> "SiftedBits":
