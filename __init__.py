@@ -12,6 +12,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'qke' has no attribute {name!r}")
+        import_module("qke.common.posix").require_posix()
         return getattr(import_module("qke.api"), name)
 
     def __dir__() -> list[str]:

@@ -8,10 +8,10 @@ from qke.common.defaults import PORT_BASE
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
 from qke.common.service.setup import Ports
-from qke.common.settings import CONFIGS, Address, parse_address
+from qke.common.settings import ANY_HOST, CONFIGS, Address, parse_address
 
 _DEFAULT_PORTS = Ports.starting_at(PORT_BASE)
-_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_WILDCARDS = {ANY_HOST: "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def service_address(folder: Path, role: str, service: str, given: str | None) -> Address:

@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from qke.cli.parser import build_parser
 from qke.common.errors import QkeError
+from qke.common.posix import require_posix
 
 INTERRUPTED = 130
 
@@ -22,6 +23,7 @@ def run(argv: Sequence[str] | None = None) -> int:
             return 0
         if not arguments.command:
             parser.error("name a command, such as demo")
+        require_posix()
         status: int = importlib.import_module(f"qke.cli.commands.{arguments.module}").run(arguments)
         sys.stdout.flush()
         return status

@@ -13,6 +13,8 @@ from qke.common.quantities import parse_count, parse_epsilon, parse_qber, parse_
 
 FORMAT_VERSION = 1
 AUTO = "auto"
+# As a host to listen on: every interface, with IPv4 and IPv6.
+ANY_HOST = "*"
 MAX_POOL_BITS = 1 << 38
 # Weakest first. Bob refuses a protocol that comes before his own.
 PROTOCOLS = ("original", "improved", "finite-key")
@@ -25,6 +27,11 @@ class Address(NamedTuple):
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
+    @property
+    def interface(self) -> str:
+        """The host as asyncio's servers take it."""
+        return "" if self.host == ANY_HOST else self.host
+
 
 def parse_address(value: object) -> Address:
     host, _, port = str(value).strip().rpartition(":")
@@ -33,6 +40,13 @@ def parse_address(value: object) -> Address:
     if not (host and plain and port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(f"{value!r} is not an address; write it like 127.0.0.1:7400")
     return Address(host, int(port))
+
+
+def parse_listen_address(value: object) -> Address:
+    host, _, port = str(value).strip().rpartition(":")
+    if host == ANY_HOST and port.isdecimal() and 0 < int(port) < 65536:
+        return Address(host, int(port))
+    return parse_address(value)
 
 
 def _word(value: object) -> str:
@@ -48,6 +62,7 @@ def _count(lowest: int, highest: int) -> Callable[[object], int]:
 
 
 Endpoint = Annotated[Address, BeforeValidator(parse_address)]
+Listener = Annotated[Address, BeforeValidator(parse_listen_address)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 Word = BeforeValidator(_word)
 
@@ -85,14 +100,14 @@ class Credentials(Settings):
 
 
 class ServiceConfig(Credentials):
-    monitor_listen: Endpoint | None = None
+    monitor_listen: Listener | None = None
     log_format: Annotated[Literal["text", "json"], Word] = "text"
 
 
 class PartyConfig(ServiceConfig, Rules):
     store: Path
     channel: Endpoint
-    api_listen: Endpoint | None = None
+    api_listen: Listener | None = None
     key_lifetime: Annotated[float, Field(gt=0)] = 3600.0
 
 
@@ -101,11 +116,11 @@ class AliceConfig(PartyConfig, AliceRules):
 
 
 class BobConfig(PartyConfig):
-    listen: Endpoint
+    listen: Listener
 
 
 class ChannelConfig(ServiceConfig):
-    listen: Endpoint
+    listen: Listener
     qber: Annotated[float, BeforeValidator(parse_qber)] = CONDITIONS["qber"]
     loss: Rate = CONDITIONS["loss"]
     eve: Rate = CONDITIONS["eve"]

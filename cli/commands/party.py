@@ -24,6 +24,7 @@ from qke.common.network.lifetime import first_to_end, run_service
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Done, Role
+from qke.common.service.host import storage_warning
 from qke.common.service.party import open_store
 from qke.common.service.warm_up import warm_up
 from qke.common.settings import AliceConfig, BobConfig
@@ -35,6 +36,8 @@ _SECONDS_TO_RETURN = 10.0
 
 def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: Namespace) -> int:
     with closing(open_store(config, role)) as store:
+        if warning := storage_warning(config.store):
+            log.problem("store", warning)
         observer = Observer(store, log)
         done = _serve(config, observer, arguments)
     if done is None or (arguments.supervised and done.reason != "refused"):

@@ -3,21 +3,24 @@
 import signal
 import sys
 from argparse import Namespace
+from functools import partial
 
 from qke.common.files.config import ConfigFile
 from qke.common.log import Log
-from qke.common.network.lifetime import run_service, stop_with_standard_input
+from qke.common.network.lifetime import run_service, stop_with_standard_input, survive_hangups
 from qke.common.settings import CONFIGS
 
 
 def run(arguments: Namespace) -> int:
     # Until the event loop takes over, nothing needs tidying.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     if arguments.supervised:
         stop_with_standard_input()
     role = arguments.command
     config = ConfigFile(arguments.config).load(role, CONFIGS[role], vars(arguments))
     log = Log(role, config.log_format, sys.stderr if getattr(arguments, "json", False) else None)
+    survive_hangups(partial(log.event, "notice"))
     with log.hearing_libraries():
         if role == "channel":
             from qke.channel.service import serve

@@ -6,7 +6,7 @@ from qke.cli.link_folder import channel_address, service_address
 from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
 from qke.cli.web.watch import Watch
-from qke.common.network.lifetime import run_service
+from qke.common.network.lifetime import run_service, survive_hangups
 from qke.common.settings import parse_address
 
 
@@ -20,6 +20,7 @@ def run(arguments: Namespace) -> int:
         for service in ("api", "monitor")
     )
     link = RemoteLink(folder, Addresses(channel_address(folder, arguments.channel), apis, monitors))
+    survive_hangups(lambda notice: print(notice, flush=True))
     # This link's key is somebody's, so the page draws none until it is asked to.
     run_service(serve_page(Watch(link, keep_busy=False), listen, "--listen"))
     return 0

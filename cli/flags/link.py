@@ -17,7 +17,7 @@ def add_commands(commands: Commands) -> None:
     for role in ("alice", "bob"):
         _add_party(commands, role)
     channel = add_command(commands, "channel", "service", "run the simulated quantum channel")
-    _add_service(channel)
+    _add_service(channel, "channel")
     shared.add_conditions(channel)
     status = add_command(commands, "status", "status", "show a party's pool, totals and last abort")
     _add_config(status)
@@ -72,7 +72,7 @@ def _add_init(commands: Commands) -> None:
 
 def _add_party(commands: Commands, role: str) -> None:
     party = add_command(commands, role, "service", f"run {role.title()}'s service")
-    _add_service(party)
+    _add_service(party, role)
     _add_rules(party, plans=role == "alice")
     if role == "alice":
         party.add_argument("--rounds", type=shared.count, metavar="N", help="stop after N rounds")
@@ -92,12 +92,23 @@ def _add_config(command: Parser) -> None:
     )
 
 
-def _add_service(service: Parser) -> None:
+def _add_service(service: Parser, role: str) -> None:
     _add_config(service)
     service.add_argument(
         "--log-format", type=str.lower, choices=("text", "json"), help="one line an event (text)"
     )
     service.add_argument("--supervised", action="store_true", help=argparse.SUPPRESS)
+    service.on_use = lambda: _add_config_keys(service, role)
+
+
+def _add_config_keys(service: Parser, role: str) -> None:
+    """The config checks their values."""
+    from qke.common.settings import CONFIGS
+
+    group = service.add_argument_group("the config's other keys, as in docs/running.md")
+    for key in CONFIGS[role].model_fields:
+        if not service.has_flag(flag := f"--{key.replace('_', '-')}"):
+            group.add_argument(flag, metavar="VALUE")
 
 
 def _add_seed_bits(command: Parser) -> None:

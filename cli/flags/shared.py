@@ -14,6 +14,17 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
+        # Adds flags once this command is chosen, if finding them takes a slow import.
+        self.on_use: Callable[[], None] | None = None
+
+    def parse_known_args(self, *arguments: Any, **options: Any) -> Any:
+        if add_flags := self.on_use:
+            self.on_use = None
+            add_flags()
+        return super().parse_known_args(*arguments, **options)
+
+    def has_flag(self, flag: str) -> bool:
+        return flag in self._option_string_actions
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")

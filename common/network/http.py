@@ -59,7 +59,7 @@ async def serve_http(
 
     try:
         with binding(address, setting):
-            listener = await loop.create_server(accept, *address, ssl=tls)
+            listener = await loop.create_server(accept, address.interface, address.port, ssl=tls)
         try:
             yield
         finally:

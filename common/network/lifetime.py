@@ -1,11 +1,12 @@
 """Running a service until it ends or is told to stop."""
 
 import asyncio
+import contextlib
 import gc
 import os
 import signal
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 Job = Coroutine[Any, Any, object]
@@ -43,6 +44,17 @@ def run_service(service: Coroutine[Any, Any, Result]) -> Result | None:
     gc.freeze()
     asyncio.run(until_stopped())
     return results[0] if results else None
+
+
+def survive_hangups(say: Callable[[str], object]) -> None:
+    """A closed terminal sends SIGHUP, and so do tools that expect a service to reload."""
+
+    def notice(*_: object) -> None:
+        # The signal may have interrupted a write to the same stream, or the terminal is gone.
+        with contextlib.suppress(RuntimeError, OSError):
+            say("SIGHUP changes nothing; restart to read the config again, or stop with SIGTERM")
+
+    signal.signal(signal.SIGHUP, notice)
 
 
 def stop_with_standard_input() -> None:

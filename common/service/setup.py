@@ -23,7 +23,7 @@ from qke.common.network.certificates import (
     write_private,
 )
 from qke.common.randomness import Randomness
-from qke.common.settings import CONFIGS, Address
+from qke.common.settings import ANY_HOST, CONFIGS, Address
 
 FOLDERS = (*SERVICES, "apps", "operator", "ca")
 # A code that gains key has c < n/2, so this pays for a full round of any code.
@@ -201,4 +201,7 @@ def _interface(host: str | None) -> str:
         return _LOCAL
     if host == "::1" or host.startswith("127."):
         return host
-    return "::" if ":" in host else "0.0.0.0"
+    if ":" in host:
+        return "::"
+    # A name may resolve to either kind of address.
+    return "0.0.0.0" if host.replace(".", "").isdecimal() else ANY_HOST

@@ -60,7 +60,8 @@ def test_named_hosts_reach_the_configs_and_certificates(tmp_path):
     assert run(["init", str(tmp_path), "--bob-host=bob.lab", "--channel-host=192.0.2.1"]) == 0
     alice, bob = load(tmp_path, "alice"), load(tmp_path, "bob")
     assert (str(alice.bob), str(alice.channel)) == ("bob.lab:7401", "192.0.2.1:7400")
-    assert (str(bob.listen), str(bob.api_listen)) == ("0.0.0.0:7401", "127.0.0.1:7403")
+    assert (str(bob.listen), str(bob.api_listen)) == ("*:7401", "127.0.0.1:7403")
+    assert str(load(tmp_path, "channel").listen) == "0.0.0.0:7400"
     assert "bob.lab" in tls.own_holder(bob, "bob").hosts
 
 

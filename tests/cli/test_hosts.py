@@ -1,0 +1,69 @@
+"""What the command does on hosts unlike the developer's."""
+
+import asyncio
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from qke.cli.main import run
+from qke.cli.parser import build_parser
+from qke.common.errors import InputError
+from qke.common.settings import CONFIGS, parse_address, parse_listen_address
+from support.services import Services, wait_until
+
+
+@pytest.mark.parametrize(
+    "use", ["from qke.cli.main import main; main()", "import qke; qke.run_protocol"]
+)
+def test_windows_is_named(use):
+    program = f"import sys; sys.modules['fcntl'] = None; {use}"
+    command = [sys.executable, "-P", "-c", program, "demo"]
+    ended = subprocess.run(command, capture_output=True, text=True)
+    lines = ended.stderr.splitlines()
+    assert ended.returncode == 1 and "on Windows, use WSL 2" in lines[-1]
+    assert len(lines) == 1 or "run_protocol" in use
+
+
+def test_sighup_is_logged_and_the_service_carries_on(tmp_path):
+    with Services(tmp_path) as link:
+        link.start("channel")
+        wait_until(lambda: link.monitor("channel", "health"))
+        link.processes["channel"].send_signal(signal.SIGHUP)
+        wait_until(lambda: "SIGHUP" in link.log("channel"))
+        wait_until(lambda: link.monitor("channel", "health"))
+        assert link.stop("channel") == 0
+
+
+def test_a_star_means_every_interface_of_both_families():
+    async def addresses():
+        # Bound, but never listening.
+        interface = parse_listen_address("*:7401").interface
+        server = await asyncio.start_server(print, interface, 0, start_serving=False)
+        async with server:
+            return {each.getsockname()[0] for each in server.sockets}
+
+    try:
+        socket.socket(socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this kernel has no IPv6")
+    assert asyncio.run(addresses()) == {"0.0.0.0", "::"}
+    with pytest.raises(InputError, match="not an address"):
+        parse_address("*:7401")
+
+
+@pytest.mark.parametrize("role", CONFIGS)
+def test_every_config_key_has_a_flag(role, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args([role, "--help"])
+    words = capsys.readouterr().out.split()
+    assert all(f"--{key.replace('_', '-')}" in words for key in CONFIGS[role].model_fields)
+
+
+def test_a_keys_flag_overrides_the_config_and_is_checked(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    config = Services(tmp_path).config("bob")
+    assert run(["bob", f"--config={config}", "--key-lifetime=-1"]) == 2
+    assert capsys.readouterr().err.startswith("qke: --key-lifetime: ")
