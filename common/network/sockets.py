@@ -18,6 +18,7 @@ from websockets.http11 import Request, Response
 
 from qke.common.errors import InputError, PeerError
 from qke.common.log import Log
+from qke.common.network.liveness import LiveClient, LiveServer
 from qke.common.network.tls import peer_of
 from qke.common.settings import Address
 
@@ -26,8 +27,7 @@ _SHORTEST_RETRY, _LONGEST_RETRY = 0.05, 4.0
 _SILENT = logging.Logger("qke.sockets", logging.CRITICAL + 1)
 _OPTIONS: dict[str, Any] = {
     "compression": None,  # the payload is random
-    "ping_interval": 5,
-    "ping_timeout": 20,
+    "open_timeout": 10,
     "close_timeout": 1,
     "max_queue": 4,
     "write_limit": 1 << 20,
@@ -68,7 +68,14 @@ async def listen(
 
     with binding(address, "listen"):
         return await serve(
-            handler, *address, ssl=tls, process_request=admit, max_size=max_size, **_OPTIONS
+            handler,
+            address.interface,
+            address.port,
+            ssl=tls,
+            process_request=admit,
+            create_connection=LiveServer,
+            max_size=max_size,
+            **_OPTIONS,
         )
 
 
@@ -76,7 +83,13 @@ async def dial(address: Address, tls: ssl.SSLContext, role: str, max_size: int) 
     """Connect to a service that proves this role. Raises PeerError with the cause."""
     try:
         connection = await connect(
-            f"wss://{address}/", ssl=tls, proxy=None, open_timeout=5, max_size=max_size, **_OPTIONS
+            f"wss://{address}/",
+            ssl=tls,
+            proxy=None,
+            happy_eyeballs_delay=0.25,  # a name's first address may lead nowhere
+            create_connection=LiveClient,
+            max_size=max_size,
+            **_OPTIONS,
         )
     except ssl.SSLCertVerificationError as error:
         raise PeerError(

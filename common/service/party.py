@@ -22,6 +22,7 @@ from qke.common.keys.store import KeyStore
 from qke.common.limits import MAX_CHANNEL_FRAME, WINDOW
 from qke.common.network import sockets, tls
 from qke.common.network.lifetime import Job, first_to_end
+from qke.common.network.liveness import LiveConnection, live
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn
 from qke.common.protocol.round import Done, Greeted, NewKey, Output, Role, ToChannel, ToPeer, World
@@ -119,13 +120,13 @@ class Party:
         self._inputs = inputs
         try:
             await first_to_end(
-                self._think(session, inputs),
+                self._think(session, inputs, live(connection)),
                 self._listen(connection, inputs, draws),
                 self._speak(connection),
                 self._delivery.exchange(self._context, connection, draws),
             )
         except ConnectionClosed:
-            self.log.problem(peer, f"the connection to {peer} has ended")
+            self.log.problem(peer, f"the connection to {peer} {live(connection).ending}")
         except PeerError as broken:
             error = broken
             self.log.problem(peer, f"dropped the connection to {peer}: {error}")
@@ -141,13 +142,16 @@ class Party:
     async def _work(self, job: Callable[[], Result]) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._worker, job)
 
-    async def _think(self, session: Session, inputs: asyncio.Queue[Input]) -> None:
+    async def _think(
+        self, session: Session, inputs: asyncio.Queue[Input], connection: LiveConnection
+    ) -> None:
         def step(batch: list[Input]) -> None:
             for given in batch:
                 given(session)
                 session.advance(self.observer.channel_is_up)
-            # What is still queued may be the very answer that a round is waiting for.
-            if inputs.empty():
+            # What is queued here, or crawls along the line, may be the answer that a round awaits.
+            is_clear = connection.seconds_since_congestion() > self._config.round_timeout
+            if inputs.empty() and is_clear:
                 session.check_deadlines()
             if not batch:
                 session.advance(self.observer.channel_is_up)
@@ -218,7 +222,7 @@ class Party:
         try:
             await first_to_end(hear(), speak())
         except ConnectionClosed:
-            self.log.problem("channel", "the connection to the channel has ended")
+            self.log.problem("channel", f"the connection to the channel {live(connection).ending}")
         except PeerError as error:
             self.log.problem("channel", f"dropped the connection to the channel: {error}")
         finally:

@@ -11,7 +11,7 @@ from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.kernels.jit import kernel
 from qke.common.log import Log
-from qke.common.network import sockets
+from qke.common.network import liveness, sockets
 from qke.common.network.certificates import SERVICES
 from qke.common.protocol import extraction
 from qke.common.protocol.messages import Prepare
@@ -96,8 +96,7 @@ def test_keepalives_survive_a_long_decode(tmp_path, monkeypatch):
     with Threads(tmp_path) as link:
         link.run("channel", "bob", "alice").await_key()
         link.end("alice", "bob")
-        monkeypatch.setitem(sockets._OPTIONS, "ping_interval", 0.2)
-        monkeypatch.setitem(sockets._OPTIONS, "ping_timeout", 3)
+        monkeypatch.setattr(liveness, "PING_SECONDS", 0.5)
         monkeypatch.setattr(extraction, "correct", correct)
         link.run("bob", "alice")
         wait_until(lambda: not delays)
