@@ -1,22 +1,45 @@
-"""A TCP relay on loopback that holds back what it carries, as a long line would."""
+"""A TCP relay on loopback that holds back what it carries, as a long or slow line would."""
 
 import asyncio
 import contextlib
+import math
+from dataclasses import dataclass
 
 from qke.common.network.lifetime import first_to_end
 from qke.common.settings import Address
 
 
-async def delaying_relay(target: Address, round_trip_seconds: float) -> asyncio.Server:
-    """It listens on a free port."""
+@dataclass
+class Throttle:
+    """One direction of a line. The connections that share it take turns, a few packets each."""
 
-    async def carry(source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+    bits_a_second: float = math.inf
+    _free_at: float = 0.0
+
+    async def read(self, source: asyncio.StreamReader) -> bytes:
+        if self.bits_a_second == math.inf:
+            return await source.read(1 << 20)
+        data, now = await source.read(4096), asyncio.get_running_loop().time()
+        self._free_at = max(self._free_at, now) + 8 * len(data) / self.bits_a_second
+        await asyncio.sleep(self._free_at - now)
+        return data
+
+
+async def delaying_relay(
+    target: Address, round_trip_seconds: float, throttles: tuple[Throttle, Throttle] | None = None
+) -> asyncio.Server:
+    """It listens on a free port. The throttles are those towards the target and back."""
+    there, back = throttles or (Throttle(), Throttle())
+
+    async def carry(
+        source: asyncio.StreamReader, sink: asyncio.StreamWriter, throttle: Throttle
+    ) -> None:
         clock = asyncio.get_running_loop().time
         on_the_way: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
 
         async def take_in() -> None:
             while True:
-                data = await source.read(1 << 20)
+                data = await throttle.read(source)
                 on_the_way.put_nowait((clock() + round_trip_seconds / 2, data))
                 if not data:
                     await asyncio.Event().wait()
@@ -36,6 +59,6 @@ async def delaying_relay(target: Address, round_trip_seconds: float) -> asyncio.
         with contextlib.suppress(OSError, asyncio.CancelledError), contextlib.closing(to_caller):
             callee, to_callee = await asyncio.open_connection(*target, limit=1 << 20)
             with contextlib.closing(to_callee):
-                await first_to_end(carry(caller, to_callee), carry(callee, to_caller))
+                await first_to_end(carry(caller, to_callee, there), carry(callee, to_caller, back))
 
     return await asyncio.start_server(attend, "127.0.0.1", 0, limit=1 << 20)

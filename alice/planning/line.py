@@ -1,0 +1,59 @@
+"""Rounds that fit a slow classical line. No I/O."""
+
+import math
+from collections.abc import Callable
+
+from qke.common.network.throughput import Throughput
+from qke.common.protocol.report import RoundReport
+
+# Key draws queue behind the rounds' frames, so these must be short, and few.
+_FRAME_SECONDS = 1.0
+_FRAMES_QUEUED = 2
+_FEWEST_BITS = 1 << 12
+
+
+class LineCap:
+    """Caps a round's sifted bits. On a line that has not shown itself slow, it does nothing."""
+
+    def __init__(self, round_timeout: float) -> None:
+        self.throughput = Throughput()
+        self._timeout = round_timeout
+        self._frame_bytes_a_bit = 0.0
+        self._timely_bits = math.inf
+        self._latest_bits = 0
+
+    def fit(self, wanted: int, net_key: Callable[[int], float] | None = None) -> int:
+        """`net_key` of a size keeps a round from shrinking to where it gives little or no key."""
+        self._latest_bits = self._fit(wanted, net_key)
+        return self._latest_bits
+
+    def _fit(self, wanted: int, net_key: Callable[[int], float] | None) -> int:
+        cap = min(self._frame_bits(), self._timely_bits)
+        if cap >= wanted:
+            return wanted
+        bits = max(int(cap), _FEWEST_BITS)
+        if net_key:
+            least_rate = net_key(wanted) / wanted / 2
+            while bits < wanted and net_key(bits) <= least_rate * bits:
+                bits += bits // 2
+        return min(bits, wanted)
+
+    def is_full(self, bits_in_flight: int) -> bool:
+        """Whether one more round would only wait behind the others."""
+        return bits_in_flight > (_FRAMES_QUEUED - 0.5) * self._frame_bits()
+
+    def learn(self, report: RoundReport) -> None:
+        frames = [each for each in report.messages if "channel" not in (each.sender, each.receiver)]
+        if report.sifted_bits and frames:
+            self._frame_bytes_a_bit = max(each.bytes for each in frames) / report.sifted_bits
+        # The hops to the channel are not measured. If one is slow, it shows in the round's time.
+        seconds = report.finished - report.started
+        if report.reason == "timeout" and self._latest_bits:
+            self._timely_bits = self._latest_bits / 4
+        elif report.reason is None and seconds < self._timeout / 4:
+            self._timely_bits *= 2
+
+    def _frame_bits(self) -> float:
+        if not self._frame_bytes_a_bit:
+            return math.inf
+        return self.throughput.bytes_a_second * _FRAME_SECONDS / self._frame_bytes_a_bit
