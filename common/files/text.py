@@ -46,9 +46,9 @@ def file_error(path: Path, cause: str, line: int | None = None) -> InputError:
     return InputError(f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}")
 
 
-def quoted(cell: str) -> str:
+def quoted(cell: str, longest: int = _QUOTED_CHARACTERS) -> str:
     """A bad cell for a message, unless it could be a run of secret bits."""
-    if len(cell) > _QUOTED_CHARACTERS or _RUN_OF_BITS.search(cell):
+    if len(cell) > longest or _RUN_OF_BITS.search(cell):
         return f"a value of {len(cell):,} characters"
     return repr(cell)
 
@@ -144,11 +144,16 @@ def stream_text(path: Path) -> Generator[str, None, None]:
                 yield text.replace("\ufeff", "")
 
 
-def stream_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Blocks of whole lines, each ending in LF, with the number of the block's first line."""
+def stream_lines(path: Path, longest: int | None = None) -> Iterator[tuple[int, str]]:
+    """Blocks of whole lines, each ending in LF, with the number of the block's first line.
+
+    A line of more than `longest` characters is refused before the rest of it is read.
+    """
     line = 1
     unfinished: list[str] = []
     for text in stream_text(path):
+        if longest is not None:
+            _check_line_lengths(path, text, line, sum(map(len, unfinished)), longest)
         whole, newline, rest = text.rpartition("\n")
         if newline:
             block = "".join((*unfinished, whole, newline))
@@ -158,6 +163,20 @@ def stream_lines(path: Path) -> Iterator[tuple[int, str]]:
         unfinished.append(rest)
     if last := "".join(unfinished):
         yield line, last + "\n"
+
+
+def _check_line_lengths(path: Path, text: str, line: int, carried: int, longest: int) -> None:
+    """The first line of `text` began `carried` characters before it."""
+    start = -carried
+    while start + longest < len(text):
+        end = text.rfind("\n", max(start, 0), start + longest + 1)
+        if end < 0:
+            raise file_error(
+                path,
+                f"the line has more than {longest:,} characters; check that it is the right file",
+                line + text.count("\n", 0, max(start, 0)),
+            )
+        start = end + 1
 
 
 def may_hold_comments(block: str) -> bool:

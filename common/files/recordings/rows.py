@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from qke.common.files.recordings.table_layout import Layout
 from qke.common.files.text import COMMENT_MARK, file_error, may_hold_comments, stream_lines
 
+LONGEST_ROW = 100_000
 _COMMENT_LINE = re.compile(rf'\n[ \t]*(?:{COMMENT_MARK}[^\n]*|"{COMMENT_MARK}[^\n"]*"[^\n]*)')
 
 
@@ -33,7 +34,7 @@ class Rows:
 
 def read_rows(path: Path, layout: Layout) -> Iterator[Rows]:
     unfinished = ""
-    for line, block in stream_lines(path):
+    for line, block in stream_lines(path, LONGEST_ROW):
         if line <= layout.line:
             *skipped, block = block.split("\n", layout.line - line + 1)
             line += len(skipped)

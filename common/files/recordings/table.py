@@ -1,120 +1,266 @@
 """Turns the rows of a table into measurements, or into sifted bits if it has no bases."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.errors import InputError
-from qke.common.files.recordings import value_parsing
-from qke.common.files.recordings.measurements import Measurements, SiftedBits
+from qke.common.files.recordings import spellings
+from qke.common.files.recordings.column_choice import ColumnChoice
+from qke.common.files.recordings.column_names import FLAG_ROLES, VALUE_ROLES
+from qke.common.files.recordings.measurements import Detections, Measurements, SiftedBits
 from qke.common.files.recordings.rows import Rows, read_rows, trimmed
+from qke.common.files.recordings.spellings import BITS, FLAGS, LOST, STATES, Party
 from qke.common.files.recordings.table_layout import Layout
+from qke.common.files.recordings.value_parsing import ROUNDED_FROM, parse_index, plain
+from qke.common.files.recordings.word_columns import (
+    CellError,
+    Codes,
+    IntensityColumn,
+    WordColumn,
+    matches,
+)
 from qke.common.files.text import file_error, quoted
 
-_PARSERS: dict[str, Callable[[str], int | None]] = {
-    "bit": value_parsing.parse_bit,
-    "basis": value_parsing.parse_basis,
-    "state": value_parsing.parse_state,
-}
-_ALLOWED = {
-    "bit": "0 or 1",
-    "basis": "0 or 1, Z or X, or + or x",
-    "state": "H, V, D or A",
-    "index": "a whole number from 0 to 2^63 − 1, in full",
-}
-_BAD = -1
+_BAD_INDEX = -1
+# So many bits without a 0 are no chance.
+_TELLING_BITS = 32
 
 
-def read_table(path: Path, layout: Layout) -> Measurements | SiftedBits:
-    state_parts, index_parts, line_parts = [], [], []
+def read_table(
+    path: Path, layout: Layout, party: Party | None, choice: ColumnChoice
+) -> Measurements | SiftedBits:
+    table = _Table(path, layout, party, choice)
     for rows in read_rows(path, layout):
         if len(rows.lines):
-            values = _parse(path, rows)
-            state_parts.append(_states(path, values, rows))
-            if "index" in values:
-                index_parts.append(values["index"])
-                line_parts.append(rows.lines.astype(np.uint32))
-    if not state_parts:
-        raise file_error(
-            path, "no rows below the header; check that the file was saved in full", layout.line
+            table.add(rows)
+    return table.finish()
+
+
+class _Table:
+    """Gathers the rows that were not lost, a block at a time."""
+
+    def __init__(
+        self, path: Path, layout: Layout, party: Party | None, choice: ColumnChoice
+    ) -> None:
+        self._path, self._layout, self._may_lose = path, layout, party != "alice"
+        self._columns = _word_columns(layout, self._may_lose, choice)
+        self._parts: dict[str, list[NDArray[Any]]] = {
+            role: [] for role in ("kept", *layout.columns) if role not in FLAG_ROLES
+        }
+        # Those of the kept rows. A range takes no memory.
+        self._lines: list[range | NDArray[np.int64]] = []
+        self._has_lost_values = False
+
+    def add(self, rows: Rows) -> None:
+        kept = self._kept(rows)
+        is_whole = bool(kept.all())
+        lines = rows.lines if is_whole else rows.lines[kept]
+        errors = []
+        for role, cells in rows.cells.items():
+            try:
+                if role == "index":
+                    self._parts[role].append(_parse_indices(cells, kept))
+                elif role not in FLAG_ROLES:
+                    cells = cells if is_whole else cells.filter(kept)
+                    self._parts[role].append(self._columns[role].encode(cells))
+            except CellError as error:
+                errors.append(error)
+        if errors:
+            # In a stray line of words, the words say more than the cells that it lacks.
+            first = min(errors, key=lambda error: (error.row, error.is_empty))
+            raise file_error(self._path, first.cause, int(lines[first.row]))
+        self._parts["kept"].append(kept)
+        if len(lines):
+            is_unbroken = lines[-1] - lines[0] == len(lines) - 1
+            self._lines.append(range(lines[0], lines[-1] + 1) if is_unbroken else lines)
+
+    def finish(self) -> Measurements | SiftedBits:
+        layout = self._layout
+        if not self._parts["kept"]:
+            raise self._error("no rows below the header; check that the file was saved in full")
+        kept = self._join("kept")
+        if not self._lines:
+            raise self._error("every row is marked as lost; check what the marks mean")
+        bits, bases = self._bits_and_bases()
+        levels, values = self._intensities()
+        index, places = None, None if kept.all() else np.flatnonzero(kept)
+        if "index" in layout.columns:
+            listed = self._join("index")
+            index = listed if places is None else listed[places]
+            if not (index[1:] > index[:-1]).all():
+                order = self._sorting_order(index)
+                index, bits = index[order], bits[order]
+                bases = None if bases is None else bases[order]
+                levels = None if levels is None else levels[order]
+                places = None if places is None else np.searchsorted(np.sort(listed), index)
+        if bases is None:
+            sifted = SiftedBits.of(Bits.pack(bits))
+            sifted.columns_used, sifted.columns_ignored = layout.used, layout.ignored
+            return sifted
+        return Measurements(
+            bits,
+            bases,
+            places if index is None else index,
+            levels,
+            values,
+            None if places is None else Detections(len(kept), places),
+            layout.used,
+            layout.ignored,
         )
-    states = np.concatenate(state_parts)
-    index = np.concatenate(index_parts) if index_parts else None
-    index_parts.clear()
-    if index is not None and not (index[1:] > index[:-1]).all():
+
+    def _kept(self, rows: Rows) -> NDArray[np.bool_]:
+        kept = np.ones(len(rows.lines), np.bool_)
+        for role in rows.cells.keys() & FLAG_ROLES:
+            try:
+                column = self._columns[role]
+                marked = column.decode(column.encode(rows.cells[role])) != (role == "detected")
+            except CellError as error:
+                raise file_error(self._path, error.cause, int(rows.lines[error.row])) from None
+            if marked.any() and not self._may_lose:
+                raise file_error(
+                    self._path,
+                    f"{quoted(self._layout.used[role])} marks a row of Alice's to be left out, "
+                    "which only Bob's file can do; if his does, add --columns alice.ignore=NAME, "
+                    "and otherwise remove such rows from both files",
+                    int(rows.lines[marked.argmax()]),
+                )
+            kept &= ~marked
+        # Where a flag tells of detections, a -1 in a detected row is an error.
+        if self._may_lose and not rows.cells.keys() & {"detected", "lost"}:
+            role = next(role for role in VALUE_ROLES if role in rows.cells)
+            lost = matches(rows.cells[role], LOST)
+            self._has_lost_values |= bool(lost.any())
+            kept &= ~lost
+        if not (self._layout.has_bases or kept.all()):
+            raise file_error(
+                self._path,
+                "a row to be left out, but sifted bits match row by row; add the basis column, "
+                "or remove such rows from both files",
+                int(rows.lines[kept.argmin()]),
+            )
+        return kept
+
+    def _bits_and_bases(self) -> tuple[Codes, Codes | None]:
+        found: dict[str, list[Codes]] = {"bit": [], "basis": []}
+        for role in ("state", "bit", "basis"):
+            if column := self._columns.get(role):
+                values = column.decode(self._join(role))
+                if role == "basis" or column.notation is BITS:
+                    found["basis" if role == "basis" else "bit"].append(values)
+                else:
+                    found["bit"].append(values & np.uint8(1))
+                    found["basis"].append(values >> np.uint8(1))
+        for role, (first, *others) in ((role, each) for role, each in found.items() if each):
+            for other in others:
+                if (differs := other != first).any():
+                    raise self._error(
+                        f"the {role} contradicts the state (H and D are bit 0, H and V are basis "
+                        "Z); correct it, or leave one column out with --columns ignore=NAME",
+                        int(differs.argmax()),
+                    )
+        bits = found["bit"][0]
+        if self._layout.has_bases and not found["basis"]:
+            raise self._error(
+                "states of 0 and 1 alone do not tell the basis; add a basis column, name it with "
+                "--columns basis=NAME, or write H, V, D or A"
+            )
+        if self._has_lost_values and len(bits) >= _TELLING_BITS and bits.all():
+            raise self._error("the bits are -1 and 1, but -1 marks a lost qubit; write 0 and 1")
+        return bits, next(iter(found["basis"]), None)
+
+    def _intensities(self) -> tuple[Codes | None, tuple[float, ...] | None]:
+        column = self._columns.get("intensity")
+        if not isinstance(column, IntensityColumn):
+            return None, None
+        if column.is_ambiguous:
+            raise self._error(
+                f"the intensities in {quoted(self._layout.used['intensity'])} are "
+                f"{', '.join(sorted(column.words))}, which could be labels or numbers of photons; "
+                "write signal, decoy and vacuum, or say which is which, as in --columns "
+                "signal=2,decoy=1,vacuum=0"
+            )
+        return column.decode(self._join("intensity")), column.values
+
+    def _sorting_order(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
         order = np.argsort(index)
-        index, states = index[order], states[order]
-        if (repeated := index[1:] == index[:-1]).any():
-            value = index[repeated.argmax()]
-            first, again = np.sort(np.concatenate(line_parts)[order[index == value]])[:2].tolist()
-            raise file_error(
-                path, f"index {value} repeats that of line {first}; keep one row a qubit", again
-            )
-    if not layout.has_bases:
-        return SiftedBits.of(Bits.pack(states))
-    return Measurements(states & np.uint8(1), states >> np.uint8(1), index)
+        ordered = index[order]
+        if (repeated := ordered[1:] == ordered[:-1]).any():
+            value = ordered[repeated.argmax()]
+            first, again = np.flatnonzero(index == value)[:2].tolist()
+            cause = f"index {value} repeats that of line {self._line(first)}; keep one row a qubit"
+            raise self._error(cause, again)
+        return order
+
+    def _join(self, role: str) -> NDArray[Any]:
+        return np.concatenate(self._parts.pop(role))
+
+    def _line(self, row: int) -> int:
+        for lines in self._lines:
+            if row < len(lines):
+                break
+            row -= len(lines)
+        return int(lines[row])
+
+    def _error(self, cause: str, row: int | None = None) -> InputError:
+        line = self._layout.line or None if row is None else self._line(row)
+        return file_error(self._path, cause, line)
 
 
-def _parse(path: Path, rows: Rows) -> dict[str, NDArray[np.int64]]:
-    values = {
-        role: _parse_indices(column) if role == "index" else _parse_words(column, _PARSERS[role])
-        for role, column in rows.cells.items()
+def _word_columns(layout: Layout, may_lose: bool, choice: ColumnChoice) -> dict[str, WordColumn]:
+    gap = "fill it in, or list only detected qubits, with an index"
+    if may_lose and layout.has_bases:
+        gap = "fill it in, or write -1 as the bit of a lost qubit"
+    states: Sequence[spellings.Notation] = STATES if layout.has_bases else ()
+    columns = {
+        "bit": WordColumn("bit", [BITS, *states], "write 0 or 1", gap),
+        "basis": WordColumn("basis", spellings.BASES, "write 0 or 1, Z or X, or + or x", gap),
+        "state": WordColumn(
+            "state",
+            [BITS, *STATES, spellings.BARE_KETS],
+            "write H, V, D or A, or the angles 0, 90, 45 or 135",
+            gap,
+        ),
+        "intensity": IntensityColumn(choice.levels),
     }
-    wrong = [(int((each < 0).argmax()), role) for role, each in values.items() if each.min() < 0]
-    if wrong:
-        # In a stray line of words, the words say more than the cells that it lacks.
-        row, role = min(wrong, key=lambda at: (at[0], not rows.cells[at[1]][at[0]].as_py()))
-        raise _cell_error(path, role, rows.cells[role][row].as_py(), int(rows.lines[row]))
-    return values
+    for role in layout.columns.keys() & FLAG_ROLES:
+        advice = "write 0 or 1, or leave the column out with --columns ignore=NAME"
+        columns[role] = WordColumn(f"flag {quoted(layout.used[role])}", [FLAGS], advice, advice)
+    return {role: columns[role] for role in layout.columns if role != "index"}
 
 
-def _cell_error(path: Path, role: str, cell: str, line: int) -> InputError:
-    if not value_parsing.plain(cell):
-        remedy = "fill it in, or list only detected qubits, with an index"
-        return file_error(path, f"the {role} is missing; {remedy}", line)
-    return file_error(path, f"the {role} is {quoted(cell.strip())}; write {_ALLOWED[role]}", line)
+def _parse_indices(cells: pa.Array, kept: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Those of all rows. A lost qubit may have none, as it has no time tag."""
+    index = _whole_numbers(trimmed(cells))
+    if (wrong := (index < 0) & kept).any():
+        row = int(wrong.argmax())
+        cell = cells[row].as_py()
+        cause = f"is {quoted(cell.strip())}; write a whole number from 0 to 2^63 − 1, in full"
+        if not plain(cell):
+            cause = "is missing; fill it in"
+        raise CellError(int(kept[:row].sum()), f"the index {cause}", not plain(cell))
+    return index
 
 
-def _states(path: Path, values: dict[str, NDArray[np.int64]], rows: Rows) -> BitArray:
-    """Twice the basis, plus the bit."""
-    if "state" not in values:
-        return (2 * values.get("basis", 0) + values["bit"]).astype(np.uint8)
-    states = values["state"]
-    for role, implied in (("bit", states & 1), ("basis", states >> 1)):
-        if role in values and (differs := values[role] != implied).any():
-            raise file_error(
-                path,
-                f"the {role} contradicts the polarisation (H and D are bit 0, H and V are basis "
-                "Z); correct it, or remove one of the columns",
-                int(rows.lines[differs.argmax()]),
-            )
-    return states.astype(np.uint8)
-
-
-def _parse_words(column: pa.Array, parse: Callable[[str], int | None]) -> NDArray[np.int64]:
-    """Each distinct spelling is parsed once."""
-    encoded = column.dictionary_encode()
-    meanings = map(parse, encoded.dictionary.to_pylist())
-    lookup = np.array([_BAD if meaning is None else meaning for meaning in meanings], np.int64)
-    return lookup.take(np.asarray(encoded.indices))
-
-
-def _parse_indices(column: pa.Array) -> NDArray[np.int64]:
-    column = trimmed(column)
+def _whole_numbers(cells: pa.Array) -> NDArray[np.int64]:
     try:
-        if pc.all(pc.ascii_is_decimal(column)).as_py():
-            return np.asarray(column.cast(pa.int64()))
-        if pc.all(pc.match_substring_regex(column, r"^\d+[.,]0*$")).as_py():
-            digits = pc.ascii_rtrim(pc.ascii_rtrim(column, "0"), ".,")
+        if pc.all(pc.ascii_is_decimal(cells)).as_py():
+            return np.asarray(cells.cast(pa.int64()))
+        if pc.all(pc.match_substring_regex(cells, r"^\d+[.,]0*$")).as_py():
+            digits = pc.ascii_rtrim(pc.ascii_rtrim(cells, "0"), ".,")
             return np.asarray(digits.cast(pa.int64()))
-        numbers = np.asarray(column.cast(pa.float64()))
-        if ((np.abs(numbers) < value_parsing.ROUNDED_FROM) & (numbers == np.floor(numbers))).all():
+        numbers = np.asarray(cells.cast(pa.float64()))
+        if ((np.abs(numbers) < ROUNDED_FROM) & (numbers == np.floor(numbers))).all():
             return numbers.astype(np.int64)
     except pa.ArrowInvalid:
         pass  # Cell by cell, below, finds which one it is.
-    return _parse_words(column, value_parsing.parse_index)
+    encoded = cells.dictionary_encode()
+    values = map(parse_index, encoded.dictionary.to_pylist())
+    lookup = np.array([_BAD_INDEX if value is None else value for value in values], np.int64)
+    return lookup.take(np.asarray(encoded.indices))

@@ -2,52 +2,74 @@
 
 import csv
 import re
-from dataclasses import dataclass, replace
-from itertools import islice
+from bisect import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import accumulate, islice
 from pathlib import Path
 
-from qke.common.files.recordings.value_parsing import (
-    is_title,
-    parse_basis,
-    parse_bit,
-    parse_state,
-    plain,
+from qke.common.files.recordings import spellings
+from qke.common.files.recordings.column_choice import ColumnChoice
+from qke.common.files.recordings.column_names import (
+    LAST_RESORT,
+    QUBIT_ROLES,
+    VALUE_ROLES,
+    Column,
+    name_columns,
 )
-from qke.common.files.text import COMMENT_MARK, file_error, quoted
+from qke.common.files.recordings.column_selection import HeaderError, Selection
+from qke.common.files.recordings.spellings import BARE_KETS, BASES, BITS, FLAGS, LOST, STATES, Party
+from qke.common.files.recordings.value_parsing import (
+    is_in,
+    is_title,
+    meaning,
+    parse_bit,
+    parse_number,
+    plain,
+    spelling,
+)
+from qke.common.files.text import COMMENT_MARK, file_error
 
 SEARCHED_LINES = 1000
-_LONGEST_HEADER = 10_000
+LONGEST_HEADER = 10_000
+_SEARCHED_CHARACTERS = 200_000
+# Rows of up to so many bits look like a table, and longer ones like a string of bits.
+WIDEST_TABLE_OF_BITS = 7
 # Where one column is all there is, a comma is a decimal comma.
 _ONE_COLUMN = "\x1f"
 _DELIMITERS = (";", "\t", ",", "|", " ")
-# Names for each role, the plainest first: `bit` wins over a `value` column beside it.
-_NAMES = {
-    "bit": ("bit bits", "bitvalue rawbit keybit siftedbit siftedbits", "value outcome result key"),
-    "basis": ("basis bases", "base basischoice measurementbasis measbasis"),
-    "state": ("state states polarization polarisation pol", "symbol detector"),
-    "index": (
-        "index idx indices",
-        "pulse pulseid pulseindex pulsenumber slot timeslot timetag seq sequence qubitindex",
-        "id",
-    ),
-}
+_REMEMBERED_HEADERS = 20
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`columns` maps the roles bit, basis, state and index to positions. `line` is the header's."""
+    """`columns` maps the roles to be read to positions. `line` is the header's."""
 
     line: int
     delimiter: str
     names: list[str]
     columns: dict[str, int]
+    has_bases: bool = True
+    used: dict[str, str] = field(default_factory=dict)
+    ignored: tuple[str, ...] = ()
 
     @property
-    def has_bases(self) -> bool:
-        return "basis" in self.columns or "state" in self.columns
+    def value_positions(self) -> set[int]:
+        return {at for role, at in self.columns.items() if role in VALUE_ROLES}
 
-    def split(self, line: str) -> list[str]:
-        return _split(line, self.delimiter)
+
+@dataclass(frozen=True)
+class _Header:
+    line: int
+    delimiter: str
+    columns: list[Column]
+
+    def with_role(self, *roles: str) -> list[Column]:
+        return [column for column in self.columns if column.role in roles]
+
+    @property
+    def is_prose(self) -> bool:
+        return self.delimiter == " " and not all(column.role for column in self.columns)
 
 
 def is_blank_or_comment(line: str) -> bool:
@@ -55,134 +77,187 @@ def is_blank_or_comment(line: str) -> bool:
     return not text or bool(re.match(COMMENT_MARK, line.lstrip('" \t')))
 
 
-def find_layout(path: Path, lines: list[str]) -> Layout | None:
+def find_layout(
+    path: Path, lines: list[str], party: Party | None, choice: ColumnChoice, *, is_sifted: bool
+) -> Layout | None:
     """The layout of the table that starts with these lines, or None if they show no table.
 
-    A title may hold the words of a header, so a header counts once a row below it fits it.
+    `is_sifted` is the user's word that the file holds sifted bits, whatever it looks like.
     """
-    candidates: list[Layout] = []
-    for number, line in enumerate(lines, 1):
-        if len(line) > _LONGEST_HEADER:
-            break
-        if not is_blank_or_comment(line):
-            for candidate in reversed(candidates):
-                if layout := _fit(candidate, line):
-                    _check_header(path, layout, lines)
-                    return layout
-        candidates += _read_as_header(line, number)
-    if layout := _bare_states(lines):
+    start = lines[: bisect(list(accumulate(map(len, lines))), _SEARCHED_CHARACTERS)]
+    header, candidates = _fitting_header(path, start, party, choice)
+    if header is None and not choice.columns and (layout := _bare_states(lines)):
         return layout
     # No row fits. The reader of the rows will say what is wrong with the first.
-    for candidate in reversed(candidates):
-        roles = candidate.columns.keys()
-        is_prose = candidate.delimiter == " " and len(roles) < len(candidate.names)
-        if {"bit", "basis"} <= roles and not is_prose:
-            return _keep(candidate, "bit", "basis")
-        if "state" in roles and not is_prose:
-            return _keep(candidate, "state")
-        if "basis" in roles and not is_prose:
-            raise file_error(
-                path, "the header has no bit column; name that column 'bit'", candidate.line
-            )
-    return None
+    named = (each for each in reversed(candidates) if each.with_role("basis", "state"))
+    header = header or next((each for each in named if not each.is_prose), None)
+    if header is None and (unknown := _unknown_header(start, party, choice)):
+        header = unknown if not is_sifted or unknown.with_role("intensity") else None
+    if header is None:
+        return None
+    sample = [_split(line, header.delimiter) for _, line in _data_lines(lines, header.line)]
+    try:
+        selection = Selection(header.columns, sample, party, choice)
+        if not (selection.has_bases or is_sifted):
+            selection.check_no_hidden_basis()
+    except HeaderError as error:
+        raise file_error(path, str(error), header.line) from None
+    return Layout(
+        header.line,
+        header.delimiter,
+        [column.name for column in header.columns],
+        {role: column.position for role, column in selection.used.items()},
+        selection.has_bases,
+        {role: _label(column) for role, column in selection.used.items()},
+        tuple(map(_label, selection.ignored)),
+    )
 
 
-def check_no_hidden_basis(path: Path, layout: Layout, lines: list[str]) -> None:
-    """Refuse to take bits as sifted if a column of unknown name might hold their bases."""
-    rows = [layout.split(line) for line in lines[layout.line :] if not is_blank_or_comment(line)]
-    for position, name in enumerate(layout.names):
-        values = {plain(row[position]) for row in rows if position < len(row)} - {""}
-        is_basis_like = len(values) == 2 or {parse_basis(value) for value in values} == {0, 1}
-        if is_basis_like and position not in layout.columns.values():
-            raise file_error(
-                path,
-                f"no column is named basis; if {quoted(name)} is it, rename it, and if the bits "
-                "are already sifted, choose the format 'text'",
-                layout.line,
-            )
+def _label(column: Column) -> str:
+    return column.name.strip() or f"column {column.position + 1}"
+
+
+def _data_lines(lines: list[str], skipped: int = 0) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(lines[skipped:], skipped + 1):
+        if not is_blank_or_comment(line):
+            yield number, line[:LONGEST_HEADER]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
-    cells = next(csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True))
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     while cells and not plain(cells[-1]):
         cells.pop()
     return cells
 
 
-def _simplified(name: str) -> str:
-    """'Alice's Bit (0/1)' and 'bit_bob' are both 'bit'."""
-    return re.sub(r"\(.*\)|\[.*\]|(?:alice|bob)(?:['’]s)?|[\W_]", "", name.lower())
+def _fitting_header(
+    path: Path, lines: list[str], party: Party | None, choice: ColumnChoice
+) -> tuple[_Header | None, list[_Header]]:
+    """A title may hold the words of a header, so a header counts once a row below it fits it."""
+    candidates: list[_Header] = []
+    for number, line in enumerate(lines, 1):
+        if len(line) > LONGEST_HEADER:
+            break
+        if not is_blank_or_comment(line):
+            for candidate in reversed(candidates):
+                if _fits(candidate, line, party):
+                    for above, text in _data_lines(lines[: candidate.line - 1]):
+                        if _fits(candidate, text, party):
+                            cause = f"data above the header of line {candidate.line}"
+                            raise file_error(path, f"{cause}; move the header up", above)
+                    return candidate, candidates
+        known = [each for each in _readings(line, number, party, choice) if _is_known(each)]
+        if known:
+            best = max(
+                known, key=lambda each: len({column.role for column in each.columns} - {None})
+            )
+            candidates = [*candidates[1 - _REMEMBERED_HEADERS :], best]
+    return None, candidates
 
 
-def _positions(names: list[str], role: str) -> list[int]:
-    simplified = [_simplified(name) for name in names]
-    for tier in _NAMES[role]:
-        if found := [at for at, name in enumerate(simplified) if name in tier.split()]:
-            return found
-    return []
+def _is_known(header: _Header) -> bool:
+    named = header.with_role(*QUBIT_ROLES)
+    # One party's bare name is a word of a title, unless its basis is there too.
+    return len(named) > 1 or any(column.rank != LAST_RESORT for column in named)
 
 
-def _read_as_header(line: str, number: int) -> list[Layout]:
-    """The reading that names the most roles, if any does."""
+def _readings(line: str, number: int, party: Party | None, choice: ColumnChoice) -> list[_Header]:
+    """The line as a header, for each delimiter that it may have."""
     is_error_value = line.startswith("#") and not is_blank_or_comment(line)
-    if is_error_value or not re.search("[a-zA-Z]{3}", line):
+    if is_error_value or not (choice.columns or re.search(r"[^\W\d_]", line)):
         return []
     # numpy.savetxt writes its header as a comment.
     line = re.sub(r"^\s*(?:#+|%+|//) *", "", line)
-    readings = []
-    for delimiter in [each for each in _DELIMITERS if each in line.strip(" ")] or [_ONE_COLUMN]:
-        names = _split(line, delimiter)
-        columns = {role: found[0] for role in _NAMES if (found := _positions(names, role))}
-        if columns.keys() - {"index"}:
-            readings.append(Layout(number, delimiter, names, columns))
-    return [max(readings, key=lambda reading: len(reading.columns))] if readings else []
+    delimiters = [each for each in _DELIMITERS if each in line.strip(" ")]
+    # A name such as 'measured bit' may be a whole header.
+    delimiters += [_ONE_COLUMN] if not delimiters or choice.columns else []
+    return [
+        _Header(number, delimiter, name_columns(_split(line, delimiter), party, choice))
+        for delimiter in delimiters
+    ]
 
 
-def _keep(layout: Layout, *roles: str) -> Layout:
-    kept = {role: at for role, at in layout.columns.items() if role in (*roles, "index")}
-    return replace(layout, columns=kept)
+def _fits(header: _Header, line: str, party: Party | None) -> bool:
+    """Whether this line is a row of the header's table."""
+    row, width = _split(line, header.delimiter), len(header.columns)
+    if len(row) > width or (header.delimiter == " " and len(row) < width):
+        return False
+    columns = header.columns
+    if party and any(each.party in (None, party) for each in header.with_role(*VALUE_ROLES)):
+        columns = [each for each in columns if each.party in (None, party)]
+
+    def cells(*roles: str) -> list[str]:
+        positions = (column.position for column in columns if column.role in roles)
+        return [row[at] if at < len(row) else "" for at in positions]
+
+    values, bases = cells(*VALUE_ROLES), cells("basis")
+    if values and bases:
+        is_lost = (
+            any(spelling(cell) in LOST for cell in values)
+            or any(FLAGS.get(spelling(cell)) == 0 for cell in cells("detected"))
+            or any(FLAGS.get(spelling(cell)) == 1 for cell in cells("lost"))
+        )
+        has_value = any(is_in(cell, BARE_KETS, *STATES) for cell in values)
+        return is_lost or (has_value and any(is_in(cell, *BASES) for cell in bases))
+    if any(is_in(cell, *STATES) and not is_in(cell, BITS) for cell in values):
+        return True
+    return not header.is_prose and any(is_in(cell, BITS) for cell in values)
 
 
-def _fit(header: Layout, line: str) -> Layout | None:
-    """The header with just the roles to read, if this line is a row of its table."""
-    row = header.split(line)
-    if len(row) > len(header.names) or (header.delimiter == " " and len(row) < len(header.names)):
-        return None
-    cells = {role: row[at] if at < len(row) else "" for role, at in header.columns.items()}
-    has_bit = parse_bit(cells.get("bit", "")) is not None
-    if has_bit and "basis" in cells:
-        return _keep(header, "bit", "basis") if parse_basis(cells["basis"]) is not None else None
-    for role in ("state", "bit", "basis"):
-        if parse_state(cells.get(role, "")) is not None:
-            # A bit or a basis beside the state is read too, and has to agree with it.
-            others = {each: at for each, at in header.columns.items() if each != role}
-            return replace(header, columns={**others, "state": header.columns[role]})
-    is_prose = header.delimiter == " " and len(cells) < len(header.names)
-    return _keep(header, "bit") if has_bit and not is_prose else None
+def _unknown_header(lines: list[str], party: Party | None, choice: ColumnChoice) -> _Header | None:
+    """The last line of words above the data, if the rows below it have a cell for each word."""
+    for number, line in _data_lines(lines):
+        below = [text for _, text in islice(_data_lines(lines, number), 5)]
+        for header in _readings(line, number, party, choice):
+            names = [column.name for column in header.columns]
+            rows = [_split(text, header.delimiter) for text in below]
+            if len(names) > 1 and _are_names(names) and _are_rows(rows, header):
+                return header
+        if not re.search(r"[^\W\d_]", line):
+            break
+    return None
 
 
-def _check_header(path: Path, layout: Layout, lines: list[str]) -> None:
-    for role in layout.columns:
-        if len(found := _positions(layout.names, role)) > 1:
-            first, second = (quoted(layout.names[at]) for at in found[:2])
-            raise file_error(
-                path, f"both {first} and {second} could be the {role}; rename one", layout.line
-            )
-    for number, line in enumerate(islice(lines, layout.line - 1), 1):
-        if not is_blank_or_comment(line) and _fit(layout, line):
-            raise file_error(
-                path, f"data above the header of line {layout.line}; move the header up", number
-            )
+def _is_value(cell: str) -> bool:
+    notations = (*BASES, *STATES, *spellings.INTENSITIES)
+    return parse_number(spelling(cell)) is not None or is_in(cell, *notations)
+
+
+def _are_names(cells: list[str]) -> bool:
+    return not all(map(_is_value, cells)) and all(parse_bit(cell) is None for cell in cells)
+
+
+def _are_rows(rows: list[list[str]], header: _Header) -> bool:
+    width = len(header.columns)
+    if not rows or len(rows[0]) != width or not any(map(_is_value, rows[0])):
+        return False
+    cells = [plain(cell) for row in rows for cell in row]
+    if all(re.fullmatch("[01]*", cell) for cell in cells) and any(cell[1:] for cell in cells):
+        return False
+    is_bits = all(parse_bit(cell) is not None for cell in cells)
+    return not (
+        is_bits and (len(rows) < 2 or (header.delimiter == " " and width > WIDEST_TABLE_OF_BITS))
+    )
 
 
 def _bare_states(lines: list[str]) -> Layout | None:
-    """One column of H, V, D and A needs no header."""
-    for number, line in enumerate(lines):
-        if is_blank_or_comment(line) or is_title(line):
-            continue
-        if parse_state(line.rstrip(",;")) is None:
-            return None
-        return Layout(number, ";" if ";" in line else ",", ["state"], {"state": 0})
+    """One column of states needs no header."""
+    words: list[str] = []
+    for number, line in _data_lines(lines):
+        word = spelling(line.rstrip(",;"))
+        if not words:
+            if is_title(line) and not (word in LOST or is_in(word, *STATES)):
+                continue
+            layout = Layout(number - 1, ";" if ";" in line else ",", ["state"], {"state": 0})
+        words.append(word)
+    states = [word for word in words if word not in LOST]
+    if states and states[0] in STATES[0]:
+        return layout
+    # Other notations share words with bits, so they have to show both bases.
+    for notation in (*STATES, BARE_KETS):
+        meanings = {meaning(word, notation) for word in set(states)}
+        if None not in meanings and {2, 3} <= meanings:
+            return layout
     return None

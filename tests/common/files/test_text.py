@@ -61,3 +61,13 @@ def test_blocks_hold_whole_numbered_lines(tmp_path, monkeypatch):
 @pytest.mark.parametrize("cell", ["01101001", "0 1 1 0 1 0 0 1", "HVDAHHVD", "7" * 40])
 def test_runs_of_bits_are_never_quoted(cell):
     assert quoted(cell) == f"a value of {len(cell)} characters"
+
+
+@pytest.mark.parametrize("chunk", [3, 7, 1000])
+def test_a_line_past_the_limit_is_refused_by_its_number(tmp_path, monkeypatch, chunk):
+    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", chunk)
+    path = tmp_path / "lines.txt"
+    path.write_text("12345\n\n12345\n123456\n1\n")
+    assert "".join(block for _, block in stream_lines(path, 6)) == path.read_text()
+    with pytest.raises(InputError, match="line 4: the line has more than 5 characters"):
+        list(stream_lines(path, 5))

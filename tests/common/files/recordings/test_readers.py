@@ -4,20 +4,13 @@ import pytest
 from qke.common.bits import Bits
 from qke.common.errors import InputError
 from qke.common.files import text
-from qke.common.files.recordings import binary
+from qke.common.files.recordings import binary, bit_text
 from qke.common.files.recordings.readers import open_recording
 
 COUNT = 400
 BITS, BASES = np.random.default_rng(1).integers(0, 2, (2, COUNT), np.uint8)
 INDEX = np.cumsum(np.random.default_rng(2).integers(1, 9, COUNT))
 DIGITS = "".join(map(str, BITS))
-
-
-@pytest.fixture(params=[None, 1000], ids=["one block", "many blocks"])
-def path(request, tmp_path, monkeypatch):
-    if request.param:
-        monkeypatch.setattr(text, "_CHUNK_CHARACTERS", request.param)
-    return tmp_path / "alice.csv"
 
 
 def lines(row):
@@ -129,7 +122,7 @@ def test_a_wrong_row_names_its_line_and_the_cause(path, row, cause):
         ("bit,basis\n1,Q\n", "line 2: the basis is 'Q'"),
         ("bit,basis\n", "line 1: no rows"),
         ("1,Z\nbit,basis\n0,X\n", "line 1: data above the header"),
-        ("alice_bit,bob_bit,basis\n1,1,Z\n", "line 1: both 'alice_bit' and 'bob_bit'"),
+        ("bit,Bits,basis\n1,1,Z\n", "line 1: both 'bit' and 'Bits'"),
         ("click,basis\n1,Z\n", "line 1: the header has no bit column"),
         ("bit,setting\n" + lines("{bit},{zx}"), "line 1: no column is named basis"),
         ("bit,state\n0,H\n0,V\n", "line 3: the bit contradicts"),
@@ -237,3 +230,34 @@ def test_a_streamed_file_must_not_change_or_be_overread(tmp_path):
     np.packbits(BITS[8:]).tofile(path)
     with pytest.raises(InputError, match="changed while in use"):
         recording.read(0, 8)
+
+
+@pytest.mark.parametrize(
+    ("start", "unit", "cause"),
+    [
+        ("", "letters", "line 1: more than 10,000 characters"),
+        ("", "some words\n", "no bits found in 1,000 lines"),
+        ("0 1 ", "letters ", "line 1: 'letters' is not a bit"),
+        ("0 1 # ", "remark ", "line 1: a comment in a line"),
+        ("bit,basis\n0,Z\n1,", "letters", "line 3: the line has more than 100,000"),
+        ("bit,basis\n0,Z\n", "1,Q\n", "line 3: the basis is 'Q'"),
+    ],
+)
+def test_a_wrong_file_is_refused_from_its_start(tmp_path, monkeypatch, start, unit, cause):
+    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 1 << 17)
+    # A reader that got as far as the zero byte would complain of that.
+    path = tmp_path / "wrong.txt"
+    path.write_text(start + unit * (1_500_000 // len(unit)) + "\0")
+    with pytest.raises(InputError, match=cause):
+        open_recording(path)
+
+
+@pytest.mark.parametrize("separator", ["", " ", ".0, "])
+def test_a_long_line_of_bits_is_read_in_pieces(path, monkeypatch, separator):
+    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 101)
+    monkeypatch.setattr(bit_text, "_LONG_LINE", 150)
+    path.write_text(f"A title\n{separator.join(DIGITS)}")
+    assert_sifted(open_recording(path))
+    path.write_text(f"{separator.join(DIGITS)}\n\n2\n")
+    with pytest.raises(InputError, match="line 3: '2' is not a bit"):
+        open_recording(path)
