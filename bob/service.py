@@ -37,7 +37,7 @@ async def serve(
             await party.converse(connection)
             await connection.close()
 
-    context = tls.context(config, server=True)
+    context = tls.context(config, server=True, log=party.log)
     server = await sockets.listen(
         config.listen, context, ["alice"], admit, MAX_LINK_FRAME, party.log
     )

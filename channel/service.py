@@ -105,10 +105,10 @@ class Channel:
 
 async def serve(config: ChannelConfig, log: Log) -> None:
     tls.own_holder(config, "channel")
-    channel, context = Channel(config, log), tls.context(config, server=True)
+    channel, context = Channel(config, log), tls.context(config, server=True, log=log)
     server = await sockets.listen(
         config.listen, context, _MAY_SEND, channel.attend, MAX_CHANNEL_FRAME, log
     )
     async with server, serve_monitor(config.monitor_listen, channel):
         log.event("started", f"listening on {config.listen} with {channel.conditions()}")
-        await asyncio.Event().wait()
+        await tls.watch_own(config, log)

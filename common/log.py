@@ -33,11 +33,11 @@ class Log:
             # One write, so that neither a kill nor another thread can part a line from its end.
             print(f"{line}\n", end="", file=self._stream, flush=True)
 
-    def problem(self, subject: str, message: str) -> None:
+    def problem(self, subject: str, message: str, event: str = "problem") -> None:
         """Said once, however often a retry meets it again."""
         if self._problems.get(subject) != message:
             self._problems[subject] = message
-            self.event("problem", message)
+            self.event(event, message)
 
     def recovered(self, subject: str, message: str) -> None:
         self._problems.pop(subject, None)

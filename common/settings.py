@@ -1,5 +1,6 @@
 """Each service's settings: the keys of its config file."""
 
+import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
@@ -16,6 +17,7 @@ AUTO = "auto"
 # As a host to listen on: every interface, with IPv4 and IPv6.
 ANY_HOST = "*"
 MAX_POOL_BITS = 1 << 38
+SAE_ID_RULE = "an SAE ID is 1 to 64 printable characters, with no space at either end"
 # Weakest first. Bob refuses a protocol that comes before his own.
 PROTOCOLS = ("original", "improved", "finite-key")
 
@@ -47,6 +49,34 @@ def parse_listen_address(value: object) -> Address:
     if host == ANY_HOST and port.isdecimal() and 0 < int(port) < 65536:
         return Address(host, int(port))
     return parse_address(value)
+
+
+def is_sae_id(name: object) -> bool:
+    return (
+        isinstance(name, str)
+        and 0 < len(name) <= 64
+        and name.isprintable()
+        and name == name.strip()
+    )
+
+
+def _pairs(value: object) -> object:
+    """A TOML array, which an environment variable gives as text."""
+    if isinstance(value, str):
+        try:
+            value = tomllib.loads(f"pairs = {value}")["pairs"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            value = None
+    if not isinstance(value, list | tuple) or not all(
+        isinstance(pair, dict) and pair.keys() == {"alice", "bob"} for pair in value
+    ):
+        raise InputError('write it like [{ alice = "alice-app", bob = "bob-app" }]')
+    for pair in value:
+        if not all(map(is_sae_id, pair.values())):
+            raise InputError(f"{SAE_ID_RULE}, in quotes")
+        if pair["alice"] == pair["bob"]:
+            raise InputError(f"the two ends of a pair need two names, not {pair['bob']!r} twice")
+    return value
 
 
 def _word(value: object) -> str:
@@ -109,6 +139,17 @@ class PartyConfig(ServiceConfig, Rules):
     channel: Endpoint
     api_listen: Listener | None = None
     key_lifetime: Annotated[float, Field(gt=0)] = 3600.0
+    app_ca: Path | None = None
+    applications: Annotated[tuple[dict[str, str], ...], BeforeValidator(_pairs)] | None = None
+
+    def partners(self, side: str) -> dict[str, set[str]] | None:
+        """Those of each application on this side, if the config lists them."""
+        if self.applications is None:
+            return None
+        listed: dict[str, set[str]] = {}
+        for pair in self.applications:
+            listed.setdefault(pair[side], set()).add(pair["bob" if side == "alice" else "alice"])
+        return listed
 
 
 class AliceConfig(PartyConfig, AliceRules):

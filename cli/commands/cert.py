@@ -1,78 +1,52 @@
-"""`qke cert issue` and `qke cert renew`."""
+"""`qke cert issue`, `renew`, `revoke` and `list`."""
 
-import re
+import fcntl
+import json
 from argparse import Namespace
-from pathlib import Path
 
+from cryptography.x509 import SubjectKeyIdentifier
+
+from qke.cli.columns import columns
 from qke.common.errors import InputError
-from qke.common.network.certificates import (
-    DEFAULT_DAYS,
-    SERVICES,
-    Authority,
-    Holder,
-    write_certificate,
-)
-
-# A name is also a file's name and a part of a URL.
-_APPLICATION = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
-_RESERVED = (*SERVICES, "operator", "ca")
+from qke.common.network.certificates import DEFAULT_DAYS, SERVICES, Authority, Holder, validity
+from qke.common.network.holders import Holders
+from qke.common.network.pem import common_name, read_request
 
 
 def run(arguments: Namespace) -> int:
-    folder, days = arguments.folder, arguments.days or DEFAULT_DAYS
+    folder = arguments.folder
+    if arguments.action == "list":
+        _list(Holders(folder), arguments.json)
+        return 0
     if not (folder / "ca").is_dir():
         raise InputError(f"{folder} has no ca folder; name the folder that `qke init` made")
     authority = Authority.load(folder / "ca")
-    if arguments.action == "issue":
-        _issue(authority, folder / "apps", arguments.name, days)
-    else:
-        hosts = {role: getattr(arguments, f"{role}_host") for role in SERVICES}
-        _renew(authority, folder, arguments.only, hosts, days)
+    with (folder / "ca" / "ca.key").open("rb") as lock:
+        # Of two revocations at once, the later list would lack the earlier's entries.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        action = {"issue": _issue, "renew": _renew, "revoke": _revoke}[arguments.action]
+        action(Holders(folder), authority, arguments)
     return 0
 
 
-def _issue(authority: Authority, apps: Path, name: str, days: int) -> None:
-    if not _APPLICATION.fullmatch(name):
-        raise InputError(
-            f"{name!r} cannot name an application; use up to 64 of A-Z, a-z, 0-9, '.', '_' and "
-            "'-', and begin with a letter or a digit"
+def _issue(holders: Holders, authority: Authority, arguments: Namespace) -> None:
+    request, name = read_request(arguments.csr) if arguments.csr else None, arguments.name
+    if name is None and not (name := request and common_name(request.subject)):
+        raise InputError("give a NAME, or with --csr a request that has one common name")
+    path = holders.issue(authority, name, arguments.days or DEFAULT_DAYS, request)
+    issued = f"{path} for {name}" if request else f"{path} and {path.with_suffix('.key')}"
+    if name in SERVICES:
+        print(f"Issued {issued}. Restart {name} with its new key and certificate.")
+    else:
+        print(
+            f"Issued {issued}. Give {'it' if request else 'both'} to the application, "
+            f"with {path.with_name('ca.crt')}."
         )
-    if name.lower() in _RESERVED:
-        raise InputError(f"{name!r} names a part of the link; choose another, such as {name}-vpn")
-    certificate, key = apps / f"{name}.crt", apps / f"{name}.key"
-    if certificate.exists():
-        raise InputError(
-            f"{certificate} exists, and qke never overwrites; "
-            "choose another name, or run `qke cert renew`"
-        )
-    if key.exists():
-        raise InputError(f"{key} exists, and qke never overwrites; choose another name, or move it")
-    apps.mkdir(mode=0o700, exist_ok=True)
-    authority.issue(apps / name, "app", name, days=days)
-    if not (apps / "ca.crt").exists():
-        authority.save(apps)
-    print(f"Issued {certificate} and {key}. Give both to the application, with {apps / 'ca.crt'}.")
 
 
-def _renew(
-    authority: Authority, folder: Path, only: list[str], hosts: dict[str, list[str]], days: int
-) -> None:
-    paths = _certificates_in(folder)
-    named = [*only, *(role for role in SERVICES if hosts[role])]
-    for name in named:
-        if name not in {path.stem for path in paths}:
-            place = folder / (name if name in _RESERVED else "apps")
-            raise InputError(f"{name!r} has no certificate to renew in {place}; copy it there")
-    if not paths:
-        raise InputError(f"{folder} holds no certificate; copy one back, as in bob/bob.crt")
-    # All are signed before any is written, so that a refusal changes nothing.
-    renewed = {
-        path: authority.renewed(path, hosts.get(path.parent.name, []), days)
-        for path in paths
-        if not only or path.stem in named
-    }
-    for path, certificate in renewed.items():
-        write_certificate(path, certificate)
+def _renew(holders: Holders, authority: Authority, arguments: Namespace) -> None:
+    hosts = {role: getattr(arguments, f"{role}_host") for role in SERVICES}
+    renewed = holders.renew(authority, arguments.only, hosts, arguments.days or DEFAULT_DAYS)
     for path, certificate in renewed.items():
         names = ", ".join(Holder.of(certificate).hosts)
         until = f"{certificate.not_valid_after_utc:%Y-%m-%d}"
@@ -80,11 +54,28 @@ def _renew(
     print("A service reads its certificate when it starts, so restart each one in turn.")
 
 
-def _certificates_in(folder: Path) -> list[Path]:
-    own = [folder / name / f"{name}.crt" for name in (*SERVICES, "operator")]
-    applications = [
-        path
-        for path in sorted((folder / "apps").glob("*.crt"))
-        if path.stem != "ca" and _APPLICATION.fullmatch(path.stem)
-    ]
-    return [path for path in (*own, *applications) if path.is_file()]
+def _revoke(holders: Holders, authority: Authority, arguments: Namespace) -> None:
+    count, lists = holders.revoke(authority, arguments.name)
+    print(
+        f"Revoked {count} certificate(s) of {arguments.name}. Services that run from "
+        f"{arguments.folder} follow within seconds.\n"
+        f"For a service on another host, copy {lists[0]} beside its ca.crt.\n"
+        f"`qke cert issue` can now give {arguments.name} a new key."
+    )
+
+
+def _list(holders: Holders, as_json: bool) -> None:
+    # One row a key: a renewal stands for the certificates before it.
+    latest = {}
+    for certificate in holders.certificates():
+        holder, key = Holder.of(certificate), certificate.public_key()
+        latest[holder.name, SubjectKeyIdentifier.from_public_key(key)] = {
+            "name": holder.name,
+            "role": holder.role,
+            "expires": f"{certificate.not_valid_after_utc:%Y-%m-%d}",
+            "state": "revoked" if certificate in holders.revoked else validity(certificate),
+            "serial": f"{certificate.serial_number:X}",
+        }
+    rows = sorted(latest.values(), key=lambda row: (row["role"] == "app", row["name"]))
+    fields = ("name", "role", "expires", "state")
+    print(json.dumps({"certificates": rows}) if as_json else columns(fields, rows))

@@ -1,4 +1,4 @@
-"""`qke keys take` and `qke keys get`."""
+"""`qke keys take` and `get` for applications, `waiting` and `discard` for the operator."""
 
 import asyncio
 import base64
@@ -9,14 +9,21 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+from qke.cli.columns import columns
 from qke.cli.link_folder import key_client, service_address
+from qke.common.api.client import OperatorClient, credentials_in
 from qke.common.api.etsi import NOT_FOUND
+from qke.common.api.operator import MOST_LISTED
 from qke.common.errors import InputError
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.action in ("waiting", "discard"):
+        answer = asyncio.run(_operate(arguments))
+        print(json.dumps(answer) if arguments.json else _describe(answer))
+        return 0
     if arguments.out:
         with _new_private_file(arguments.out) as file:
             keys = asyncio.run(_fetch(arguments))
@@ -49,6 +56,33 @@ async def _fetch(arguments: Namespace) -> dict[str, bytes]:
                 f"{error}: a key is collected once, before it expires, on the side that did not "
                 "draw it; check --side and --from"
             ) from None
+
+
+async def _operate(arguments: Namespace) -> dict[str, Any]:
+    selection = {"master": arguments.master, "slave": arguments.slave}
+    if arguments.action == "discard":
+        key_ids = [_key_id(text) for text in arguments.key_ids or ()]
+        if arguments.all == bool(key_ids or arguments.master or arguments.slave):
+            raise InputError("choose the keys with --id, --from and --for, or else give --all")
+        selection |= {"key_IDs": key_ids, "all": arguments.all}
+    address = service_address(arguments.folder, arguments.side, "api", arguments.api)
+    credentials = credentials_in(arguments.folder / "operator", "operator")
+    async with OperatorClient(address, credentials) as client:
+        return await client.ask(arguments.action, selection)
+
+
+def _describe(answer: dict[str, Any]) -> str:
+    if "discarded_keys" in answer:
+        return f"Discarded {answer['discarded_keys']:,} key(s), {answer['discarded_bits']:,} bits."
+    if not answer["keys"]:
+        return "No key is waiting."
+    tables = [
+        columns(("key_ID", "master", "slave", "bits", "expires"), answer["keys"]),
+        columns(("master", "slave", "bits"), answer["pairs"]),
+    ]
+    if len(answer["keys"]) == MOST_LISTED:
+        tables.insert(1, f"Those are the oldest {MOST_LISTED:,}. The totals count all.")
+    return "\n\n".join(tables)
 
 
 def _key_id(text: str) -> str:

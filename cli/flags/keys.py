@@ -27,6 +27,16 @@ def add_commands(commands: Commands) -> None:
     )
     _add_output(get)
 
+    waiting = add_command(actions, "waiting", "keys", "list the keys that wait to be collected")
+    _add_selection(waiting)
+
+    discard = add_command(actions, "discard", "keys", "erase keys that wait to be collected")
+    _add_selection(discard)
+    discard.add_argument(
+        "--id", dest="key_ids", action="append", metavar="KEY_ID", help="this key; may be repeated"
+    )
+    discard.add_argument("--all", action="store_true", help="every key that waits on that side")
+
     _add_web(commands)
 
 
@@ -34,7 +44,7 @@ def _add_folder(command: Parser) -> None:
     command.add_argument("folder", type=Path, metavar="DIR", help="the folder from `qke init`")
 
 
-def _add_caller(command: Parser, side: str) -> None:
+def _add_side(command: Parser, side: str) -> None:
     _add_folder(command)
     command.add_argument(
         "--side",
@@ -48,6 +58,18 @@ def _add_caller(command: Parser, side: str) -> None:
         metavar="HOST:PORT",
         help="its address (from DIR's configs, or else 127.0.0.1:7402 for alice, 7403 for bob)",
     )
+
+
+def _add_selection(command: Parser) -> None:
+    command.epilog = "It calls the running service with the certificate in DIR/operator."
+    _add_side(command, "bob")
+    command.add_argument("--from", dest="master", metavar="NAME", help="those that NAME drew")
+    command.add_argument("--for", dest="slave", metavar="NAME", help="those that wait for NAME")
+    add_json(command)
+
+
+def _add_caller(command: Parser, side: str) -> None:
+    _add_side(command, side)
     command.add_argument(
         "--app", metavar="NAME", help="call with DIR/apps/NAME.crt (alice-app or bob-app, by side)"
     )

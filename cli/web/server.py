@@ -9,7 +9,7 @@ from aiohttp import web
 from pydantic import BaseModel, ValidationError
 
 from qke.cli.web.watch import Watch
-from qke.common.api.etsi import KEY_SIZE
+from qke.common.api.requests import KEY_SIZE
 from qke.common.errors import InputError, QkeError
 from qke.common.model import Model
 from qke.common.network.http import Handler, bad_request, json_error, serve_http

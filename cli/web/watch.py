@@ -10,7 +10,7 @@ from typing import Any
 
 from qke.cli.run_report import whole_round
 from qke.cli.web.link import PARTIES, RemoteLink
-from qke.common.api.etsi import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
+from qke.common.api.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
 from qke.common.errors import QkeError
 from qke.common.network.lifetime import first_to_end
 from qke.common.protocol.messages import Conditions

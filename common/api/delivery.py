@@ -4,17 +4,21 @@ import asyncio
 import contextlib
 import time
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.group_commit import GroupCommit, settle
+from qke.common.api.audit import Audit, Entry
+from qke.common.api.group_commit import GroupCommit, Result, settle
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError, StoreError
-from qke.common.keys.state import WaitingKey
+from qke.common.keys.state import Selection, WaitingKey
 from qke.common.keys.store import KeyStore
+from qke.common.log import Log
 from qke.common.network.lifetime import first_to_end
 from qke.common.protocol import draws, wire
 from qke.common.protocol.messages import Draw, Drawn, Order
@@ -24,7 +28,11 @@ from qke.common.settings import PartyConfig
 _PATIENCE = 2.0
 _ORDERS_A_DRAW = 64
 _GATHERING_SECONDS = 0.02
-_REFUSED = "the pool holds too little key, or too much waits uncollected; try again later"
+_REFUSED = (
+    "the other side has too little key, too much that waits uncollected for this pair, "
+    "or a list of `applications` without it"
+)
+_KEYS_A_DISCARD = 1000
 
 
 class NoKey(QkeError):
@@ -39,10 +47,15 @@ class _Wish:
 
 
 class Delivery:
-    def __init__(self, role: Role, config: PartyConfig, store: KeyStore) -> None:
+    def __init__(
+        self, role: Role, config: PartyConfig, store: KeyStore, audit: Audit | None = None
+    ) -> None:
         self.role: Role = role
         self.store = store
         self.capacity_bits = config.pool_capacity_bits // 2
+        self.audit = audit or Audit(Log(role, config.log_format))
+        # By this side's application. Without a list, anyone may draw for anyone.
+        self.partners = config.partners(role)
         self._config = config
         self._wishes: asyncio.Queue[_Wish] | None = None
         self._group_commit = GroupCommit(store)
@@ -63,7 +76,9 @@ class Delivery:
             await asyncio.wait([wish.keys], timeout=2 * _PATIENCE)
         if wish.keys.cancel():
             raise NoKey("the other side of the link does not answer")
-        return dict(zip(key_ids, wish.keys.result(), strict=True))
+        keys = dict(zip(key_ids, wish.keys.result(), strict=True))
+        self.audit.record("draw", Entry(master, slave, key_ids, [size] * number))
+        return keys
 
     async def collect(self, master: str, slave: str, key_ids: list[bytes]) -> dict[bytes, Bits]:
         order = Order(master=master, slave=slave, size=8, key_ids=key_ids)
@@ -72,10 +87,20 @@ class Delivery:
             with self.store.transaction() as state:
                 return draws.collect(self.store, state, order, time.time())
 
-        try:
-            return dict(zip(key_ids, await self._group_commit.do(hand_over), strict=True))
-        except StoreError:
-            raise NoKey("the key store has failed") from None
+        keys = await self._write(hand_over)
+        self.audit.record("collection", Entry(slave, master, key_ids, list(map(len, keys))))
+        return dict(zip(key_ids, keys, strict=True))
+
+    async def discard(self, selection: Selection) -> tuple[int, int]:
+        """Erase waiting keys, a few at a time so that requests go on. Returns keys and bits."""
+        count = bits = 0
+        some = partial(self.store.select_waiting, selection, _KEYS_A_DISCARD)
+        while True:
+            keys = await self._write(partial(self._forget, some))
+            self.audit.record_erased("discard", keys)
+            count, bits = count + len(keys), bits + sum(len(key.key) for key in keys)
+            if len(keys) < _KEYS_A_DISCARD:
+                return count, bits
 
     async def run(self) -> None:
         """Hand over collected keys and expire the others, with or without the peer."""
@@ -136,8 +161,14 @@ class Delivery:
         async def answer() -> None:
             while True:
                 draw, expires = await questions.get(), time.time() + self._config.key_lifetime
-                job = partial(desk.set_aside, draw, expires, self._config.pool_capacity_bits)
-                await connection.send(wire.encode(await self._group_commit.do(job)))
+                capacity = self._config.pool_capacity_bits
+                job = partial(desk.set_aside, draw, expires, capacity, self.partners)
+                drawn = await self._group_commit.do(job)
+                for order in compress(draw.orders, drawn.granted):
+                    sizes = [order.size] * len(order.key_ids)
+                    entry = Entry(order.slave, order.master, order.key_ids, sizes)
+                    self.audit.record("set_aside", entry)
+                await connection.send(wire.encode(drawn))
 
         self._wishes = wishes
         try:
@@ -152,18 +183,26 @@ class Delivery:
         # The reader reports the end of the connection, once the session has heard all of it.
         await asyncio.Event().wait()
 
+    async def _write(self, job: Callable[[], Result]) -> Result:
+        try:
+            return await self._group_commit.do(job)
+        except StoreError:
+            raise NoKey("the key store has failed") from None
+
+    def _forget(self, find: Callable[[], list[WaitingKey]]) -> list[WaitingKey]:
+        with self.store.transaction() as state:
+            draws.forget(self.store, state, keys := find())
+        return keys
+
     async def _expire(self) -> None:
         def expired() -> list[WaitingKey]:
             return self.store.expired_waiting(time.time())
 
-        def forget() -> None:
-            with self.store.transaction() as state:
-                draws.forget(self.store, state, expired())
-
         while True:
             # Looking first spares an idle link a write each second.
             if await asyncio.to_thread(expired):
-                await self._group_commit.do(forget)
+                keys = await self._group_commit.do(partial(self._forget, expired))
+                self.audit.record_erased("expiry", keys)
             else:
                 await asyncio.sleep(1)
 

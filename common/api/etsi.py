@@ -1,143 +1,140 @@
 """The key delivery API of ETSI GS QKD 014 v1.1.1. Clause numbers are the standard's."""
 
 import base64
-import json
 import ssl
 import uuid
 from contextlib import AbstractAsyncContextManager
-from typing import Annotated, Any, TypeVar
+from urllib.parse import unquote
 
 from aiohttp import web
-from pydantic import BaseModel, Field, ValidationError
 
+from qke.common.api import requests
+from qke.common.api.audit import Entry
 from qke.common.api.delivery import Delivery, NoKey
+from qke.common.api.operator import operator_routes
 from qke.common.bits import Bits
-from qke.common.errors import InputError
+from qke.common.errors import InputError, QkeError
+from qke.common.log import Log
 from qke.common.network import tls
-from qke.common.network.http import Handler, bad_request, json_error, serve_http
+from qke.common.network.certificates import RESERVED
+from qke.common.network.http import json_error, serve_http
 from qke.common.protocol.draws import KeysNotFound, NotTheRecipient
-from qke.common.settings import PartyConfig
+from qke.common.settings import SAE_ID_RULE, PartyConfig, is_sae_id
 
-KEY_SIZE, MIN_KEY_SIZE, MAX_KEY_SIZE = 256, 8, 65_536
-MAX_KEYS_A_REQUEST = 128
 NOT_FOUND = "one or more keys specified are not found on KME"
-_MAX_BODY_BYTES = 1 << 16
-
-Body = TypeVar("Body", bound=BaseModel)
-Extensions = list[dict[str, Any]] | dict[str, Any] | None
+# HEAD is left out where it would waste key.
+_METHODS = {"status": ("GET", "HEAD"), "enc_keys": ("GET", "POST"), "dec_keys": ("GET", "POST")}
 
 
-class _KeyRequest(BaseModel):
-    """Clause 6.2. Some clients send an extension without its array."""
-
-    number: Annotated[int, Field(ge=1, le=MAX_KEYS_A_REQUEST)] = 1
-    size: Annotated[int, Field(gt=0, le=MAX_KEY_SIZE)] = KEY_SIZE
-    additional_slave_SAE_IDs: list[str] | None = None
-    extension_mandatory: Extensions = None
-    extension_optional: Extensions = None
+class _Unauthorised(QkeError):
+    pass
 
 
-class _KeyId(BaseModel):
-    key_ID: uuid.UUID
+def serve_keys(
+    config: PartyConfig, delivery: Delivery, log: Log | None = None
+) -> AbstractAsyncContextManager[None]:
+    app = web.Application(client_max_size=requests.MAX_BODY_BYTES)
+    app.add_routes(operator_routes(delivery))
+    app.router.add_route("*", r"/{path:[\s\S]*}", _KeyApi(delivery).answer)
+    context = tls.context(
+        config, server=True, oldest=ssl.TLSVersion.TLSv1_2, log=log, site_ca=config.app_ca
+    )
+    return serve_http(app, config.api_listen, "api_listen", context)
 
 
-class _KeyIds(BaseModel):
-    """Clause 6.4."""
+class _KeyApi:
+    def __init__(self, delivery: Delivery) -> None:
+        self._delivery = delivery
 
-    key_IDs: Annotated[list[_KeyId], Field(min_length=1, max_length=MAX_KEYS_A_REQUEST)]
+    async def answer(self, request: web.Request) -> web.Response:
+        route, partner = _route(request)
+        caller = tls.peer_of(request.transport)
+        entry = Entry(caller.name[:64], partner if is_sae_id(partner) else "")
+        try:
+            if caller.role != "app":
+                raise _Unauthorised("this certificate is not an application's")
+            self._check_pair(caller.name, partner)
+            if route == "status":
+                return self._status(entry)
+            serve = self._enc_keys if route == "enc_keys" else self._dec_keys
+            return _container(await serve(request, entry))
+        except InputError as error:
+            status, cause = 400, str(error)
+        except KeysNotFound:
+            status, cause = 400, NOT_FOUND
+        except _Unauthorised as error:
+            status, cause = 401, str(error)
+        except NotTheRecipient:
+            status, cause = 401, "the caller is not the named recipient of every key"
+        except NoKey as error:
+            status, cause = 503, str(error)
+        self._delivery.audit.refusal(entry, route, status, cause)
+        return json_error(status, cause)
 
+    def _check_pair(self, caller: str, partner: str) -> None:
+        if not is_sae_id(caller) or caller.lower() in RESERVED:
+            raise _Unauthorised(
+                "the certificate needs one common name, which is an SAE ID and no service's name"
+            )
+        listed = self._delivery.partners
+        if listed is not None and caller not in listed:
+            raise _Unauthorised("the caller is not among this side's `applications`")
+        if not is_sae_id(partner):
+            raise InputError(f"the path must name the other application: {SAE_ID_RULE}")
+        if caller == partner:
+            raise InputError("the path must name the other application, not the caller")
+        if listed is not None and partner not in listed[caller]:
+            names = ", ".join(map(repr, sorted(listed[caller])[:8]))
+            raise InputError(f"{partner!r} is not a partner of the caller, whose list has {names}")
 
-def serve_keys(config: PartyConfig, delivery: Delivery) -> AbstractAsyncContextManager[None]:
-    async def status(request: web.Request) -> web.Response:
-        master, slave = _parties(request)
-        state, capacity = delivery.store.state, min(delivery.capacity_bits // KEY_SIZE, 2**31 - 1)
+    def _status(self, entry: Entry) -> web.Response:
+        delivery, size = self._delivery, requests.KEY_SIZE
+        capacity = min(delivery.capacity_bits // size, 2**31 - 1)
+        stored = delivery.store.state.level(delivery.role) // size
         return web.json_response(
             {
                 "source_KME_ID": delivery.role,
                 "target_KME_ID": "bob" if delivery.role == "alice" else "alice",
-                "master_SAE_ID": master,
-                "slave_SAE_ID": slave,
-                "key_size": KEY_SIZE,
-                "stored_key_count": min(state.level(delivery.role) // KEY_SIZE, capacity),
+                "master_SAE_ID": entry.application,
+                "slave_SAE_ID": entry.partner,
+                "key_size": size,
+                "stored_key_count": min(stored, capacity),
                 "max_key_count": capacity,
-                "max_key_per_request": MAX_KEYS_A_REQUEST,
-                "max_key_size": MAX_KEY_SIZE,
-                "min_key_size": MIN_KEY_SIZE,
+                "max_key_per_request": requests.MAX_KEYS_A_REQUEST,
+                "max_key_size": requests.MAX_KEY_SIZE,
+                "min_key_size": requests.MIN_KEY_SIZE,
                 "max_SAE_ID_count": 0,
             }
         )
 
-    async def enc_keys(request: web.Request) -> web.Response:
-        master, slave = _parties(request)
-        wanted = await _parse(request, _KeyRequest, dict(request.query))
+    async def _enc_keys(self, request: web.Request, entry: Entry) -> dict[bytes, Bits]:
+        wanted = await requests.read_key_request(request)
+        entry.sizes = [wanted.size] * wanted.number
         if wanted.size % 8:
             raise InputError("size shall be a multiple of 8")
         if wanted.extension_mandatory:
             raise InputError("not all extension_mandatory parameters are supported")
-        if wanted.additional_slave_SAE_IDs is not None:
+        if wanted.additional_slave_SAE_IDs:
             raise InputError("additional_slave_SAE_IDs is not supported: max_SAE_ID_count is 0")
-        return _container(await delivery.draw(master, slave, wanted.size, wanted.number))
+        return await self._delivery.draw(
+            entry.application, entry.partner, wanted.size, wanted.number
+        )
 
-    async def dec_keys(request: web.Request) -> web.Response:
-        slave, master = _parties(request)
-        query = {"key_IDs": [{"key_ID": key_id} for key_id in request.query.getall("key_ID", [])]}
-        key_ids = [entry.key_ID.bytes for entry in (await _parse(request, _KeyIds, query)).key_IDs]
+    async def _dec_keys(self, request: web.Request, entry: Entry) -> dict[bytes, Bits]:
+        entry.key_ids = key_ids = await requests.read_key_ids(request)
         if len(set(key_ids)) != len(key_ids):
             raise InputError("a key_ID is listed twice")
-        return _container(await delivery.collect(master, slave, key_ids))
-
-    app = web.Application(middlewares=[_errors_as_json], client_max_size=_MAX_BODY_BYTES)
-    # A client's base URL may end in a slash. HEAD is left out, because it would waste key.
-    prefix = "/api/v1/keys/{other}{slashes:/+}"
-    app.router.add_get(f"{prefix}status", status)
-    for handler in (enc_keys, dec_keys):
-        for method in ("GET", "POST"):
-            app.router.add_route(method, prefix + handler.__name__, handler)
-    context = tls.context(config, server=True, oldest=ssl.TLSVersion.TLSv1_2)
-    return serve_http(app, config.api_listen, "api_listen", context)
+        return await self._delivery.collect(entry.partner, entry.application, key_ids)
 
 
-@web.middleware
-async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
-    try:
-        if tls.peer_of(request.get_extra_info("peercert"))[0] != "app":
-            return json_error(401, "this certificate is not an application's")
-        return await handler(request)
-    except InputError as error:
-        return json_error(400, str(error))
-    except KeysNotFound:
-        return json_error(400, NOT_FOUND)
-    except NotTheRecipient:
-        return json_error(401, "the caller is not the named recipient of every key")
-    except NoKey as error:
-        return json_error(503, str(error))
-    except web.HTTPRequestEntityTooLarge:
-        return json_error(400, f"the request is larger than {_MAX_BODY_BYTES} bytes")
-
-
-def _parties(request: web.Request) -> tuple[str, str]:
-    """The caller, and the application that the path names."""
-    caller, other = tls.peer_of(request.get_extra_info("peercert"))[1], request.match_info["other"]
-    if len(other) > 64 or not other.isprintable():
-        raise InputError("an SAE ID is at most 64 printable characters")
-    if caller == other:
-        raise InputError("the path must name the other application, not the caller")
-    return caller, other
-
-
-async def _parse(request: web.Request, kind: type[Body], query: dict[str, Any]) -> Body:
-    try:
-        body = await request.read() if request.method == "POST" else b""
-        if not body.strip():
-            return kind.model_validate(query)
-        fields = json.loads(body)
-        if isinstance(fields, dict):
-            fields = {name: value for name, value in fields.items() if value is not None}
-        return kind.model_validate_json(json.dumps(fields), strict=True)
-    except ValidationError as error:
-        raise bad_request(error) from None
-    except (ValueError, RecursionError, web.RequestPayloadError):
-        raise InputError("the request's body is not JSON") from None
+def _route(request: web.Request) -> tuple[str, str]:
+    """The route, and the SAE ID before it. Clients that join URLs leave spare slashes anywhere."""
+    match [unquote(part) for part in request.rel_url.raw_path.split("/") if part]:
+        case ["api", "v1", "keys", *partner, route] if route in _METHODS and len(partner) < 2:
+            if request.method not in _METHODS[route]:
+                raise web.HTTPMethodNotAllowed(request.method, _METHODS[route])
+            return route, "".join(partner)
+    raise web.HTTPNotFound
 
 
 def _container(keys: dict[bytes, Bits]) -> web.Response:

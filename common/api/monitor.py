@@ -5,8 +5,9 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CollectorRegistry
 from prometheus_client.core import Metric
+from prometheus_client.exposition import choose_encoder
 from prometheus_client.process_collector import ProcessCollector
 
 from qke.common.network.http import serve_http
@@ -35,9 +36,9 @@ def serve_monitor(address: Address | None, watched: Watched) -> AbstractAsyncCon
         body = {"ready": not missing, "missing": missing}
         return web.json_response(body, status=503 if missing else 200)
 
-    async def metrics(_request: web.Request) -> web.Response:
-        body = generate_latest(registry)
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
+    async def metrics(request: web.Request) -> web.Response:
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        return web.Response(body=encode(registry), headers={"Content-Type": content_type})
 
     async def state(_request: web.Request) -> web.Response:
         return web.json_response(watched.state())

@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from qke.common.api.audit import Audit
 from qke.common.api.status import status
 from qke.common.api.summary import Summary
 from qke.common.keys.state import POOLS
@@ -24,6 +25,7 @@ class Observer:
         self.on_round: Callable[[], object] | None = None
         self.store = store
         self.log = log
+        self.audit = Audit(log)
         self._recent: deque[RoundReport] = deque(maxlen=16)
         self._gains: deque[tuple[float, int]] = deque(maxlen=10_000)
         self._stage_seconds: dict[str, float] = {}
@@ -69,7 +71,9 @@ class Observer:
             ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),
             ("waiting_bits", "Key drawn and not yet collected here", state.waiting_bits),
-            ("epsilon_sum", "Sum of the finite-key rounds' epsilon", state.epsilon_sum),
+            ("accumulated_epsilon", "Sum of the finite-key rounds' epsilon", state.epsilon_sum),
+            # Prometheus reserves this suffix for summaries, but dashboards know the name.
+            ("epsilon_sum", "The same as qke_accumulated_epsilon", state.epsilon_sum),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"qke_{name}", meaning, float(value))
@@ -82,7 +86,7 @@ class Observer:
         stages = CounterMetricFamily("qke_stage_seconds", "Time at work", labels=["stage"])
         for stage, seconds in self._stage_seconds.items():
             stages.add_metric([stage], seconds)
-        yield from (aborts, pools, stages)
+        yield from (aborts, pools, stages, *self.audit.collect())
 
     def _key_rate(self) -> float:
         since = time.monotonic() - _RATE_SECONDS

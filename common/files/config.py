@@ -19,6 +19,7 @@ from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
 Config = TypeVar("Config", bound=Settings)
 _LIMIT_BYTES = 1 << 16
 _KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
+_STRUCTURED = ("applications",)
 # Quoted text, which is left alone, or a space that TOML does not know.
 _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 
@@ -58,7 +59,7 @@ class ConfigFile:
             places[key] = self._place(key)
             if key not in kind.model_fields:
                 raise InputError(f"{places[key]}: {_unknown(key, kind)}")
-            if isinstance(value, bool | dict | list):
+            if isinstance(value, bool | dict | list) and key not in _STRUCTURED:
                 raise InputError(f"{places[key]}: {key} must be one number or one quoted text")
             values[key] = self._located(key, value, kind, places[key])
         for key in kind.model_fields:
@@ -80,7 +81,7 @@ class ConfigFile:
         """A path in the file is relative to the file."""
         if not isinstance(value, str):
             return value
-        if kind.model_fields[key].annotation is Path:
+        if kind.model_fields[key].annotation in (Path, Path | None):
             return str(self.path.parent / os.path.expanduser(value))  # noqa: PTH111
         if key not in ("code", "code2"):
             return value

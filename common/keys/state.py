@@ -4,6 +4,7 @@ Key lies in four pools. Each is a stream of bits with the same offsets at both p
 its head are spent and erased, bits up to its tail are shared, and bits past that await a commit.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -129,6 +130,29 @@ class WaitingKey:
     expires: float
 
 
+@dataclass(frozen=True)
+class Selection:
+    """The waiting keys that match all that is given."""
+
+    master: str | None = None
+    slave: str | None = None
+    key_ids: Sequence[bytes] = ()
+
+
+class Backlog:
+    """The bits that wait, for each master and slave, and for each master in all."""
+
+    def __init__(self) -> None:
+        self.pairs: Counter[tuple[str, str]] = Counter()
+        self.masters: Counter[str] = Counter()
+
+    def add(self, master: str, slave: str, bits: int) -> None:
+        self.masters[master] += bits
+        self.pairs[master, slave] += bits
+        if not self.pairs[master, slave]:
+            del self.pairs[master, slave]
+
+
 class Store(Protocol):
     """Durable storage. Change the state, or call a method that writes, only in a transaction."""
 
@@ -154,7 +178,9 @@ class Store(Protocol):
 
     def expired_waiting(self, now: float) -> list[WaitingKey]: ...
 
-    def erase_waiting(self, key_ids: Sequence[bytes]) -> None: ...
+    def erase_waiting(self, keys: Sequence[WaitingKey]) -> None: ...
+
+    def backlog(self) -> Backlog: ...
 
     def add_fingerprints(self, fingerprints: Sequence[int]) -> None: ...
 

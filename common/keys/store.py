@@ -16,7 +16,7 @@ from qke.common.errors import InputError, StoreError
 from qke.common.keys.guard import Guard
 from qke.common.keys.recovery import START_OVER
 from qke.common.keys.scrubber import Scrubber
-from qke.common.keys.state import POOLS, Origin, Pool, StoreState, WaitingKey
+from qke.common.keys.state import POOLS, Backlog, Origin, Pool, Selection, StoreState, WaitingKey
 
 FORMAT_VERSION = 1
 # Spending rewrites one chunk, so they are small.
@@ -60,6 +60,7 @@ class KeyStore:
         self._guard: Guard | None = None
         self._shared_draft: StoreState | None = None
         self._scrubber: Scrubber | None = None
+        self._backlog: Backlog | None = None
         for setting in _SETTINGS:
             self._run(f"PRAGMA {setting}")
         self._state_crc = 0
@@ -148,6 +149,7 @@ class KeyStore:
                 self._run("UPDATE books SET json = ?, crc = ?", encoded, crc)
                 self._run("COMMIT")
             except BaseException:
+                self._backlog = None
                 if self._connection.in_transaction:
                     self._run("ROLLBACK")
                 raise
@@ -194,6 +196,8 @@ class KeyStore:
             labels = (key.key_id, key.master, key.slave, float(key.expires))
             row = (*labels, _checksum(key.key.data, *labels), _PADDING, key.key.data)
             self._run("INSERT INTO waiting VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
+            if self._backlog:
+                self._backlog.add(key.master, key.slave, len(key.key))
 
     def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]:
         rows = self._run_on_each(f"{_SELECT_WAITING} key_id IN", key_ids)
@@ -203,8 +207,32 @@ class KeyStore:
     def expired_waiting(self, now: float) -> list[WaitingKey]:
         return self._waiting(self._run(f"{_SELECT_WAITING} expires <= ? LIMIT 10000", now))
 
-    def erase_waiting(self, key_ids: Sequence[bytes]) -> None:
-        self._run_on_each("DELETE FROM waiting WHERE key_id IN", key_ids)
+    def select_waiting(self, selection: Selection, limit: int) -> list[WaitingKey]:
+        """The oldest first."""
+        master, slave, key_ids = selection.master, selection.slave, selection.key_ids
+        named = f"AND key_id IN ({','.join('?' * len(key_ids))})" if key_ids else ""
+        rows = self._run(
+            f"{_SELECT_WAITING} master = coalesce(?, master) AND slave = coalesce(?, slave) "
+            f"{named} ORDER BY expires LIMIT ?",
+            *(master, slave, *key_ids, limit),
+        )
+        return self._waiting(rows)
+
+    def erase_waiting(self, keys: Sequence[WaitingKey]) -> None:
+        self._run_on_each("DELETE FROM waiting WHERE key_id IN", [key.key_id for key in keys])
+        if self._backlog:
+            for key in keys:
+                self._backlog.add(key.master, key.slave, -len(key.key))
+
+    def backlog(self) -> Backlog:
+        """Counted when first asked for, and kept up from then on."""
+        with self._lock:
+            if self._backlog is None:
+                rows = self._run("SELECT master, slave, 8 * length(bits) FROM waiting")
+                self._backlog = Backlog()
+                for row in rows:
+                    self._backlog.add(*row)
+            return self._backlog
 
     def add_fingerprints(self, fingerprints: Sequence[int]) -> None:
         for fingerprint in fingerprints:

@@ -11,9 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Literal
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
@@ -21,9 +22,14 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from qke.common.errors import InputError
 
+Validity = Literal["valid", "expires soon", "expired", "not yet valid"]
+
 SERVICES = ("alice", "bob", "channel")
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
+# Names that no application may have.
+RESERVED = (*SERVICES, "operator", "ca")
 DEFAULT_DAYS = 825
+WARNING_DAYS = 30
 _AUTHORITY_DAYS = 7300
 _FIELDS = (NameOID.ORGANIZATION_NAME, NameOID.ORGANIZATIONAL_UNIT_NAME, NameOID.COMMON_NAME)
 # A last label of digits alone is a mistyped IP address.
@@ -90,22 +96,20 @@ class Authority:
     ) -> None:
         """Write `stem`.crt and `stem`.key."""
         key, holder = _new_key(), Holder(self.link, role, name, tuple(hosts))
-        _write_pair(stem, self._sign(holder, key.public_key(), days), key)
+        _write_pair(stem, self.sign(holder, key.public_key(), days), key)
 
     def renewed(self, path: Path, more_hosts: Sequence[str], days: int) -> x509.Certificate:
         """A successor with the same holder and key, so that only a public file has to travel."""
         old = read_certificate(path)
-        try:
-            old.verify_directly_issued_by(self.certificate)
-        except (ValueError, TypeError, InvalidSignature):
+        if not is_issued_by(old, self.certificate):
             raise InputError(
                 f"{path} was not issued by this link's authority; move it out of the folder"
-            ) from None
+            )
         holder = Holder.of(old)
         holder = replace(holder, hosts=(*holder.hosts, *more_hosts))
-        return self._sign(holder, old.public_key(), days)
+        return self.sign(holder, old.public_key(), days)
 
-    def _sign(self, holder: Holder, key: CertificatePublicKeyTypes, days: int) -> x509.Certificate:
+    def sign(self, holder: Holder, key: CertificatePublicKeyTypes, days: int) -> x509.Certificate:
         end = self.certificate.not_valid_after_utc
         if datetime.now(UTC) + timedelta(days=days) > end:
             raise InputError(
@@ -135,6 +139,30 @@ def read_certificate(path: Path) -> x509.Certificate:
         raise InputError(f"{path} is not a PEM certificate; use one from `qke init`") from None
 
 
+def is_issued_by(certificate: x509.Certificate, authority: x509.Certificate) -> bool:
+    """By its signature: anyone can copy an authority's name."""
+    try:
+        certificate.verify_directly_issued_by(authority)
+    except (ValueError, TypeError, InvalidSignature, UnsupportedAlgorithm):
+        return False
+    return True
+
+
+def validity(certificate: x509.Certificate) -> Validity:
+    now = datetime.now(UTC)
+    if now < certificate.not_valid_before_utc:
+        return "not yet valid"
+    if now > certificate.not_valid_after_utc:
+        return "expired"
+    is_near = now + timedelta(days=WARNING_DAYS) > certificate.not_valid_after_utc
+    return "expires soon" if is_near else "valid"
+
+
+def file_stem(name: str) -> str:
+    """curl, scp, tar and Windows all give `:` a meaning, so it is written as in a URL."""
+    return name.replace(":", "%3A").replace("@", "%40")
+
+
 def write_certificate(path: Path, certificate: x509.Certificate) -> None:
     write_private(path, certificate.public_bytes(serialization.Encoding.PEM))
 
@@ -149,10 +177,15 @@ def host_name(host: str) -> x509.GeneralName:
 
 
 def write_private(path: Path, content: bytes) -> None:
-    """Replace a file whole, with mode 0600 from the start."""
+    replace_file(path, content, 0o600)
+
+
+def replace_file(path: Path, content: bytes, mode: int) -> None:
+    """Whole or not at all, and never with a wider mode."""
     draft = path.with_name(f".{path.name}.new")
     draft.unlink(missing_ok=True)
     with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        os.fchmod(file.fileno(), mode)
         # What root renews must stay readable by the service that owns it.
         with contextlib.suppress(FileNotFoundError, PermissionError):
             earlier = path.stat()
@@ -186,14 +219,19 @@ def _builder(
         decipher_only=False,
     )
     now = datetime.now(UTC)
+    # It starts a day early, for a host whose clock is behind.
+    start, end = now - timedelta(days=1), now + timedelta(days=days)
+    if days <= DEFAULT_DAYS:
+        # Apple refuses a server's certificate that spans more, counting both ends.
+        end = min(end, start + timedelta(days=DEFAULT_DAYS, seconds=-1))
     return (
         x509.CertificateBuilder()
         .subject_name(subject)
         .issuer_name(issuer)
         .public_key(key)
         .serial_number(x509.random_serial_number())
-        .not_valid_before(now - timedelta(days=1))  # for a host whose clock is behind
-        .not_valid_after(now + timedelta(days=days))
+        .not_valid_before(start)
+        .not_valid_after(end)
         .add_extension(x509.BasicConstraints(is_authority, 0 if is_authority else None), True)
         .add_extension(usage, critical=True)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), False)

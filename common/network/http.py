@@ -6,13 +6,14 @@ import logging
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, cast
 
 from aiohttp import web
 from pydantic import ValidationError
 
 from qke.common.errors import InputError
 from qke.common.network.sockets import binding
+from qke.common.network.tls import watch
 from qke.common.settings import Address
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -32,6 +33,10 @@ def bad_request(error: ValidationError) -> InputError:
 
 class _Connection(web.RequestHandler):
     """Makes JSON of aiohttp's own errors, some of which never pass through a middleware."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        watch(cast(asyncio.Transport, transport))
 
     async def finish_response(
         self, request: web.BaseRequest, resp: web.StreamResponse, start_time: Any

@@ -18,8 +18,9 @@ from websockets.http11 import Request, Response
 
 from qke.common.errors import InputError, PeerError
 from qke.common.log import Log
+from qke.common.network import handshake
 from qke.common.network.liveness import LiveClient, LiveServer
-from qke.common.network.tls import peer_of
+from qke.common.network.tls import peer_of, watch
 from qke.common.settings import Address
 
 _SHORTEST_RETRY, _LONGEST_RETRY = 0.05, 4.0
@@ -36,7 +37,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 def role_of(connection: Connection) -> str:
-    return peer_of(connection.transport.get_extra_info("peercert"))[0]
+    return peer_of(connection.transport).role
 
 
 @contextmanager
@@ -62,6 +63,7 @@ async def listen(
 ) -> Server:
     def admit(connection: ServerConnection, _request: Request) -> Response | None:
         if role_of(connection) in roles:
+            watch(connection.transport)
             return None
         log.problem("listen", f"refused a certificate with the role {role_of(connection)!r}")
         return connection.respond(HTTPStatus.FORBIDDEN, "This role is not served here.\n")
@@ -82,20 +84,16 @@ async def listen(
 async def dial(address: Address, tls: ssl.SSLContext, role: str, max_size: int) -> ClientConnection:
     """Connect to a service that proves this role. Raises PeerError with the cause."""
     try:
-        connection = await connect(
-            f"wss://{address}/",
-            ssl=tls,
-            proxy=None,
-            happy_eyeballs_delay=0.25,  # a name's first address may lead nowhere
-            create_connection=LiveClient,
-            max_size=max_size,
-            **_OPTIONS,
-        )
-    except ssl.SSLCertVerificationError as error:
-        raise PeerError(
-            f"its certificate is refused ({error.verify_message}); both ends need files from one "
-            "`qke init`, and the certificate must name the host"
-        ) from None
+        with handshake.explained():
+            connection = await connect(
+                f"wss://{address}/",
+                ssl=tls,
+                proxy=None,
+                happy_eyeballs_delay=0.25,  # a name's first address may lead nowhere
+                create_connection=LiveClient,
+                max_size=max_size,
+                **_OPTIONS,
+            )
     except InvalidStatus:
         raise PeerError("it does not serve our role; check the address") from None
     except WebSocketException:
@@ -105,6 +103,7 @@ async def dial(address: Address, tls: ssl.SSLContext, role: str, max_size: int) 
     if role_of(connection) != role:
         connection.transport.abort()
         raise PeerError(f"its certificate is not {role}'s; check the address")
+    watch(connection.transport)
     return connection
 
 

@@ -4,13 +4,19 @@ Each side is the master of its own pool, so draws never overlap. The slave's sid
 aside first, durably, and only then does the master take its copy.
 """
 
+from collections.abc import Collection, Mapping
+
 from qke.common.bits import Bits
 from qke.common.errors import PeerError, QkeError
 from qke.common.keys import commit
-from qke.common.keys.state import Store, StoreState, WaitingKey
+from qke.common.keys.state import Backlog, Store, StoreState, WaitingKey
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn, Order
 from qke.common.protocol.round import Role
+
+# Without a list a master can invent partners, so all of its pairs share this many allowances.
+_ALLOWANCES_A_MASTER = 4
+Partners = Mapping[str, Collection[str]]
 
 
 class KeysNotFound(QkeError):
@@ -41,8 +47,13 @@ class DrawDesk:
         )
         return wire.sealed(self._asked, self._secret, self._context + self._own.encode())
 
-    def set_aside(self, draw: Draw, expires: float, capacity_bits: int) -> Drawn:
-        """As the slave. Each order is granted whole or not at all."""
+    def set_aside(
+        self, draw: Draw, expires: float, capacity_bits: int, partners: Partners | None = None
+    ) -> Drawn:
+        """As the slave. Each order is granted whole or not at all.
+
+        `capacity_bits` may wait for each pair. `partners` lists, for each slave, its masters.
+        """
         wire.check_seal(draw, self._secret, self._context + self._other.encode())
         if draw.sequence != self._heard + 1:
             raise PeerError("a draw out of sequence")
@@ -54,10 +65,7 @@ class DrawDesk:
             offset = state.heads[self._other]
             # Only key that both parties have committed.
             shared = min(draw.limit, state.tails[self._other]) - offset
-            room, granted = min(shared, capacity_bits - state.waiting_bits), []
-            for order in draw.orders:
-                granted.append(_bits(order) <= room)
-                room -= granted[-1] * _bits(order)
+            granted = self._grant(state, draw.orders, shared, capacity_bits, partners)
             keys = self._take(state, self._other, draw.orders, granted)
             waiting = [
                 WaitingKey(key_id, order.master, order.slave, key, expires)
@@ -82,6 +90,30 @@ class DrawDesk:
             if drawn.offset != state.heads[self._own] or wanted > state.level(self._own):
                 raise PeerError("a draw from the wrong place in the pool")
             return self._take(state, self._own, asked.orders, drawn.granted)
+
+    def _grant(
+        self,
+        state: StoreState,
+        orders: list[Order],
+        shared: int,
+        capacity_bits: int,
+        partners: Partners | None,
+    ) -> list[bool]:
+        # While all that waits fits in one allowance, nobody's share needs counting.
+        is_crowded = state.waiting_bits + sum(map(_bits, orders)) > capacity_bits
+        before, added, granted = self._store.backlog() if is_crowded else Backlog(), Backlog(), []
+        for order in orders:
+            bits, master, pair = _bits(order), order.master, (order.master, order.slave)
+            fits = bits <= min(shared, capacity_bits - before.pairs[pair] - added.pairs[pair])
+            if partners is None:
+                held = before.masters[master] + added.masters[master]
+                granted.append(fits and held + bits <= _ALLOWANCES_A_MASTER * capacity_bits)
+            else:
+                granted.append(fits and master in partners.get(order.slave, ()))
+            if granted[-1]:
+                shared -= bits
+                added.add(*pair, bits)
+        return granted
 
     def _take(
         self, state: StoreState, pool: Role, orders: list[Order], granted: list[bool]
@@ -114,7 +146,7 @@ def collect(store: Store, state: StoreState, order: Order, now: float) -> list[B
 
 
 def forget(store: Store, state: StoreState, keys: list[WaitingKey]) -> None:
-    store.erase_waiting([key.key_id for key in keys])
+    store.erase_waiting(keys)
     state.waiting_bits -= sum(len(key.key) for key in keys)
 
 

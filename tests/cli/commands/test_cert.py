@@ -32,9 +32,10 @@ def contents(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
-def changed(folder, before):
+def changed(folder, before, with_records=False):
     after = contents(folder)
-    return {name for name in before | after if before.get(name) != after.get(name)}
+    names = (name for name in before | after if with_records or not name.startswith("ca/issued/"))
+    return {name for name in names if before.get(name) != after.get(name)}
 
 
 def openssl_accepts(link, name, *checks):
@@ -148,7 +149,7 @@ def assert_refused(link, capsys, cause, action, *arguments):
     assert cert(action, link, *arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
-    assert not changed(link, before)
+    assert not changed(link, before, with_records=True)
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,7 @@ def test_collected_keys_leave_no_trace(path, unhurried):
                     store.add_waiting(waiting[-1:])
                 dice.shuffle(waiting)
                 gone = dice.randint(20, 75)
-                store.erase_waiting([key.key_id for key in waiting[:gone]])
+                store.erase_waiting(waiting[:gone])
                 del waiting[:gone]
             assert marked.on_disk() <= marked.within(b"".join(key.key.data for key in waiting))
         assert len(marked.on_disk()) > 3 * len(waiting) > 0
@@ -216,7 +216,7 @@ def test_waiting_keys_are_found_by_id_and_by_expiry(path):
         store.add_waiting([early, late])
         assert store.find_waiting([late.key_id, bytes(16), early.key_id]) == [late, early]
         assert (store.expired_waiting(4.9), store.expired_waiting(5)) == ([], [early])
-        store.erase_waiting([early.key_id])
+        store.erase_waiting([early])
         assert store.expired_waiting(100) == [late]
 
 

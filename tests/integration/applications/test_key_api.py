@@ -43,6 +43,12 @@ def test_status_names_the_caller_by_its_certificate(bob):
         ("enc_keys", b"", [32]),
         ("enc_keys?number=2&size=64", None, [8, 8]),
         ("/api/v1/keys/bob-app//enc_keys", None, [32]),
+        ("//api/v1//keys//bob-app/enc_keys/", None, [32]),
+        ("enc_keys/?size=64", None, [8]),
+        ("enc_keys", {"additional_slave_SAE_IDs": []}, [32]),
+        ("enc_keys?number=2&size=64", b"", [8, 8]),
+        ("enc_keys?number=2&size=64", {}, [8, 8]),
+        ("enc_keys?number=2", {"number": 2, "size": 64}, [8, 8]),
         ("enc_keys", {"number": 3, "size": None, "extension_optional": [{"x": 1}]}, [32] * 3),
     ],
 )
@@ -119,7 +125,15 @@ REFUSALS = [
     ("enc_keys", b" " * 70_000, 400, "larger than"),
     ("enc_keys", {"extension_mandatory": [{"x": 1}]}, 400, "not all extension_mandatory"),
     ("enc_keys", {"additional_slave_SAE_IDs": ["carol"]}, 400, "max_SAE_ID_count"),
-    ("enc_keys", {"additional_slave_SAE_IDs": []}, 400, "max_SAE_ID_count"),
+    ("enc_keys?number=2", {"number": 3}, 400, "differ in number"),
+    ("enc_keys?size=x", {}, 400, "size"),
+    ("enc_keys?size=64&size=128", None, 400, "twice"),
+    (f"dec_keys?key_ID={uuid.UUID(int=1)}", {"key_IDs": [{"key_ID": UNKNOWN}]}, 400, "differ"),
+    *(
+        (f"/api/v1/keys/{blank}/{route}", None, 400, "SAE ID")
+        for blank in ("", "%20", "%20%20", "%09", "%C2%A0", "bob-app%20")
+        for route in ("enc_keys", "status")
+    ),
     ("enc_keys", {"number": 128, "size": 65536}, 503, "too little key"),
     ("/api/v1/keys/alice-app/enc_keys", None, 400, "other application"),
     (f"/api/v1/keys/{'x' * 65}/enc_keys", None, 400, "64"),
@@ -155,7 +169,7 @@ def test_broken_http_gets_json_too(alice):
         assert (response.status, json.load(response)) == (400, {"message": "Bad Request"})
 
 
-def test_keys_that_wait_are_limited_by_the_capacity(link, alice, bob):
+def test_keys_that_wait_are_limited_and_block_no_other_pair(link, alice, bob):
     waiting = {}
 
     def fill():
@@ -165,6 +179,12 @@ def test_keys_that_wait_are_limited_by_the_capacity(link, alice, bob):
 
     wait_until(fill)
     assert SMALL["pool_capacity_bits"] - 65536 < consumed(link)[1][1] <= SMALL["pool_capacity_bits"]
+    assert run(["cert", "issue", str(link.folder), "erin"]) == 0
+    erin = Application(link, "bob", name="erin")
+    for_erin = Application(link, "alice", other="erin").take()
+    from_erin = Application(link, "alice", name="erin").take()
+    assert erin.get(for_erin) == for_erin
+    assert Application(link, "bob", other="erin").get(from_erin) == from_erin
     assert bob.get(waiting) == waiting
 
 

@@ -71,7 +71,9 @@ def test_a_draw_shows_in_the_metrics_and_the_link_makes_up_for_it(link, alice, b
     assert pools == link.status("bob")["pool_bits"]
 
 
-def test_the_manual_lists_exactly_the_metrics(link):
+def test_the_manual_lists_exactly_the_metrics(link, alice, bob):
+    bob.get(alice.take())
+    assert alice.call("enc_keys?size=7")[0] == 400
     served = {
         name if isinstance(name, str) else name[0]
         for role in SERVICES
