@@ -11,9 +11,11 @@ import numpy as np
 
 from qke.common.codes.assisted import Code, Parameters, completion, fingerprint
 from qke.common.codes.gf2 import Matrix, Sparse
+from qke.common.codes.keyless import why_no_key
+from qke.common.codes.limits import DECODER_LIMITS
 from qke.common.codes.names import PAPER_TABLES
 from qke.common.errors import InputError
-from qke.common.files.matrices.library import build_code, load_parameters, parameters_of, read_pair
+from qke.common.files.matrices.library import Checks, load_parameters, parameters_of, read_pair
 from qke.common.files.matrices.readers import write_alist
 from qke.common.files.text import create_bytes
 
@@ -27,13 +29,15 @@ def run(arguments: Namespace) -> int:
     export: Path | None = arguments.export
     if export:
         _check_export(export, sources=(arguments.code, arguments.code2))
-    name, H1, H2 = read_pair(arguments.code, arguments.code2)
-    facts = _facts(name, parameters_of(H1, H2)) | _shape(H1) | {"fingerprint": fingerprint(H1, H2)}
+    checks = read_pair(arguments.code, arguments.code2, DECODER_LIMITS)
     if export and export.suffix.lower() == ".alist":
-        write_alist(H1, export)
+        write_alist(checks.H1, export)
     elif export:
-        _write_npz(build_code(name, H1, H2), export)
-    print(json.dumps(facts) if arguments.json else _describe(facts))
+        if reason := why_no_key(checks.H1):
+            raise InputError(f"cannot export the key's matrices: {reason}; export H to an .alist")
+        _write_npz(checks.build(), export)
+    facts = _all_facts(checks)
+    print(json.dumps(facts) if arguments.json else _describe(facts, checks))
     if export:
         print(f"Wrote {export}", file=sys.stderr)
     return 0
@@ -52,6 +56,22 @@ def _list_paper(as_json: bool) -> None:
     for code in codes:
         row = "{table:<7}{code:<15}{n:>6}{m:>7}{c:>7}{rank:>7}{net_rate:>10.4f}"
         print(row.format_map(code), flush=True)
+
+
+def _all_facts(checks: Checks) -> dict[str, Any]:
+    H1, H2 = checks.H1, checks.H2
+    if reason := why_no_key(H1):
+        unknown = dict.fromkeys(("m", "c", "rank", "net_rate"))
+        facts = {"code": checks.name, "n": H1.shape[1], **unknown, "no_key": reason}
+    else:
+        facts = _facts(checks.name, parameters_of(H1, H2))
+    facts |= _shape(H1) | {"fingerprint": fingerprint(H1, H2)}
+    if checks.files:
+        facts["files"] = [
+            {"path": str(path), "format": f.format, "orientation": f.orientation, "notes": f.notes}
+            for path, f in checks.files
+        ]
+    return facts
 
 
 def _facts(name: str, code: Parameters) -> dict[str, Any]:
@@ -74,23 +94,39 @@ def _shape(H: Sparse) -> dict[str, Any]:
     }
 
 
-def _describe(facts: dict[str, Any]) -> str:
+def _describe(facts: dict[str, Any], checks: Checks) -> str:
     def span(weights: list[int]) -> str:
         return " to ".join(map(str, dict.fromkeys(weights)))
 
-    gain = "" if facts["net_rate"] > 0 else " (no gain: it cannot expand a key)"
     rows = [
-        ("Code", "{code}, [[{n},{m};{c}]]".format_map(facts)),
-        ("Block, n", f"{facts['n']:,} bits"),
-        ("Key made, m", f"{facts['m']:,} bits"),
-        ("Preshared key spent, c", f"{facts['c']:,} bits"),
-        ("Syndrome, rank of H", f"{facts['rank']:,} bits"),
-        ("Net rate, (m − c)/n", f"{facts['net_rate']:.4f}{gain}"),
+        *_describe_key(facts),
         ("Rows of H", f"{facts['rows']:,}, of weight {span(facts['row_weights'])}"),
         ("Columns of H", f"{facts['n']:,}, of weight {span(facts['column_weights'])}"),
         ("Fingerprint", facts["fingerprint"]),
     ]
+    for path, file in checks.files:
+        size = "{:,} checks on {:,} bits".format(*file.H.shape)
+        rows += [
+            ("File", f"{path}, read as {file.format}"),
+            ("Orientation", f"{file.orientation}: {size}. For the other, {file.remedy}."),
+            *(("Note", note) for note in file.notes),
+        ]
     return "\n".join(f"{label:<24}{value}" for label, value in rows)
+
+
+def _describe_key(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    block = ("Block, n", f"{facts['n']:,} bits")
+    if reason := facts.get("no_key"):
+        return [("Code", f"{facts['code']}, for sweeps and decoding"), block, ("No key", reason)]
+    gain = "" if facts["net_rate"] > 0 else " (no gain: it cannot expand a key)"
+    return [
+        ("Code", "{code}, [[{n},{m};{c}]]".format_map(facts)),
+        block,
+        ("Key made, m", f"{facts['m']:,} bits"),
+        ("Preshared key spent, c", f"{facts['c']:,} bits"),
+        ("Syndrome, rank of H", f"{facts['rank']:,} bits"),
+        ("Net rate, (m − c)/n", f"{facts['net_rate']:.4f}{gain}"),
+    ]
 
 
 def _check_export(path: Path, sources: tuple[str | None, ...]) -> None:

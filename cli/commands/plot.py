@@ -1,14 +1,17 @@
 """`qke plot`."""
 
 import json
+import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from qke.cli.commands.sweep import note_cut_line
 from qke.common.files.text import file_error
+from qke.lab.figures.curves import Chart, block_error_charts, charts
 from qke.lab.figures.drawing import write_figures, write_rates
-from qke.lab.sweep.counts import Counts, Setting, totals
-from qke.lab.sweep.rates import Check, rates
+from qke.lab.sweep.counts import totals
+from qke.lab.sweep.rates import BlockRates, Check, Rates, known_rates
 from qke.lab.sweep.sweep_file import read_sweep
 
 
@@ -18,22 +21,28 @@ def run(arguments: Namespace) -> int:
     if not sheet.rows:
         raise file_error(arguments.file, "it has no counts yet; run `qke sweep` on it")
     check = Check(arguments.epsilon, arguments.mu)
-    paths = write_results(
-        totals(sheet.rows), check, arguments.file, arguments.out, arguments.format
-    )
+    points = [known_rates(setting, counts, check) for setting, counts in totals(sheet.rows).items()]
+    for name in dict.fromkeys(p.setting.code.name for p in points if not isinstance(p, Rates)):
+        print(f"qke: {name} is too large for making key, so has no key rates", file=sys.stderr)
+    shown: list[Chart[Any]] = [*charts(points), *block_error_charts(points)]
+    paths = write_results(points, shown, check, arguments.file, arguments.out, arguments.format)
     print_paths(paths, arguments.json)
     return 0
 
 
 def write_results(
-    counts: dict[Setting, Counts], check: Check, source: Path, folder: Path, form: str
+    points: list[BlockRates],
+    shown: list[Chart[Any]],
+    check: Check,
+    source: Path,
+    folder: Path,
+    form: str,
 ) -> list[Path]:
     """The figures, and the numbers behind them under a name that cannot be the sweep file's."""
-    points = [rates(setting, each, check) for setting, each in counts.items()]
     make_folder(folder)
     numbers = folder / f"{source.stem}-rates.csv"
     write_rates(points, numbers)
-    return [*write_figures(points, check, folder, form), numbers]
+    return [*write_figures(shown, check, folder, form), numbers]
 
 
 def make_folder(folder: Path) -> None:

@@ -13,8 +13,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from qke.common.codes.names import PAPER_TABLES
-from qke.lab.sweep.counts import Counts, Setting, totals
-from qke.lab.sweep.rates import CONFIDENCE, Check, Estimate, Rates, rates
+from qke.common.decoding.sum_product import ITERATIONS
+from qke.lab.sweep.counts import Counts, Setting, SweptCode, totals
+from qke.lab.sweep.rates import CONFIDENCE, BlockRates, Check, Estimate, Rates, known_rates
 from qke.lab.sweep.runner import Goal, run_sweep
 from qke.lab.sweep.sampling import load_subject
 from qke.lab.sweep.sweep_file import Sheet, open_sweep
@@ -30,8 +31,11 @@ def run(arguments: Namespace) -> int:
     codes = [str(name) for word in arguments.code for name in _TABLES.get(word.lower(), [word])]
     with status("Building codes"):
         subjects = [load_subject(code, arguments.code2) for code in codes]
+    for note in dict.fromkeys(note for subject in subjects for note in subject.notes):
+        print(f"qke: {note}", file=sys.stderr)
+    limits = arguments.samples, arguments.max_errors, arguments.iterations or ITERATIONS
     goals = [
-        Goal(subject, arguments.decoder, qber, arguments.samples, arguments.max_errors)
+        Goal(subject, arguments.decoder, qber, *limits)
         for subject in subjects
         for qbers in arguments.qber
         for qber in qbers
@@ -39,7 +43,7 @@ def run(arguments: Namespace) -> int:
     counts = sample(goals, arguments.out, arguments)
     check = Check(arguments.epsilon, arguments.mu)
     settings = dict.fromkeys(goal.setting for goal in goals)
-    points = [rates(setting, counts[setting], check) for setting in settings]
+    points = [known_rates(setting, counts[setting], check) for setting in settings]
     if arguments.json:
         records = [point.record() for point in points]
         print(json.dumps({"file": str(arguments.out), "points": records}))
@@ -108,34 +112,44 @@ def _progress(points: int) -> Iterator[Callable[[float, int], None]]:
             bar.stop()
 
 
-def _print_points(points: list[Rates]) -> None:
+def _print_points(points: list[BlockRates]) -> None:
     for code in dict.fromkeys(point.setting.code for point in points):
         rows = [_HEADINGS, *(_cells(point) for point in points if point.setting.code == code)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        print(f"{code.name}  [[{code.n},{code.m};{code.c}]]")
+        has_key = isinstance(code, SweptCode)
+        size = "[[{n},{m};{c}]]".format_map(vars(code)) if has_key else f"n = {code.n}"
+        print(f"{code.name}  {size}  decoder {points[0].setting.decoder_text}")
         for row in rows:
             print("  ".join(map(str.ljust, row, widths)).rstrip())
         print()
     print(f"Brackets hold {CONFIDENCE:.0%} intervals; --json has one for every column.")
-    if any(point.remaining_ber and not point.counts.undetected for point in points):
+    keyed = [point for point in points if isinstance(point, Rates)]
+    if any(point.remaining_ber and not point.counts.undetected for point in keyed):
         print("<  no undetected error was seen, so an upper bound on their rate is used.")
-    if not all(point.secret for point in points):
+    if not all(point.secret for point in keyed):
         print("!  h(qber) ≥ (n − k)/n, so the key is not secret.")
+    if len(keyed) < len(points):
+        print("The key's columns are empty for a matrix that is too large for making key.")
 
 
-def _cells(point: Rates) -> tuple[str, ...]:
+def _cells(point: BlockRates) -> tuple[str, ...]:
     def value(estimate: Estimate | None, form: str = ".3g") -> str:
         return format(estimate.value, form) if estimate else "–"
 
     def with_interval(estimate: Estimate, form: str) -> str:
         return f"{estimate.value:{form}} [{estimate.low:{form}}, {estimate.high:{form}}]"
 
-    is_bound = point.remaining_ber and not point.counts.undetected
-    return (
+    blocks = (
         f"{100 * point.setting.qber:.6g}%",
         f"{point.counts.samples:,}",
         with_interval(point.r_blk, ".3g"),
         value(point.p1),
+    )
+    if not isinstance(point, Rates):
+        return blocks + ("",) * (len(_HEADINGS) - len(blocks))
+    is_bound = point.remaining_ber and not point.counts.undetected
+    return (
+        *blocks,
         value(point.p2),
         value(point.original_ber),
         value(point.mu, "d"),

@@ -11,8 +11,8 @@ def add_commands(commands: Commands) -> None:
         "code",
         nargs="?",
         metavar="NAME|FILE",
-        help="a name such as pg1-2-5-9-2, or a parity-check matrix (alist, Matrix Market, .npz); "
-        "leave it out to list the paper's codes",
+        help="a name such as pg1-2-5-9-2, or a parity-check matrix (alist, Matrix Market, dense "
+        "text, .qc, LDPC4QKD's JSON, .npy, .npz, .mat); leave it out to list the paper's codes",
     )
     code.add_argument("--code2", metavar="NAME|FILE", help="C2, which erases Eve's knowledge (C1)")
     code.add_argument(

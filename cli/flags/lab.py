@@ -51,6 +51,12 @@ def _add_sweep(commands: Commands) -> None:
         help="the services' decoder (default), or the paper's sum-product",
     )
     sweep.add_argument(
+        "--iterations",
+        type=shared.count_from(1, 100_000),
+        metavar="N",
+        help="the most iterations for a block (100); for published curves, add --decoder spa",
+    )
+    sweep.add_argument(
         "--out", type=Path, required=True, metavar="FILE.csv", help="a file to create or resume"
     )
     _add_sampling(sweep)
@@ -59,7 +65,7 @@ def _add_sweep(commands: Commands) -> None:
 
 
 def _add_plot(commands: Commands) -> None:
-    plot = add_command(commands, "plot", "plot", "draw the paper's figures from a sweep file")
+    plot = add_command(commands, "plot", "plot", "draw a sweep's error rates and key rates")
     plot.add_argument("file", type=Path, metavar="FILE.csv", help="what `qke sweep` wrote")
     plot.add_argument(
         "--out", type=Path, default=Path(), metavar="DIR", help="where to write (here)"

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from qke.common.codes.limits import check_size
+from qke.common.codes.limits import KEY_LIMITS
 from qke.common.errors import InputError
 
 _NAME = re.compile(r"(EG|PG)([12])(?:\((\d{1,4}(?:,\d{1,4})+)\)|((?:-\d{1,4})+))", re.ASCII)
@@ -46,7 +46,7 @@ class CodeName:
             rows, columns, row_weight, column_weight = columns, rows, column_weight, row_weight
         if not (1 <= self.column_split <= column_weight and 1 <= self.row_split <= row_weight):
             raise InputError(f"split columns by 1 to {column_weight} and rows by 1 to {row_weight}")
-        check_size(rows * self.row_split, columns * self.column_split, ones)
+        KEY_LIMITS.check(rows * self.row_split, columns * self.column_split, ones)
 
 
 def parse_name(text: str) -> CodeName | None:

@@ -2,6 +2,7 @@
 
 import math
 import tokenize
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -18,6 +19,7 @@ NPY_MAGIC = b"\x93NUMPY"
 class ArrayHeader:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    fortran_order: bool
 
     @property
     def size(self) -> int:
@@ -31,10 +33,12 @@ class ArrayHeader:
 def read_array_header(path: Path, file: IO[bytes]) -> ArrayHeader:
     """Leaves the file at the array's first element."""
     try:
-        if npy_format.read_magic(file) == (1, 0):
-            shape, _, dtype = npy_format.read_array_header_1_0(file)
-        else:
-            shape, _, dtype = npy_format.read_array_header_2_0(file)
+        # numpy warns of headers from Python 2, which it reads well.
+        with warnings.catch_warnings(action="ignore"):
+            if npy_format.read_magic(file) == (1, 0):
+                shape, fortran_order, dtype = npy_format.read_array_header_1_0(file)
+            else:
+                shape, fortran_order, dtype = npy_format.read_array_header_2_0(file)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
         raise file_error(path, "not a readable NumPy array; save it again with numpy") from None
-    return ArrayHeader(shape, dtype)
+    return ArrayHeader(shape, dtype, fortran_order)

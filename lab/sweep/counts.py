@@ -4,6 +4,8 @@ import hashlib
 from dataclasses import dataclass
 
 from qke.common.codes.assisted import Parameters
+from qke.common.decoding.layered import MOST_ITERATIONS
+from qke.common.decoding.sum_product import ITERATIONS
 
 # Spreadsheets keep 15 digits, so an error rate with fewer survives them.
 _QBER_DIGITS = 12
@@ -18,18 +20,41 @@ class SweptCode(Parameters):
 
 
 @dataclass(frozen=True)
+class SweptMatrix:
+    """One that is too long for making key: only its blocks are counted."""
+
+    n: int
+    name: str
+    fingerprint: str
+
+
+@dataclass(frozen=True)
 class Setting:
     """One point of a sweep. Counts add up only within a setting."""
 
-    code: SweptCode
+    code: SweptCode | SweptMatrix
     decoder: str
     qber: float
+    iterations: int = ITERATIONS
+
+    @property
+    def stored_decoder(self) -> str:
+        """Such as `spa-1000`. So the iterations need no column, and older files no conversion."""
+        is_usual = self.iterations == ITERATIONS
+        return self.decoder if is_usual else f"{self.decoder}-{self.iterations}"
+
+    @property
+    def decoder_text(self) -> str:
+        """For tables and figures. `fast` has two passes."""
+        layered = f"{min(self.iterations, MOST_ITERATIONS)} + " * (self.decoder == "fast")
+        return f"{self.decoder}, at most {layered}{self.iterations} iterations"
 
     @property
     def digest(self) -> str:
         """Shows whether a stored setting was altered. The letter keeps it from being a number."""
         code = self.code
-        facts = (code.fingerprint, code.n, code.m, code.c, code.rank, self.decoder, self.qber)
+        key = (code.m, code.c, code.rank) if isinstance(code, SweptCode) else ()
+        facts = (code.fingerprint, code.n, *key, self.stored_decoder, self.qber)
         return "s" + hashlib.sha256(" ".join(map(str, facts)).encode()).hexdigest()[:6]
 
 

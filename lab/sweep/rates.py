@@ -7,11 +7,12 @@ from typing import NamedTuple
 from scipy.special import betaincinv
 
 from qke.common.security.parameter_estimation import entropy
-from qke.lab.sweep.counts import Counts, Setting
+from qke.lab.sweep.counts import Counts, Setting, SweptCode
 
 CONFIDENCE = 0.95
 # What a dense E1 makes of any block error. It stands in where no such error was seen.
 _DENSE_P2 = 0.5
+_ESTIMATES = ("r_blk", "p1", "p2", "original_ber", "mu", "remaining_ber", "r_net")
 
 
 class Estimate(NamedTuple):
@@ -29,42 +30,50 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Rates:
-    """`p2` is None without an undetected error; `mu` and `remaining_ber` without a good block."""
+class BlockRates:
+    """What needs only H."""
 
     setting: Setting
     counts: Counts
     r_blk: Estimate
     p1: Estimate
-    p2: Estimate | None
-    original_ber: Estimate
-    mu: Estimate | None
-    remaining_ber: Estimate | None
-    r_net: Estimate
-
-    @property
-    def secret(self) -> bool:
-        """Whether the code removes more than Eve may know at this error rate."""
-        return entropy(self.setting.qber) < self.setting.code.privacy_rate
 
     def record(self) -> dict[str, str | float | None]:
-        """Flat, for JSON and CSV."""
+        """Flat, for JSON and CSV. Every point has every field."""
         code = self.setting.code
         record: dict[str, str | float | None] = {
             "code": code.name,
             "qber": self.setting.qber,
             "decoder": self.setting.decoder,
             "n": code.n,
-            "m": code.m,
-            "c": code.c,
+            "m": getattr(code, "m", None),
+            "c": getattr(code, "c", None),
             "samples": self.counts.samples,
             "failed_syndrome": self.counts.failed_syndrome,
             "undetected": self.counts.undetected,
         }
-        for name in ("r_blk", "p1", "p2", "original_ber", "mu", "remaining_ber", "r_net"):
-            numbers = getattr(self, name) or (None, None, None)
+        for name in _ESTIMATES:
+            numbers = getattr(self, name, None) or (None, None, None)
             record.update(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))
-        return record | {"secret": self.secret}
+        return record | {
+            "secret": getattr(self, "secret", None),
+            "iterations": self.setting.iterations,
+        }
+
+
+@dataclass(frozen=True)
+class Rates(BlockRates):
+    """`p2` is None without an undetected error; `mu` and `remaining_ber` without a good block.
+
+    `secret` says whether the code removes more than Eve may know at this error rate.
+    """
+
+    p2: Estimate | None
+    original_ber: Estimate
+    mu: Estimate | None
+    remaining_ber: Estimate | None
+    r_net: Estimate
+    secret: bool
 
 
 def proportion(events: int, trials: int) -> Estimate:
@@ -90,9 +99,18 @@ def check_bits_needed(good: float, undetected: float, p2: float, epsilon: float)
     return math.ceil(math.log(epsilon * good / ((p2 - epsilon) * undetected), 1 - p2))
 
 
+def known_rates(setting: Setting, counts: Counts, check: Check) -> BlockRates:
+    """With the key's rates, unless the matrix is too long for making key."""
+    if isinstance(setting.code, SweptCode):
+        return rates(setting, counts, check)
+    r_blk, p1 = (proportion(n, counts.samples) for n in (counts.errors, counts.failed_syndrome))
+    return BlockRates(setting, counts, r_blk, p1)
+
+
 def rates(setting: Setting, counts: Counts, check: Check) -> Rates:
     """A derived rate's interval comes from the worst and best ends of what it is made of."""
     code, samples = setting.code, counts.samples
+    assert isinstance(code, SweptCode)
     r_blk = proportion(counts.errors, samples)
     good = proportion(samples - counts.errors, samples)
     dense = Estimate(_DENSE_P2, _DENSE_P2, _DENSE_P2)
@@ -132,6 +150,7 @@ def rates(setting: Setting, counts: Counts, check: Check) -> Rates:
         mu=mu,
         remaining_ber=remaining,
         r_net=r_net if mu else r_net._replace(value=0.0, low=0.0),
+        secret=entropy(setting.qber) < code.privacy_rate,
     )
 
 

@@ -10,15 +10,15 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 
+from qke.common.decoding.layered import LANES
+from qke.common.decoding.sum_product import ITERATIONS
 from qke.lab.sweep.counts import Counts, Row, Setting, rounded_qber
 from qke.lab.sweep.sampling import Batch, Outcome, Subject, simulate
 from qke.lab.sweep.sweep_file import SweepWriter
 from qke.lab.sweep.workers import Workers
 
-# The fast decoder takes this many blocks at once.
-_SMALLEST_BATCH = 32
 _LARGEST_BATCH = 1 << 14
-# Blocks times the ones of H: a few seconds, if every block fails.
+# Blocks times the ones of H: a few seconds, if every block fails at the usual iteration limit.
 _BATCH_EDGES = 1 << 24
 _SAVE_SECONDS = 1.0
 
@@ -32,10 +32,11 @@ class Goal:
     qber: float
     samples: int
     max_errors: int | None = None
+    iterations: int = ITERATIONS
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.subject.code, self.decoder, rounded_qber(self.qber))
+        return Setting(self.subject.code, self.decoder, rounded_qber(self.qber), self.iterations)
 
 
 class _Point:
@@ -66,8 +67,11 @@ class _Point:
         """Batches grow by a quarter, so that little is wasted past the last error."""
         subject = self._goal.subject
         edges = max(subject.H1.nnz, subject.code.n)
-        size = min(self._handed_out // 4, _BATCH_EDGES // edges, _LARGEST_BATCH)
-        size = _SMALLEST_BATCH * max(1, size // _SMALLEST_BATCH)
+        affordable = _BATCH_EDGES * ITERATIONS // (edges * max(self._goal.iterations, ITERATIONS))
+        size = min(self._handed_out // 4, affordable, _LARGEST_BATCH)
+        # The fast decoder takes as long for one block as for all its lanes.
+        least = LANES if self._goal.decoder == "fast" else max(1, min(affordable, LANES))
+        size = max(least, size - size % LANES)
         size = min(size, self._goal.samples - self._handed_out)
         batch = Batch(subject, self._setting, self._seed, self._next_sample, size)
         self._next_sample += size

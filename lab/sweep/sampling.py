@@ -9,22 +9,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.codes.assisted import Code
-from qke.common.codes.gf2 import Indices, Matrix, Sparse
+from qke.common.codes.gf2 import Indices, Matrix, Sparse, sparse_product
+from qke.common.codes.keyless import KeylessCode, why_no_key
+from qke.common.codes.limits import DECODER_LIMITS
 from qke.common.decoding.decoder import Decoder, Method
 from qke.common.errors import QkeError
-from qke.common.files.matrices.library import build_code, load_code
+from qke.common.files.matrices.library import Checks, read_pair
 from qke.common.protocol import extraction
 from qke.common.randomness import Randomness
-from qke.lab.sweep.counts import Counts, Setting, SweptCode
+from qke.lab.sweep.counts import Counts, Setting, SweptCode, SweptMatrix
 
 
 @dataclass(frozen=True)
 class Subject:
     """A code with its matrices, which travel with each batch: a worker may lack their files."""
 
-    code: SweptCode
+    code: SweptCode | SweptMatrix
     H1: Sparse = field(compare=False)
     H2: Sparse = field(compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True)
@@ -60,21 +63,26 @@ class Outcome:
 
 
 def load_subject(code: str, code2: str | None = None) -> Subject:
-    built = load_code(code, code2)
-    return Subject(_describe(built), built.H, built.H2)
+    checks = read_pair(code, code2, DECODER_LIMITS)
+    notes = [f"{path}: {note}" for path, file in checks.files for note in file.notes]
+    if reason := why_no_key(checks.H1):
+        notes.append(f"{checks.name}: the key's columns stay empty: {reason}")
+    return Subject(_describe(checks.build()), checks.H1, checks.H2, tuple(notes))
 
 
 def simulate(batch: Batch) -> Outcome:
     code, qber = _build(batch.subject), batch.setting.qber
+    decoder = _decoder(code, batch.setting.decoder, batch.setting.iterations)
+    if isinstance(code, KeylessCode):
+        errors = channel_errors(batch)
+        estimates, decoded = decoder.decode(sparse_product(code.H, errors), qber)
+        wrong = np.flatnonzero((errors ^ estimates).nonzero_columns())
+        return Outcome(batch.samples, wrong, decoded[wrong], np.zeros_like(wrong))
     # The code is linear, so the outcome depends on the channel's errors alone.
     randomness = Randomness(_stream_key(batch, f"blocks from {batch.first_sample}"))
     alice = Matrix.random(code.n, batch.samples, randomness)
     bob, decoded = extraction.correct(
-        code,
-        Decoder(code.H, cast(Method, batch.setting.decoder)),
-        alice ^ channel_errors(batch),
-        extraction.syndromes(code, alice),
-        qber,
+        code, decoder, alice ^ channel_errors(batch), extraction.syndromes(code, alice), qber
     )
     wrong = np.flatnonzero((alice ^ bob).nonzero_columns())
     key_errors = np.zeros(0, np.int64)
@@ -100,20 +108,29 @@ def channel_errors(batch: Batch) -> Matrix:
 
 
 def _stream_key(batch: Batch, purpose: str) -> bytes:
-    """The decoder is left out, so that both decoders meet the same errors."""
+    """The decoder is left out, so that all decoders and iteration limits meet the same errors."""
     facts = f"{purpose} {batch.seed} {batch.setting.code.fingerprint} {batch.setting.qber}"
     return hashlib.sha256(facts.encode()).digest()
 
 
-def _describe(code: Code) -> SweptCode:
+def _describe(code: Code) -> SweptCode | SweptMatrix:
     name = "".join(letter if letter.isprintable() else "?" for letter in code.name).strip()
     # The letter keeps a spreadsheet from reading the digits as a number.
-    return SweptCode(code.n, code.m, code.c, code.rank, name, f"h{code.fingerprint[:12]}")
+    fingerprint = f"h{code.fingerprint[:12]}"
+    if isinstance(code, KeylessCode):
+        return SweptMatrix(code.n, name, fingerprint)
+    return SweptCode(code.n, code.m, code.c, code.rank, name, fingerprint)
+
+
+@lru_cache(maxsize=3)
+def _decoder(code: Code, method: str, iterations: int) -> Decoder:
+    """Setting one up for a long matrix takes as long as decoding a block."""
+    return Decoder(code.H, cast(Method, method), iterations)
 
 
 @lru_cache(maxsize=3)
 def _build(subject: Subject) -> Code:
-    code = build_code(subject.code.name, subject.H1, subject.H2)
+    code = Checks(subject.code.name, subject.H1, subject.H2).build()
     if _describe(code) != subject.code:
         raise QkeError(f"a worker builds {code.name} differently; give all the same version of qke")
     return code

@@ -17,7 +17,7 @@ from qke.common.files.recordings.table_layout import SEARCHED_LINES, is_blank_or
 from qke.common.files.recordings.value_parsing import plain
 from qke.common.files.text import HEAD_BYTES, detect_encoding, file_error, read_text
 from qke.lab.sweep.counts import Row, Setting
-from qke.lab.sweep.sweep_format import COLUMNS, SETTING_LENGTH, from_cells, to_cells
+from qke.lab.sweep.sweep_format import COLUMNS, KEY_COLUMNS, SETTING_LENGTH, from_cells, to_cells
 
 LIMIT_BYTES = 1 << 28
 _HEADER = ",".join(COLUMNS) + "\n"
@@ -169,17 +169,20 @@ def _records(
 
 def _is_cut(cells: list[str], names: list[str]) -> bool:
     """Whether the row starts as a sweep's rows do, and stops before its last column is whole."""
-    ours = [
-        cells[place].strip() if place < len(cells) else ""
+    ours = {
+        name: cells[place].strip() if place < len(cells) else ""
         for place, name in enumerate(names)
         if name in COLUMNS
-    ]
-    filled = ours.index("") if "" in ours else len(ours)
+    }
+    if not any(ours[name] for name in KEY_COLUMNS):
+        ours = {name: cell for name, cell in ours.items() if name not in KEY_COLUMNS}
+    values = list(ours.values())
+    filled = values.index("") if "" in values else len(values)
     # A closing remark is not a row, and must not be dropped as one.
-    if filled < 2 or not ours[1][0].isdigit() or any(ours[filled:]):
+    if filled < 2 or not values[1][0].isdigit() or any(values[filled:]):
         return False
-    last = next(name for name in reversed(names) if name in COLUMNS)
-    return filled < len(ours) or (last == "setting" and len(ours[-1]) < SETTING_LENGTH)
+    last = next(reversed(ours))
+    return filled < len(values) or (last == "setting" and len(values[-1]) < SETTING_LENGTH)
 
 
 def _check_no_overlap(path: Path, rows: list[Row], lines: list[int]) -> None:

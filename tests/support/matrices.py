@@ -42,3 +42,15 @@ def noisy_blocks(H, qber, blocks, seed=0):
     """Errors of a binary symmetric channel, one block a column, and their syndromes."""
     errors = random_bits((H.shape[1], blocks), qber, seed)
     return Matrix.from_array(errors), Matrix.from_array(H @ errors % 2)
+
+
+def long_qc(size=10_800):
+    """An AFF3CT file of a (3,6)-regular code. By default it has DVB-S2's 64,800 bits."""
+    shifts = np.random.default_rng(size).integers(size, size=(3, 6))
+    return f"6 3 {size}\n" + "".join(" ".join(map(str, row)) + "\n" for row in shifts)
+
+
+def circulant_blocks(shifts, size):
+    """The dense matrix of a table of shifts, with −1 for a zero block."""
+    identity = np.eye(size, dtype=int)
+    return np.block([[np.roll(identity, s, axis=1) * (s >= 0) for s in row] for row in shifts])

@@ -9,6 +9,7 @@ from pathlib import Path
 from qke.cli.main import run
 
 SAMPLE = Path(__file__).parents[1] / "lab" / "sweep-format-1.csv"
+LONG_SAMPLE = SAMPLE.with_name("sweep-format-2.csv")
 SAMPLE_FLAGS = "--code pg1-2-3 eg1-2-3 --qber 0 2.5% 5% --decoder spa"
 COUNTS = ("samples", "failed_syndrome", "undetected", "failed_key_errors", "undetected_key_errors")
 

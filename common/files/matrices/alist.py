@@ -12,27 +12,21 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from qke.common.codes.gf2 import Matrix
-from qke.common.files.matrices.numerals import NumeralReader, Numerals, check_size_in, first_repeat
+from qke.common.codes.limits import MAX_CELLS, Limits
+from qke.common.files.matrices.matrix_file import MatrixFile, check_size_in, first_repeat, ones_at
+from qke.common.files.matrices.numerals import NumeralReader, Numerals
 from qke.common.files.text import create_bytes, file_error
 
 _STATED_ORDER = re.compile(r"[#%]+\s*(rows|columns) first\W*", re.IGNORECASE)
 
 
-def read_alist(path: Path) -> csr_array:
-    reader = NumeralReader(path)
-    sizes = reader.take_line("its sizes")
-    line = int(sizes.lines[0])
-    if len(sizes) != 2:
-        raise file_error(
-            path,
-            f"an alist starts with 2 sizes, not {len(sizes)}; give an alist, a .npz, or a Matrix "
-            "Market file with its %%MatrixMarket line",
-            line,
-        )
-    first_count, second_count = sizes.values.tolist()
-    rows_first = _stated_order(reader) == "rows"
+def read_alist(path: Path, limits: Limits, line: int) -> MatrixFile:
+    reader = NumeralReader(path, line)
+    first_count, second_count = reader.take(2, "its sizes").values.tolist()
+    stated = _stated_order(reader)
+    rows_first = stated == "rows" or (not stated and _is_long_and_tall(second_count, first_count))
     rows, columns = (first_count, second_count) if rows_first else (second_count, first_count)
-    check_size_in(path, rows, columns, 0, line)
+    check_size_in(path, limits, rows, columns, 0, line)
 
     reader.take(2, "its largest weights")
     first_weights = reader.take(first_count, "the end of its weights")
@@ -40,7 +34,7 @@ def read_alist(path: Path) -> csr_array:
     _check_weights(path, first_weights, second_count)
     _check_weights(path, second_weights, first_count)
     ones, ones_again = int(first_weights.values.sum()), int(second_weights.values.sum())
-    check_size_in(path, rows, columns, ones, int(first_weights.lines[0]))
+    check_size_in(path, limits, rows, columns, ones, int(first_weights.lines[0]))
     if ones != ones_again:
         raise file_error(
             path,
@@ -62,9 +56,9 @@ def read_alist(path: Path) -> csr_array:
             "same matrix",
             int(entries.lines[min(ones + start, 2 * ones - 1)]),
         )
-    matrix = _orient(path, by_second, _stated_order(reader), line)
-    check_size_in(path, matrix.shape[0], matrix.shape[1], ones, line)
-    return matrix
+    found = _orient(path, by_second, _stated_order(reader), line)
+    check_size_in(path, limits, found.H.shape[0], found.H.shape[1], ones, line)
+    return found
 
 
 def write_alist(matrix: csr_array, path: Path) -> None:
@@ -92,11 +86,18 @@ def _stated_order(reader: NumeralReader) -> str | None:
     return next((match[1].lower() for match in matches if match), None)
 
 
+def _is_long_and_tall(rows: int, columns: int) -> bool:
+    """Its rank would take too long. Long codes hardly ever have more checks than bits."""
+    return rows > columns and rows * columns > MAX_CELLS
+
+
 def _evident_order(standard: csr_array) -> str | None:
     """What a file puts first, given the matrix that the standard's order makes of it."""
     rows, columns = standard.shape
     if rows <= columns:
         return "columns"
+    if _is_long_and_tall(rows, columns):
+        return "rows"
     # A tall matrix is meant only if it defines a useful code, and expanding key takes a rate
     # above 1/2. The transpose of an ordinary wide matrix has a rate at or near 0.
     rank = Matrix.from_sparse(standard).rank()
@@ -105,7 +106,7 @@ def _evident_order(standard: csr_array) -> str | None:
     return "rows" if 4 * rank >= 3 * columns else None
 
 
-def _orient(path: Path, standard: csr_array, stated_order: str | None, line: int) -> csr_array:
+def _orient(path: Path, standard: csr_array, stated_order: str | None, line: int) -> MatrixFile:
     order = stated_order or _evident_order(standard)
     if order is None:
         rows, columns = standard.shape
@@ -115,7 +116,10 @@ def _orient(path: Path, standard: csr_array, stated_order: str | None, line: int
             f"for {columns:,} or '# rows first' for {rows:,}",
             line,
         )
-    return standard if order == "columns" else csr_array(standard.T)
+    other = "rows" if order == "columns" else "columns"
+    remedy = f"{'change its remark to' if stated_order else 'add the line'} '# {other} first'"
+    matrix = standard if order == "columns" else csr_array(standard.T)
+    return MatrixFile(matrix, "alist", f"{order} first", remedy=remedy)
 
 
 def _check_weights(path: Path, weights: Numerals, size: int) -> None:
@@ -167,5 +171,4 @@ def _to_matrix(path: Path, entries: Numerals, weights: NDArray[np.int64], size: 
             f"position {entries.values[repeat[0]]:,} is twice in one list; correct it",
             int(entries.lines[repeat[0]]),
         )
-    ones = np.ones(len(entries), np.uint8)
-    return csr_array((ones, (owners, entries.values - 1)), shape=(len(weights), size))
+    return ones_at((len(weights), size), owners, entries.values - 1)

@@ -1,6 +1,6 @@
 """From a name, a file or a matrix to a built code."""
 
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from functools import lru_cache
 from pathlib import Path
 
@@ -12,27 +12,54 @@ from qke.common.codes.cache import Arrays, cached
 from qke.common.codes.geometry import as_parity_checks, parity_checks
 from qke.common.codes.gf2 import Matrix, Sparse
 from qke.common.codes.key_map import KeyMap, PlainKeyMap, plain_factors
+from qke.common.codes.keyless import KeylessCode, why_no_key
+from qke.common.codes.limits import DECODER_LIMITS, KEY_LIMITS, Limits
 from qke.common.codes.names import name_or_file
 from qke.common.errors import InputError
+from qke.common.files.matrices.matrix_file import MatrixFile
 from qke.common.files.matrices.readers import read_matrix
 from qke.common.kernels.sources import source_digest
 
 _SOURCE = source_digest(__name__)
 
 
+@dataclass(frozen=True)
+class Checks:
+    """The matrices of C1 and C2, and how each of their files was read."""
+
+    name: str
+    H1: Sparse
+    H2: Sparse
+    files: tuple[tuple[Path, MatrixFile], ...] = ()
+
+    def paired_with(self, second: "Checks") -> "Checks":
+        if (n := self.H1.shape[1]) != second.H1.shape[1]:
+            raise InputError(
+                f"C1 has {n:,} columns and C2 has {second.H1.shape[1]:,}; use codes of one length"
+            )
+        return Checks(f"{self.name}+{second.name}", self.H1, second.H1, self.files + second.files)
+
+    def build(self) -> Code:
+        """Past the limits for making key, a code that can only be decoded."""
+        if why_no_key(self.H1):
+            return KeylessCode(self.name, self.H1)
+        return build_code(self.name, self.H1, self.H2)
+
+
 @lru_cache(maxsize=3)
 def load_code(code: str, code2: str | None = None) -> Code:
     """The code with C1 from `code` and C2 from `code2`, each a name or a matrix file."""
-    return build_code(*read_pair(code, code2))
+    return read_pair(code, code2, KEY_LIMITS).build()
 
 
 def load_parameters(code: str, code2: str | None = None) -> Parameters:
-    return parameters_of(*read_pair(code, code2)[1:])
+    checks = read_pair(code, code2, KEY_LIMITS)
+    return parameters_of(checks.H1, checks.H2)
 
 
 def load_checks(code: str) -> Sparse:
     """H alone, which is all that a decoder needs."""
-    return read_checks(code)[1]
+    return read_single(code, DECODER_LIMITS).H1
 
 
 def parameters_of(H1: Sparse, H2: Sparse) -> Parameters:
@@ -88,22 +115,24 @@ def _key_map(H1: Sparse, H2: Sparse, fingerprint: str, arrays: Arrays) -> KeyMap
     return KeyMap(plain, H1[arrays["masked"]], len(free), seed=bytes.fromhex(fingerprint))
 
 
-def read_pair(code: str, code2: str | None) -> tuple[str, Sparse, Sparse]:
-    """The pair's name, H1 and H2."""
-    name, H1 = read_checks(code)
+def read_pair(code: str, code2: str | None, limits: Limits) -> Checks:
+    """C2 serves only to make key, so a pair is held to the limits for that."""
     if code2 is None:
-        return name, H1, H1
-    name2, H2 = read_checks(code2)
-    if H1.shape[1] != H2.shape[1]:
-        raise InputError(
-            f"C1 has {H1.shape[1]:,} columns and C2 has {H2.shape[1]:,}; use codes of one length"
-        )
-    return f"{name}+{name2}", H1, H2
+        return read_single(code, limits)
+    return read_single(code, KEY_LIMITS).paired_with(read_single(code2, KEY_LIMITS))
+
+
+def read_single(code: str | Path, limits: Limits) -> Checks:
+    """One classical code, as both C1 and C2."""
+    source = name_or_file(code) if isinstance(code, str) else code
+    if not isinstance(source, Path):
+        H = parity_checks(source)
+        return Checks(str(source), H, H)
+    file = read_matrix(source, limits)
+    H = as_parity_checks(file.H)
+    return Checks(source.name, H, H, ((source, file),))
 
 
 def read_checks(code: str | Path) -> tuple[str, Sparse]:
-    """The name and H of one classical code."""
-    source = name_or_file(code) if isinstance(code, str) else code
-    if isinstance(source, Path):
-        return source.name, as_parity_checks(read_matrix(source))
-    return str(source), parity_checks(source)
+    checks = read_single(code, KEY_LIMITS)
+    return checks.name, checks.H1

@@ -9,9 +9,16 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
-from qke.common.files.matrices.numerals import NumeralReader, Numerals, check_size_in, first_repeat
+from qke.common.codes.limits import Limits
+from qke.common.files.matrices.matrix_file import (
+    ONLY_BITS,
+    MatrixFile,
+    check_size_in,
+    first_repeat,
+    ones_at,
+)
+from qke.common.files.matrices.numerals import NumeralReader, Numerals
 from qke.common.files.text import file_error
 
 BANNER = re.compile(r"%+ *MatrixMarket\b(.*)", re.IGNORECASE)
@@ -23,25 +30,23 @@ _KIND = re.compile(
 Positions = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 
-def read_market(path: Path, banner: re.Match[str]) -> csr_array:
-    kind = _KIND.fullmatch(banner[1].lower())
+def read_market(path: Path, limits: Limits, line: int, banner: str) -> MatrixFile:
+    kind = _KIND.fullmatch(banner.lower())
     if not kind:
         raise file_error(
             path,
             "this kind of Matrix Market file cannot hold a parity-check matrix; save it as "
             "'matrix coordinate integer general'",
-            banner.string.count("\n", 0, banner.start()) + 1,
         )
     dense, has_values, symmetric = kind[1] == "array", kind[2] != "pattern", kind[3] == "symmetric"
 
-    reader = NumeralReader(path)
+    reader = NumeralReader(path, line)
     sizes = reader.take_line("its sizes")
-    line = int(sizes.lines[0])
     if len(sizes) != (2 if dense else 3):
         wanted = "rows and columns" if dense else "rows, columns and entries"
         raise file_error(path, f"this line must give the numbers of {wanted}", line)
     height, width, *stated = sizes.values.tolist()
-    check_size_in(path, height, width, sum(stated), line)
+    check_size_in(path, limits, height, width, sum(stated), line)
     if symmetric and height != width:
         raise file_error(path, "a symmetric matrix must be square; write 'general' instead", line)
 
@@ -58,8 +63,8 @@ def read_market(path: Path, banner: re.Match[str]) -> csr_array:
     if symmetric:
         mirrored = rows != columns
         rows, columns = np.r_[rows, columns[mirrored]], np.r_[columns, rows[mirrored]]
-    check_size_in(path, height, width, len(rows), line)
-    return csr_array((np.ones(len(rows), np.uint8), (rows, columns)), shape=(height, width))
+    check_size_in(path, limits, height, width, len(rows), line)
+    return MatrixFile(ones_at((height, width), rows, columns), "Matrix Market")
 
 
 def _check_count(path: Path, found: int, stated: int, line: int) -> None:
@@ -84,7 +89,7 @@ def _is_one(path: Path, values: Numerals) -> NDArray[np.bool_]:
     if wrong := values[values.values > 1]:
         raise file_error(
             path,
-            f"an entry is {wrong.values[0]}; a parity-check matrix holds only 0 and 1",
+            f"an entry is {wrong.values[0]}; {ONLY_BITS}",
             int(wrong.lines[0]),
         )
     return values.values.astype(np.bool_)

@@ -1,4 +1,5 @@
 import json
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from scipy.io import mmwrite
 
 from qke.cli.main import run
 from qke.common.files.matrices.library import load_checks, load_code
-from support.matrices import product
+from support.matrices import long_qc, product
 
 
 @pytest.fixture
@@ -80,12 +81,45 @@ def test_the_npz_export(facts, pair):
 @pytest.mark.parametrize("file", ["code.alist", "code.npz", "CODE.NPZ"])
 @pytest.mark.parametrize("name", ["PG1(2,3,4,1)", "EG1(3,2)"])
 def test_an_export_reads_back_as_the_same_code(facts, name, file):
-    assert facts(name, "--export", file) | {"code": file} == facts(file)
+    assert facts(name, "--export", file) | {"code": file, "files": ANY} == facts(file)
 
 
 def test_a_users_own_matrix(facts):
     mmwrite("hamming.mtx", load_checks("PG1(2,1)").astype(int))
     assert facts("hamming.mtx")["rank"] == 4
+
+
+def test_it_says_how_each_file_was_read(qke_code, facts, tmp_path):
+    (tmp_path / "a.qc").write_text("7 1 1\n0 0 0 0 -1 -1 -1\n1 1 1 1 1 1 0\n")
+    qke_code("PG1(2,1)", "--export", "b.alist")
+    first, second = facts("a.qc", "--code2", "b.alist")["files"]
+    assert first["notes"] == ["the puncturing pattern of line 3 is not applied"]
+    assert second == {
+        "path": "b.alist",
+        "format": "alist",
+        "orientation": "columns first",
+        "notes": [],
+    }
+    output = qke_code("a.qc", "--code2", "b.alist")[1]
+    for part in (
+        "a.qc, read as AFF3CT .qc",
+        "not applied",
+        "columns first: 7 checks on 7 bits",
+        "add the line '# rows first'",
+    ):
+        assert part in output
+
+
+def test_a_long_matrix_is_shown_and_exported_without_a_key(qke_code, facts, tmp_path):
+    (tmp_path / "long.qc").write_text(long_qc(4000))
+    code = facts("long.qc", "--export", "long.alist")
+    assert (code["n"], code["rows"], code["column_weights"]) == (24_000, 12_000, [3, 3])
+    assert code["m"] is code["c"] is code["rank"] is code["net_rate"] is None
+    assert facts("long.alist")["fingerprint"] == code["fingerprint"]
+    assert "the limit is 20,000 for making key" in qke_code("long.qc")[1]
+    for more in (["--export", "long.npz"], ["--code2", "long.qc"]):
+        status, _, error = qke_code("long.qc", *more)
+        assert (status, "for making key" in error) == (2, True)
 
 
 @pytest.mark.parametrize(

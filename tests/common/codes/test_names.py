@@ -1,6 +1,6 @@
 import pytest
 
-from qke.common.codes import limits
+from qke.common.codes.limits import DECODER_LIMITS, KEY_LIMITS
 from qke.common.codes.names import CodeName, parse_name
 from qke.common.errors import InputError
 
@@ -46,9 +46,10 @@ def test_a_name_out_of_range_is_refused_with_its_cause(text, cause):
         parse_name(text)
 
 
-def test_each_limit_is_inclusive():
-    largest = [(1, limits.MAX_COLUMNS, 1), (limits.MAX_ROWS, 1, 1), (1, 1, limits.MAX_ONES)]
+@pytest.mark.parametrize("limits", [KEY_LIMITS, DECODER_LIMITS])
+def test_each_limit_is_inclusive(limits):
+    largest = [(1, limits.columns, 1), (limits.rows, 1, 1), (1, 1, limits.ones)]
     for size, what in zip(largest, ("columns", "rows", "ones"), strict=True):
-        limits.check_size(*size)
+        limits.check(*size)
         with pytest.raises(InputError, match=what):
-            limits.check_size(*(count + 1 for count in size))
+            limits.check(*(count + 1 for count in size))

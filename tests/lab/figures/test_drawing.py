@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from qke.common.codes.names import PAPER_TABLES
-from qke.lab.figures.curves import MOST_CURVES, best_points, charts
+from qke.lab.figures.curves import MOST_CURVES, best_points, block_error_charts, charts
 from qke.lab.figures.drawing import draw
 from qke.lab.sweep.counts import Counts, Setting, SweptCode
 from qke.lab.sweep.rates import Check, rates
@@ -14,9 +14,9 @@ SHORT = SweptCode(273, 110, 1, 82, "PG1(2,4)", "h4")
 LONG = SweptCode(9513, 5284, 4227, 4228, "PG1(2,5,9,4)", "h94")
 
 
-def point(code, qber, failed, decoder="spa"):
+def point(code, qber, failed, decoder="spa", iterations=100):
     counts = Counts(1000, failed, 0, failed * code.m // 2, 0)
-    return rates(Setting(code, decoder, qber), counts, Check())
+    return rates(Setting(code, decoder, qber, iterations), counts, Check())
 
 
 POINTS = [
@@ -70,5 +70,25 @@ def test_a_crowded_family_keeps_its_best_codes():
 def test_unlike_settings_get_curves_and_labels_of_their_own():
     twin = replace(SHORT, fingerprint="h5")
     points = [point(SHORT, 0.02, 1), point(SHORT, 0.02, 1, "fast"), point(twin, 0.02, 1)]
-    labels = {curve.label for curve in charts(points)[0].curves}
-    assert labels == {"PG1(2,4) h4, spa", "PG1(2,4) h4, fast", "PG1(2,4) h5, spa"}
+    points.append(point(SHORT, 0.02, 1, iterations=1000))
+    legend = draw(charts(points)[0], Check()).axes[0].get_legend()
+    assert {text.get_text() for text in legend.get_texts()} == {
+        "PG1(2,4) h4\nspa, at most 100 iterations",
+        "PG1(2,4) h4\nspa, at most 1000 iterations",
+        "PG1(2,4) h4\nfast, at most 60 + 100 iterations",
+        "PG1(2,4) h5\nspa, at most 100 iterations",
+    }
+
+
+def test_every_title_names_the_decoder_that_the_curves_share():
+    for chart in (*charts(POINTS), *block_error_charts(POINTS)):
+        assert draw(chart, Check()).axes[0].get_title().endswith("spa, at most 100 iterations")
+
+
+def test_block_error_rates_are_drawn_against_the_channels_error_rate():
+    [chart] = block_error_charts(POINTS[:3])
+    axes = draw(chart, Check()).axes[0]
+    lines = {line.get_marker(): line for line in axes.lines}
+    assert axes.get_yscale() == "log"
+    assert lines["o"].get_xydata().tolist() == [[4, 0.2], [6, 0.5]]
+    assert lines["v"].get_xydata()[0] == pytest.approx([2, 3.69 / 1000], rel=0.01)

@@ -5,6 +5,7 @@ import pytest
 from ldpc import BpDecoder
 from scipy import stats
 
+from qke.common.codes import keyless
 from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import Decoder
 from qke.common.files.matrices.library import load_code
@@ -46,6 +47,16 @@ def test_outcomes_match_plain_matrix_algebra(decoder):
     assert outcome.positions.tolist() == wrong.tolist()
     assert outcome.passed_syndrome.tolist() == (~(H @ left[:, wrong] % 2).any(axis=0)).tolist()
     assert outcome.key_errors.tolist() == key_differences.sum(axis=0).tolist()
+
+
+@pytest.mark.parametrize("decoder", ["spa", "fast"])
+def test_H_alone_gives_the_block_errors_of_the_whole_protocol(decoder, monkeypatch):
+    whole = simulate(batch("eg1-2-3", 0.06, 300, decoder))
+    monkeypatch.setattr(keyless, "KEY_LIMITS", replace(keyless.KEY_LIMITS, columns=10))
+    alone = simulate(batch("eg1-2-3", 0.06, 300, decoder))
+    assert whole.key_errors.any() and not alone.key_errors.any()
+    assert alone.positions.tolist() == whole.positions.tolist()
+    assert alone.passed_syndrome.tolist() == whole.passed_syndrome.tolist()
 
 
 def test_block_errors_agree_with_the_ldpc_package():

@@ -6,7 +6,7 @@ import pytest
 from qke.common.errors import InputError
 from qke.lab.sweep.counts import totals
 from qke.lab.sweep.sweep_file import open_sweep, read_sweep
-from support.sweeps import SAMPLE, SAMPLE_FLAGS, added_up, sweep
+from support.sweeps import LONG_SAMPLE, SAMPLE, SAMPLE_FLAGS, added_up, sweep
 
 TEXT = SAMPLE.read_text()
 TABLE = list(csv.reader(TEXT.splitlines()))
@@ -91,6 +91,47 @@ def test_a_last_line_cut_at_any_byte_is_left_out_and_replaced(tmp_path, encoding
         assert path.read_bytes() == whole
 
 
+def test_format_2_holds_iterations_and_rows_without_a_key():
+    settings = totals(read_sweep(LONG_SAMPLE).rows)
+    assert {
+        (s.code.name, s.code.n, hasattr(s.code, "m"), s.decoder, s.iterations) for s in settings
+    } == {
+        ("PG1(2,3)", 73, True, "spa", 1000),
+        ("long.qc", 64_800, False, "spa", 100),
+    }
+
+
+@pytest.mark.parametrize("which", [0, -1], ids=["iterations", "no key"])
+def test_a_crash_in_a_format_1_files_first_new_row_loses_nothing(tmp_path, which):
+    path, old, new = (
+        tmp_path / "a.csv",
+        read_sweep(SAMPLE).rows,
+        read_sweep(LONG_SAMPLE).rows[which],
+    )
+    path.write_text(TEXT)
+    with open_sweep(path) as writer:
+        writer.append(new)
+    whole = path.read_text()
+    assert whole.startswith(TEXT)
+    assert read_sweep(path).rows == [*old, new]
+    for length in range(len(TEXT), len(whole) - 1):
+        path.write_text(whole[:length])
+        with open_sweep(path) as writer:
+            assert writer.sheet.rows == old
+            writer.append(new)
+        assert path.read_text() == whole
+
+
+def test_a_format_1_file_resumes_beside_another_iteration_limit(tmp_path, extended):
+    path = tmp_path / "a.csv"
+    path.write_text(TEXT)
+    sweep(path, f"{SAMPLE_FLAGS} --samples 40 --iterations 1000")
+    sweep(path, f"{SAMPLE_FLAGS} --samples 1250 --iterations 100")
+    found = totals(read_sweep(path).rows)
+    assert {setting: found.pop(setting) for setting in extended} == extended
+    assert [counts.samples for counts in found.values()] == [40] * 6
+
+
 def test_a_cut_header_is_completed(tmp_path):
     path = tmp_path / "a.csv"
     for length in (0, 1, 30, TEXT.index("\n")):
@@ -122,7 +163,10 @@ def with_cell(column, cell):
         (with_cell("undetected", "99999"), "line 3: the errors do not fit"),
         (with_cell("qber", "0.03"), "line 3: qber .0.03, perhaps rounded"),
         (with_cell("decoder", "fast"), "line 3: .*not what the sweep wrote"),
-        (with_cell("format", "2"), "line 3: .*upgrade qke"),
+        (with_cell("decoder", "spa-1000"), "line 3: .*not what the sweep wrote"),
+        (with_cell("m", ""), "line 3: m is empty"),
+        (LONG_SAMPLE.read_bytes().replace(b",spa,", b",,", 1), "decoder is empty"),
+        (with_cell("format", "3"), "line 3: .*upgrade qke"),
         (saved([*TABLE[:2], TABLE[2][:4], *TABLE[3:]]), "line 3: undetected is empty"),
         (saved([*TABLE, TABLE[1]]), f"line {len(TABLE) + 1}: .*same samples as line 2"),
         ((TEXT + "measured on Monday, by me").encode(), f"line {len(TABLE) + 1}: .* is empty"),

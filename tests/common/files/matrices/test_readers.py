@@ -5,8 +5,11 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from qke.common.codes.limits import DECODER_LIMITS
 from qke.common.errors import InputError
 from qke.common.files.matrices.readers import read_matrix, write_alist
+from support.matrices import long_qc
+from support.matrix_files import assert_refused, read
 
 HAMMING = np.array([[1, 0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1, 1]])
 HAMMING_ALIST = (
@@ -15,11 +18,6 @@ HAMMING_ALIST = (
     "1 3 5 7\n2 3 6 7\n4 5 6 7\n"
 )
 MARKET = "%%MatrixMarket matrix coordinate integer general\n"
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "code"
 
 
 def of_rank(rows, columns, rank):
@@ -38,7 +36,7 @@ def alist(matrix):
 
 
 def assert_reads(path, expected):
-    matrix = read_matrix(path)
+    matrix = read_matrix(path).H
     assert isinstance(matrix, scipy.sparse.csr_array)
     assert matrix.dtype == np.uint8
     assert matrix.has_canonical_format
@@ -108,7 +106,7 @@ def test_matrix_market_as_scipy_writes_it(path, matrix, field):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (HAMMING_ALIST.replace("7 3", "7 x"), "line 1: the sizes must be whole numbers"),
+        (HAMMING_ALIST.replace("7 3", "7 x"), "line 1: '7 x' starts no known format"),
         (HAMMING_ALIST.replace("1 3 0", "1 4 0"), "line 9: position 4 is past the size"),
         (HAMMING_ALIST.replace("1 3 0", "1 1 0"), "line 9: position 1 is twice"),
         (HAMMING_ALIST.replace("1 3 0", "1 0 0"), "line 9: this list has 1 positions"),
@@ -119,7 +117,6 @@ def test_matrix_market_as_scipy_writes_it(path, matrix, field):
         (HAMMING_ALIST.removesuffix("4 5 6 7\n"), "line 13: the file ends after 9 of 10 lists"),
         (HAMMING_ALIST + "1 2\n", "line 15: numbers after the last list"),
         ("7 3\n3 4\n", "the file ends before"),
-        ("1 0 1 0\n0 1 1 1\n", "line 1: an alist starts with 2 sizes"),
         ("Only words\n", "no matrix here"),
         ("64800 32400\n", "line 1: the matrix has 64,800 columns"),
         (MARKET + "10 1000000000 5\n", "line 2: the matrix has 1,000,000,000 columns"),
@@ -130,7 +127,8 @@ def test_matrix_market_as_scipy_writes_it(path, matrix, field):
         (MARKET + "2 3 2\n1 1 1\n", "line 2: this line promises 2 entries"),
         (MARKET + "2 3 1\n1 1 0\n", "has no ones"),
         (MARKET + "2 3 0\n", "has no ones"),
-        (MARKET.replace("integer", "complex"), "line 1: this kind of Matrix Market"),
+        (MARKET.replace("integer", "complex"), "no matrix here"),
+        (MARKET.replace("integer", "complex") + "2 3 0\n", "this kind of Matrix Market"),
     ],
 )
 def test_a_wrong_text_matrix_names_the_line_and_the_cause(path, content, cause):
@@ -139,39 +137,33 @@ def test_a_wrong_text_matrix_names_the_line_and_the_cause(path, content, cause):
         read_matrix(path)
 
 
-@pytest.mark.parametrize("form", ["csr", "csc", "coo", "dia", "bsr"])
-@pytest.mark.parametrize("dtype", [bool, np.int64, np.float32])
-def test_sparse_npz(tmp_path, form, dtype):
-    matrix = scipy.sparse.csr_array(HAMMING.astype(dtype)).asformat(form)
-    scipy.sparse.save_npz(tmp_path / "code.npz", matrix)
-    assert_reads(tmp_path / "code.npz", HAMMING)
-
-
-def test_dense_npz(tmp_path):
-    np.savez_compressed(tmp_path / "code.npz", E1=HAMMING.T, H=HAMMING.astype(np.uint8))
-    assert_reads(tmp_path / "code.npz", HAMMING)
-
-
 @pytest.mark.parametrize(
-    ("arrays", "cause"),
-    [
-        ({"H": 2 * HAMMING}, r"H\[0, 0\] is 2"),
-        ({"H": HAMMING.astype(object)}, "not a two-dimensional array of numbers"),
-        ({"A": HAMMING, "B": HAMMING}, "neither a sparse matrix nor an array H"),
-        ({"format": "coo", "shape": [9, 10**9], "data": [1]}, "1,000,000,000 columns"),
-        ({"format": "coo", "shape": [1, 2], "data": [1, 1], "row": [0, 0], "col": [1, 1]}, "is 2"),
-        ({"format": "csr", "shape": [1, 2], "data": [1], "indices": [7], "indptr": [0, 1]}, "dam"),
-    ],
+    "content",
+    ["0.75 8 2\n0 1 2\n3 4\n", "8 2 4 6\n1 2\n", "8 2\n0 1 2 3\n4 5 6 7\n", "2 8 8\n0 1\n0 2\n"],
+    ids=["rate", "four sizes", "lists of positions", "pairs"],
 )
-def test_a_wrong_npz_names_the_cause(tmp_path, arrays, cause):
-    np.savez(tmp_path / "code.npz", **arrays)
-    with pytest.raises(InputError, match=cause):
-        read_matrix(tmp_path / "code.npz")
+def test_a_private_format_is_refused_with_the_list_of_formats(path, content):
+    message = assert_refused(path, content, "qke reads alist, Matrix Market, dense text")
+    assert "title" not in message.removeprefix(str(path))
 
 
-def test_a_cut_npz_is_reported_as_damaged(tmp_path):
-    path = tmp_path / "code.npz"
-    np.savez(path, H=HAMMING)
-    path.write_bytes(path.read_bytes()[:-30])
-    with pytest.raises(InputError, match="damaged"):
-        read_matrix(path)
+def test_an_alist_tells_its_orientation_and_how_to_change_it(path):
+    # With its rows first, a tall matrix looks just like a wide one.
+    redundant = of_rank(9, 8, 3)
+    found = read(path, alist(redundant.T))
+    assert (found.H.shape, found.orientation) == ((8, 9), "columns first")
+    found = read(path, found.remedy.split("'")[1] + "\n" + alist(redundant.T))
+    assert found.orientation == "rows first"
+    np.testing.assert_array_equal(found.H.toarray(), redundant)
+
+
+@pytest.mark.parametrize("order", ["columns", "rows"])
+def test_a_long_alist_has_more_bits_than_checks_and_is_only_for_decoding(path, order):
+    H = read(path, long_qc(5000), DECODER_LIMITS).H
+    write_alist(H if order == "columns" else H.T, path)
+    content = path.read_text().removesuffix("# columns first\n")
+    found = read(path, content, DECODER_LIMITS)
+    assert (found.orientation, (found.H != H).nnz) == (f"{order} first", 0)
+    assert_refused(
+        path, content, "line 1: .* 30,000 columns and the limit is 20,000 for making key"
+    )
