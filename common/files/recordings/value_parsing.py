@@ -47,7 +47,7 @@ def spelling(cell: str) -> str:
 
 def parse_number(word: str) -> float | None:
     """The value of a `spelling`."""
-    return float(word) if re.fullmatch(r"-?[0-9][0-9.]*(?:e[+-][0-9]+)?", word) else None
+    return float(word) if re.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?(?:e[+-][0-9]+)?", word) else None
 
 
 def meaning(word: str, notation: Notation) -> int | None:

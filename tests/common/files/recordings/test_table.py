@@ -83,6 +83,7 @@ def test_a_notation_may_show_only_in_the_last_row(read):
         ("angle\n0\n90\n180\n270\n", "line 4: the state is '180'"),
         ("state,basis\n0,0\n1,1\n2,1\n", "line 4: the state is '2'"),
         ("state,basis\n90,Z\n\n0,X\n", "line 4: the basis contradicts the state"),
+        ("angle\n45\n0..\n", "line 3: the state is '0..'"),
         ("bit,basis\n0,Z\n1,X\n-,X\n", "line 4: the bit is '-'"),
     ],
 )
