@@ -61,7 +61,7 @@ async def measure(folder: Path, options: argparse.Namespace) -> bool:
                 has_noticed.set()
 
     async with LocalLink(folder, flags, hear) as link:
-        await asyncio.wait_for(has_key.wait(), 600)
+        await asyncio.wait_for(first_to_end(has_key.wait(), link.finish()), 600)
         await first_to_end(draw(folder, ports, answers), asyncio.sleep(options.seconds))
         rate, frozen = sum(gains[1:]) / options.seconds, time.monotonic()
         link.processes["bob"].send_signal(signal.SIGSTOP)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from qke.common.network.throughput import Throughput
-from qke.common.protocol.report import RoundReport
+from qke.common.report import RoundReport
 
 # Key draws queue behind the rounds' frames, so these must be short, and few.
 _FRAME_SECONDS = 1.0
