@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from qke.alice.planning.recorded_planner import RecordedPlanner
+from qke.alice.planning.planner import Planner
 from qke.bob.acceptance import Policy
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
@@ -30,7 +30,7 @@ from qke.common.protocol.agreed_code import check_bit_count
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.quantities import parse_count, parse_epsilon, parse_qber
 from qke.common.randomness import Randomness
-from qke.common.security.finite_plan import TYPICAL_SAMPLE_BITS, plan_round
+from qke.common.security.finite_plan import Expectation, plan_sample
 from qke.common.settings import PROTOCOLS, AliceRules
 from qke.lab.memory import run_in_memory
 
@@ -112,7 +112,7 @@ def run_protocol(
     reserve_bits = RESERVE_BITS + TAG_KEY_BITS * (hers.rows // ROUND_BITS)
     stores = seed_stores((None, None), Randomness(), seed_bits, reserve_bits)
     with closing(stores[0]), closing(stores[1]):
-        planner = RecordedPlanner(rules, stores[0].state, hers, code=code)
+        planner = Planner(rules, stores[0].state, code=code, reader=hers)
         alice, bob = run_in_memory(planner, Policy(rules, code, his), stores)
     if alice.done and alice.done.reason == "refused":
         raise InputError(alice.done.detail)
@@ -123,13 +123,9 @@ def run_protocol(
 
 def key_length(sifted_bits: int, qber: float, epsilon: float = EPSILON) -> int:
     """The secret bits that one finite-key round makes at a known error rate. 0 if none."""
-    plan = plan_round(
-        _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits),
-        _parsed("qber", parse_qber, qber),
-        TYPICAL_SAMPLE_BITS,
-        _parsed("epsilon", parse_epsilon, epsilon),
-    )
-    return max(0, plan.bound.key_bits)
+    bits = _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits)
+    expected = Expectation(bits, _parsed("qber", parse_qber, qber))
+    return max(0, plan_sample([expected], _parsed("epsilon", parse_epsilon, epsilon)).key_bits)
 
 
 def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Value:
@@ -156,7 +152,9 @@ def _check_use(code: Code, rules: AliceRules) -> None:
 
 
 def _reader(argument: str, bits: ArrayLike) -> RecordingReader:
-    return RecordingReader(SiftedBits.of(Bits.pack(_bits(argument, bits, dimensions=1))), argument)
+    sifted = SiftedBits.of(Bits.pack(_bits(argument, bits, dimensions=1)))
+    # A program may well simulate a channel without noise. The summary then names that assumption.
+    return RecordingReader(sifted, argument, allow_no_errors=True)
 
 
 def _bits(argument: str, values: ArrayLike, dimensions: int) -> BitArray:

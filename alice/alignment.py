@@ -7,26 +7,58 @@ from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import RecordingReader, require_fit
+from qke.common.protocol.recording_reader import (
+    CHECKED_BITS,
+    RecordingReader,
+    Rows,
+    check_seal,
+    require_fit,
+)
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.wire import read_bits
+from qke.common.security import source_checks
+from qke.common.settings import Rules
 
 
-def align(round: Round, reader: RecordingReader) -> Steps[None]:
-    ours, recording = reader.describe(round), reader.recording
+def align(round: Round, reader: RecordingReader, rules: Rules) -> Steps[None]:
+    ours, recording, rows = reader.describe(round), reader.recording, None
     round.send(ours)
     bobs = yield from round.expect(Recording)
+    check_seal(round, bobs)
     require_fit(ours, bobs, reader.name)
     if isinstance(recording, Measurements):
-        recording = yield from _sift(round, recording, bobs, reader.name)
-    yield from round.expect(Aligned)
-    reader.load_sifted(round, recording)
+        if recording.intensities is not None:
+            reader.refuse("has a column of intensities, and laser pulses need the decoy bound")
+        reader.refuse(source_checks.missing_states(recording.bits, recording.bases))
+        rows = yield from _sift(round, recording, bobs, reader, rules)
+    aligned = yield from round.expect(Aligned)
+    _check_source(reader, rules)
+    reader.load_sifted(round, rows, bobs.length)
+    reader.public_bits = min(max(reader.public_bits, aligned.public_bits), reader.length)
 
 
-def _sift(round: Round, ours: Measurements, bobs: Recording, name: str) -> Steps[SiftedBits]:
+def _check_source(reader: RecordingReader, rules: Rules) -> None:
+    """The key is made of Alice's bits, so they are the ones that have to be random."""
+    recording = reader.recording
+    if isinstance(recording, SiftedBits):
+        bits = recording.read(0, min(recording.length, CHECKED_BITS)).unpack()
+        groups = {"bits": bits}
+    else:
+        bits, in_x = recording.bits, recording.bases.view(np.bool_)
+        groups = {"bits in Z": bits[~in_x], "bits in X": bits[in_x]}
+    for what, group in groups.items():
+        reader.refuse(source_checks.lopsided(group, what))
+        if rules.protocol == "finite-key":
+            reader.refuse(source_checks.tilted(group, what))
+    reader.refuse(source_checks.patterned(bits, "bits"))
+
+
+def _sift(
+    round: Round, ours: Measurements, bobs: Recording, reader: RecordingReader, rules: Rules
+) -> Steps[Rows]:
     # Unless Bob's index says otherwise, two files of one length match row by row.
     by_row = bobs.form == "table" or (ours.index is None and bobs.length == len(ours))
-    parts, rows, last_index = [], 0, 0
+    parts, rows, last_index, detected_in_x = [np.empty(0, np.int64)], 0, 0, 0
     while rows < bobs.length:
         part = yield from round.expect(RecordedBases)
         count = len(part.index_gaps)
@@ -34,13 +66,19 @@ def _sift(round: Round, ours: Measurements, bobs: Recording, name: str) -> Steps
         earlier = np.concatenate(([last_index], index[:-1]))
         if rows + count > bobs.length or (index <= earlier)[not rows :].any():
             raise PeerError("recorded rows out of order, or more than were announced")
-        places = np.arange(rows, rows + count) if by_row else _places(ours, index, name)
-        kept = ours.bases[places] == read_bits(part.bases, count).unpack()
+        places = np.arange(rows, rows + count) if by_row else _places(ours, index, reader.name)
+        bases = ours.bases[places]
+        detected_in_x += int(np.count_nonzero(bases))
+        kept = bases == read_bits(part.bases, count).unpack()
         round.send(Kept(round=round.number, kept=Bits.pack(kept).data))
-        parts.append(Bits.pack(ours.bits[places[kept]]))
+        parts.append(places[kept])
         rows, last_index = rows + count, int(index[-1])
     round.report.qubits_sent, round.report.qubits_detected = len(ours), bobs.length
-    return SiftedBits.of(Bits.join(parts))
+    if rules.protocol == "finite-key":
+        in_x = int(np.count_nonzero(ours.bases))
+        sent, detected = (len(ours) - in_x, in_x), (rows - detected_in_x, detected_in_x)
+        reader.refuse(source_checks.unequal_detection(sent, detected))
+    return np.concatenate(parts)
 
 
 def _places(ours: Measurements, index: NDArray[np.int64], name: str) -> NDArray[np.int64]:

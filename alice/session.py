@@ -2,7 +2,7 @@
 
 from qke.alice.alignment import align
 from qke.alice.planning.planner import Plan, Planner
-from qke.alice.protocol import run_round
+from qke.alice.rounds import run_round
 from qke.common.errors import PeerError
 from qke.common.keys import recovery
 from qke.common.protocol import wire
@@ -54,7 +54,7 @@ class AliceSession(Session):
         self._greeted(self._hello.nonce + welcome.nonce)
         if self._planner.reader:
             round = self._new_round(self.latest_round + 1)
-            self._run(round, align(round, self._planner.reader))
+            self._run(round, align(round, self._planner.reader, self._planner.rules))
 
     def _ended(self, round: Round) -> None:
         self._plans.pop(round.number, None)

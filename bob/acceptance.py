@@ -2,20 +2,17 @@
 
 from dataclasses import dataclass
 
-from pydantic import ValidationError
-
 from qke.common.codes.assisted import Code
+from qke.common.codes.long_design import load_design
 from qke.common.codes.names import parse_name
 from qke.common.errors import InputError
 from qke.common.files.matrices.library import load_code
-from qke.common.keys.state import TAG_KEY_BITS, StoreState
+from qke.common.keys.state import StoreState
 from qke.common.limits import MAX_ROUND_BITS
-from qke.common.protocol.checks import Method
 from qke.common.protocol.messages import Proposal
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Calibration, CodeIdentity, FiniteTerms, PaperTerms, Stretch
-from qke.common.security.finite_plan import FinitePlan
 from qke.common.security.parameter_estimation import abort_threshold, least_sample, sample_size
 from qke.common.settings import PROTOCOLS, Rules
 
@@ -29,7 +26,8 @@ class Policy:
     reader: RecordingReader | None = None
 
 
-def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Method:
+def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Code | None:
+    """The code of a round of the paper's protocols."""
     terms, rules = proposal.terms, policy.rules
     _require(
         isinstance(proposal.raw, Stretch) == (policy.reader is not None),
@@ -46,24 +44,22 @@ def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Method:
         f"Bob is set to {rules.protocol}, and {terms.protocol} is weaker; set one protocol on both",
     )
     if isinstance(terms, FiniteTerms):
-        return _accept_finite(terms, rules)
+        _check_finite(terms, rules)
+        return None
     return _accept_paper(terms, policy, state)
 
 
-def _accept_finite(terms: FiniteTerms, rules: Rules) -> FinitePlan:
-    try:
-        plan = FinitePlan.model_validate(terms.plan)
-    except ValidationError as error:
-        raise Aborted("refused", f"the plan is unsound: {error.errors()[0]['msg']}") from None
-    # Bob works out the length and its ε himself.
-    bound = plan.bound
-    _require(bound.key_bits > TAG_KEY_BITS, "the round gains less than its tags cost")
+def _check_finite(terms: FiniteTerms, rules: Rules) -> None:
     _require(
-        bound.epsilon <= rules.epsilon,
-        f"Bob requires ε of at most {rules.epsilon:g}, not {bound.epsilon:.3g}; "
+        terms.code_version == (version := load_design().version),
+        f"Alice has version {terms.code_version} of the long codes and Bob version {version}; "
+        "run one release on all sides",
+    )
+    _require(
+        terms.epsilon <= rules.epsilon,
+        f"Bob requires ε of at most {rules.epsilon:g}, not {terms.epsilon:.3g}; "
         "set one epsilon on both",
     )
-    return plan
 
 
 def _accept_paper(terms: PaperTerms, policy: Policy, state: StoreState) -> Code:

@@ -2,7 +2,7 @@
 
 from qke.bob.acceptance import Policy
 from qke.bob.alignment import align
-from qke.bob.protocol import run_round
+from qke.bob.rounds import run_round
 from qke.common.errors import PeerError
 from qke.common.keys import recovery
 from qke.common.limits import MAX_QUBITS, WINDOW

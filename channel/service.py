@@ -54,6 +54,9 @@ class Channel:
                     await connection.send(wire.encode(self._adjust(message)))
         except PeerError as error:
             self.log.problem(role, f"dropped the connection to {role}: {error}")
+            if isinstance(error, wire.OtherVersion):
+                with contextlib.suppress(ConnectionClosed):
+                    await connection.send(error.reply)
         except ConnectionClosed:
             pass
         finally:

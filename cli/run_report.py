@@ -32,14 +32,18 @@ def render_summary(summary: dict[str, Any]) -> str:
         ("  sampled", summary["sample_bits"], qber),
         ("  in blocks", summary["block_bits"], f"{summary['blocks']:,} blocks"),
     ]
+    for name, basis in summary.get("bases", {}).items():
+        errors = "untested" if basis["qber"] is None else f"error rate {basis['qber']:.2%}"
+        rows.append((f"Bits read in basis {name}", basis["sifted_bits"], errors))
     if summary["protocol"] == "improved":
         rows += [
             ("Blocks lost, syndrome check", summary["blocks_failed_syndrome"], ""),
             ("Blocks lost, μ check", summary["blocks_failed_check"], ""),
         ]
     note = "" if summary["verified"] else "unverified, so it stays out of the pool"
-    if summary.get("epsilon_sum"):
-        note = f"ε = {summary['last_round']['epsilon']:.2g} a round"
+    if summary.get("last_round"):
+        each, in_all = summary["last_round"]["epsilon"], summary["epsilon_sum"]
+        note = f"ε = {each:.2g} a round, {in_all:.2g} in all"
     rows += [
         ("Key made", summary["key_bits"], note),
         ("Preshared key spent, κ", summary["preshared_bits_spent"], ""),
@@ -49,6 +53,9 @@ def render_summary(summary: dict[str, Any]) -> str:
     lines = [f"  {label:<28}{count:>14,}   {note}".rstrip() for label, count, note in rows]
     if not summary["key_bits"]:
         lines += ["", _no_key(summary)]
+    elif summary["assumptions"]:
+        lines += ["", "ε rests on what this run could not check:"]
+        lines += [f"  {assumption}" for assumption in summary["assumptions"]]
     return "\n".join([heading, "", *lines])
 
 

@@ -94,6 +94,9 @@ class Bits:
     def __and__(self, other: "Bits") -> "Bits":
         return self._combine(np.bitwise_and, other)
 
+    def __or__(self, other: "Bits") -> "Bits":
+        return self._combine(np.bitwise_or, other)
+
     def __invert__(self) -> "Bits":
         return Bits.first(~np.frombuffer(self.data, np.uint8), self.length)
 

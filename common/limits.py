@@ -11,3 +11,6 @@ MAX_CHANNEL_FRAME = 2 * MAX_LINK_FRAME
 MAX_LIST = 1 << 16
 # Rounds in flight at once.
 WINDOW = 16
+MIN_EPSILON = 1e-20
+# A finite-key sample takes a multiple of one part in this many.
+SHARE_STEPS = 1 << 12

@@ -52,8 +52,11 @@ class RoundReport:
     key_bits: int = 0
     preshared_bits_spent: int = 0
     auth_bits_spent: int = 0
-    epsilon: float | None = None
-    bound: dict[str, float] | None = None
+    epsilon: float | None = None  # once the round has reached its sample, and so spent it
+    bound: dict[str, Any] | None = None
+    # For Z and X: the bits kept for key, the test bits, and the errors among those.
+    bases: dict[str, dict[str, float]] | None = None
+    assumptions: list[str] = field(default_factory=list)
     started: float = 0.0
     finished: float = 0.0
     stage_seconds: dict[str, float] = field(default_factory=dict)

@@ -17,22 +17,30 @@ from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.reconciliation import Corrector, Discloser, ReconciliationFailed, warm_up
 from qke.common.randomness import Randomness
-from qke.common.security.finite_plan import FinitePlan, plan_round
+from qke.common.security.finite_plan import Expectation, plan_sample
+from qke.common.security.key_length import Budget, secret_share
+from qke.common.security.leak_plan import plan_leak
 from qke.common.security.parameter_estimation import entropy
+from qke.common.security.sampling_bound import phase_error_bound
 
 
-def run_round(plan: FinitePlan, qber: float, rng: np.random.Generator) -> dict[str, float]:
-    n, key_bits = plan.bound.n, max(plan.bound.key_bits, 0)
-    sample_qber = rng.binomial(plan.k, qber) / plan.k
-    if sample_qber > plan.threshold:
-        return {"sample": 1}
+def run_round(
+    m: int, earlier: Expectation, qber: float, epsilon: float, rng: np.random.Generator
+) -> dict[str, float]:
+    budget, k = Budget.of(epsilon), plan_sample([earlier], epsilon).test_bits
+    n, errors, known_bits = m - k, rng.binomial(k, qber), earlier.known_bits + k
+    entropy_bits = n * secret_share(phase_error_bound(n, k, errors, budget.tail))
+    estimate = (earlier.qber * earlier.known_bits + errors) / known_bits
+    plan = plan_leak(n, estimate, known_bits, entropy_bits)
+    key_bits = max(budget.key_bits(entropy_bits, plan.leak_bits), 0)
+    long_code(plan.shape)
     alice = rng.integers(0, 2, n, np.uint8)
     bob = alice.copy()
     bob[rng.choice(n, rng.binomial(n, qber), replace=False)] ^= 1
     discloser = Discloser(plan, alice)
     disclosure = discloser.first()
     started = time.process_time()
-    corrector = Corrector(plan, bob, sample_qber, threads=1)
+    corrector = Corrector(plan, bob, estimate, threads=1)
     try:
         while (request := corrector.absorb(disclosure)) is not None:
             disclosure = discloser.answer(request)
@@ -49,7 +57,7 @@ def run_round(plan: FinitePlan, qber: float, rng: np.random.Generator) -> dict[s
         "done": 1,
         "hashing": time.process_time() - started,
         "decoding": decoding,
-        "key": max(key_bits - TAG_KEY_BITS, 0) / plan.m,
+        "key": max(key_bits - TAG_KEY_BITS, 0) / m,
         "charged": plan.leak_bits / limit,
         "sent": corrector.leak_bits / limit,
         "trips": corrector.trips,
@@ -74,14 +82,11 @@ def main() -> None:
         totals: Counter[str] = Counter()
         for _ in range(options.rounds):
             estimate = rng.binomial(estimate_bits, qber) / estimate_bits
-            plan = plan_round(m, estimate, estimate_bits, options.epsilon)
-            long_code(plan.shape)
-            totals.update(run_round(plan, qber, rng))
+            earlier = Expectation(m, estimate, estimate_bits)
+            totals.update(run_round(m, earlier, qber, options.epsilon, rng))
         mean = Counter({name: total / max(totals["done"], 1) for name, total in totals.items()})
         net_rate = totals["key"] / options.rounds
-        aborts = [
-            f"{totals[cause]} {cause}" for cause in ("sample", "cap", "wrong") if totals[cause]
-        ]
+        aborts = [f"{totals[cause]} {cause}" for cause in ("cap", "wrong") if totals[cause]]
         print(
             f"| {100 * qber:g}% | {net_rate:.4f} | {mean['charged']:.3f} | {mean['sent']:.3f} "
             f"| {mean['trips']:.1f} | {mean['decoding']:.2f} s | {mean['hashing']:.2f} s "

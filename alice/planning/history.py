@@ -1,7 +1,9 @@
 """What earlier rounds say about the channel. No I/O."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from qke.common.report import RoundReport
 
 # Each round weighs this much less than the next.
 _MEMORY = 15 / 16
@@ -24,13 +26,46 @@ class Frequency:
     def deviation(self) -> float:
         return math.sqrt(self.rate * (1 - self.rate) / self.trials) if self.trials else 0.0
 
-    def observe(self, events: int, trials: int) -> None:
-        if not trials:
-            return
-        weight = 0.0
-        if self.trials:
-            pooled = (self.events + events) / (self.trials + trials)
-            spread = math.sqrt(pooled * (1 - pooled) * (1 / trials + 1 / self.trials))
-            weight = _MEMORY if abs(events / trials - self.rate) <= _SURPRISE * spread else 0.0
-        self.events = weight * self.events + events
-        self.trials = weight * self.trials + trials
+    def observe(self, events: int, trials: int, memory: float = _MEMORY) -> None:
+        if trials:
+            weight = memory if self.agrees_with(Frequency(events, trials)) else 0.0
+            self.events = weight * self.events + events
+            self.trials = weight * self.trials + trials
+
+    def agrees_with(self, other: "Frequency") -> bool:
+        if not (self.trials and other.trials):
+            return True
+        pooled = (self.events + other.events) / (self.trials + other.trials)
+        spread = math.sqrt(pooled * (1 - pooled) * (1 / self.trials + 1 / other.trials))
+        return abs(self.rate - other.rate) <= _SURPRISE * spread
+
+    def scaled(self, factor: float) -> "Frequency":
+        return Frequency(factor * self.events, factor * self.trials)
+
+
+@dataclass
+class ErrorHistory:
+    """The error rate of all samples, and that in Z and in X where the bases were known."""
+
+    overall: Frequency = field(default_factory=Frequency)
+    bases: tuple[Frequency, Frequency] = field(default_factory=lambda: (Frequency(), Frequency()))
+
+    @classmethod
+    def at(cls, qber: float, trials: float) -> "ErrorHistory":
+        half = Frequency(qber * trials / 2, trials / 2)
+        return cls(half.scaled(2), (half, half.scaled(1)))
+
+    def observe(self, report: RoundReport, memory: float = _MEMORY) -> None:
+        self.overall.observe(report.sample_errors, report.sample_bits, memory)
+        if report.bases:
+            for frequency, tally in zip(self.bases, report.bases.values(), strict=True):
+                frequency.observe(int(tally["test_errors"]), int(tally["test_bits"]), memory)
+
+    def scaled(self, factor: float) -> "ErrorHistory":
+        z, x = (frequency.scaled(factor) for frequency in self.bases)
+        return ErrorHistory(self.overall.scaled(factor), (z, x))
+
+    def in_each_basis(self) -> tuple[Frequency, Frequency]:
+        """A seldom chosen basis is taken to be like the other, unless it shows otherwise."""
+        z, x = self.bases
+        return (self.overall, self.overall) if z.agrees_with(x) else (z, x)

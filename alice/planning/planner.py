@@ -1,26 +1,40 @@
-"""Alice decides when to start a round, and learns from each that ends. No I/O."""
+"""Alice decides when to start a round, and learns from each that ends. No I/O.
+
+A `Source` says where the raw bits come from, and a `Sizing` what a protocol makes of them.
+"""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from qke.alice.planning.history import Frequency
+from qke.alice.planning.finite_sizing import FiniteSizing
+from qke.alice.planning.paper_sizing import PaperSizing
+from qke.alice.planning.qubit_source import BUSY_QUBITS, QubitSource
+from qke.alice.planning.rationed_sizing import RationedSizing
+from qke.alice.planning.recorded_sizing import RecordedSizing
+from qke.alice.planning.recorded_source import RecordedSource
 from qke.alice.planning.shares import RESERVE_GOAL
-from qke.alice.planning.sizing import Draft, FiniteSizing, PaperSizing, too_small
-from qke.alice.planning.supply import BUSY_QUBITS, ChannelSupply, Supply
+from qke.alice.planning.sizing import Draft, Sizing
+from qke.alice.planning.source import Source
 from qke.common.codes.assisted import Code
-from qke.common.defaults import FINITE_ROUND_BITS
-from qke.common.errors import InputError, StoreError
+from qke.common.errors import StoreError
 from qke.common.keys.recovery import START_OVER
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.protocol.round import Aborted, Done
+from qke.common.protocol.round import Done
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
 
+SOURCES: dict[str, Callable[[AliceRules], Source]] = {"qubit": QubitSource}
+# For each protocol: on the channel, and on a recording, whose lost bits cannot be made again.
+SIZINGS: dict[str, tuple[type[Sizing], type[Sizing]]] = {
+    "improved": (PaperSizing, RecordedSizing),
+    "original": (PaperSizing, RecordedSizing),
+    "finite-key": (FiniteSizing, FiniteSizing),
+}
 _INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
 
 
@@ -33,31 +47,31 @@ class Plan:
 class Planner:
     """Outlives connections, so that what it has learned of the channel is kept."""
 
-    reader: RecordingReader | None = None
-    _paper_sizing = PaperSizing
-    _longest_pause = 1.0
-
     def __init__(
         self,
         rules: AliceRules,
         state: StoreState,
         rounds: int | None = None,
         code: Code | None = None,
+        reader: RecordingReader | None = None,
+        rationed: bool = False,
     ) -> None:
-        """`code` stands in for the one that the rules name."""
+        """`code` stands in for the one that the rules name, and `reader` for the channel."""
         self.rules = rules
-        self.done: Done | None = None
-        self._fixed = fixed = code or fixed_code(rules)
+        self.reader = reader
+        self.source = RecordedSource(rules, reader) if reader else SOURCES["qubit"](rules)
+        fixed = code or fixed_code(rules)
+        sizing = RationedSizing if rationed else SIZINGS[rules.protocol][bool(reader)]
+        self._sizing = sizing(rules, fixed, state.level("kappa"))
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
-        self._sizing = self._new_sizing(rules, state.level("kappa"))
-        self._detections = Frequency()
-        self._supply: Supply = ChannelSupply(self._detections)
-        self._errors = Frequency()
         self._rounds_left = math.inf if rounds is None else rounds
-        self._has_made_key = False
         self._window = 1
         self._aborts_in_a_row = self._last_aborted = 0
         self._not_before = -math.inf
+
+    @property
+    def done(self) -> Done | None:
+        return self.source.done or (Done() if self._rounds_left <= 0 else None)
 
     def next(
         self, state: StoreState, in_flight: Collection[Plan], randomness: Randomness, now: float
@@ -67,77 +81,62 @@ class Planner:
             return None
         if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
             return None
-        if self._pool_is_full(state, in_flight) or not self._can_pay_for_tags(state, in_flight):
+        if self._sizing.rests(state) or self._pool_is_full(state, in_flight):
             return None
-        draft = self._draft(state, in_flight) if self._errors.trials else None
+        if not self._can_pay_for_tags(state, in_flight):
+            return None
+        draft = self._draft(state, in_flight) if self.source.is_calibrated else None
         if in_flight and not (draft and draft.is_full):
             return None
         self._not_before = now + self.rules.round_interval
         if draft:
-            return Plan(self._supply.take(draft.sifted_bits, draft.spare_bits, randomness), draft)
-        raw = self._take_calibration(randomness)
+            return Plan(self.source.take(draft, randomness), draft)
+        raw = self.source.take_calibration(self._sizing, randomness)
         return Plan(raw, self._calibration) if raw else None
 
     def judge(self, calibration: RoundReport, state: StoreState) -> None:
         """Abort a calibration after which no round could give key."""
-        self._observe(calibration)
+        self.source.observe(calibration)
+        if not self.source.is_calibrated:
+            return
         if not self._draft(state, ()):
-            raise self._obstacle(state.level("kappa"))
+            raise self.source.obstacle(self._sizing, state.level("kappa"))
+        if objection := self.source.objection():
+            raise objection
 
     def learn(self, report: RoundReport) -> None:
+        source = self.source
         is_judged = report.protocol == "calibration" and report.qber is not None
         # An abort overtakes the rounds before it, whose samples are then out of date.
         is_news = report.round > self._last_aborted
         if is_news and report.reason not in _INTERRUPTIONS and not is_judged:
-            self._observe(report)
-        self._has_made_key |= report.outcome == "committed"
+            source.observe(report)
+        source.has_made_key |= report.outcome == "committed"
+        if report.reason == "refused" and self.reader:
+            source.done = Done("refused", str(report.detail))
         if is_news and report.outcome == "committed":
             self._window, self._aborts_in_a_row = self._sizing.window, 0
         elif report.reason:
             self._window = 1
             # A new connection may number its rounds from an earlier one.
             self._last_aborted = 0 if report.reason in _INTERRUPTIONS else report.round
-            pause = min(0.02 * 2 ** min(self._aborts_in_a_row, 10), self._longest_pause)
+            pause = min(0.02 * 2 ** min(self._aborts_in_a_row, 10), source.longest_pause)
             self._not_before = max(self._not_before, report.finished + pause)
             self._aborts_in_a_row += 1
         if report.outcome == "committed" or report.reason:
             self._rounds_left -= 1
-        if self._rounds_left <= 0:
-            self.done = self.done or Done()
-
-    def _new_sizing(self, rules: AliceRules, kappa: int) -> PaperSizing | FiniteSizing:
-        if rules.protocol == "finite-key":
-            return FiniteSizing(rules)
-        return self._paper_sizing(rules, self._fixed, kappa)
 
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
-        return self._draft_for(self._supply.room(self._sizing.wanted_bits), state, in_flight)
-
-    def _draft_for(self, room: int, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
-        return self._sizing.draft(room, self._errors, state.level("kappa"), pledged)
-
-    def _take_calibration(self, randomness: Randomness) -> Qubits | Stretch | None:
-        return self._supply.take_calibration(self._sizing.calibration_bits, randomness)
-
-    def _obstacle(self, kappa: int) -> Aborted | InputError:
-        """Why no round could give key."""
-        needed, wanted = self._sizing.smallest_round(self._errors, kappa), self._sizing.wanted_bits
-        problem = f"at an error rate of {self._errors.rate:.2%}"
-        if needed is None:
-            return Aborted("too_many_errors", f"no key can be made {problem}")
-        if needed <= wanted:
-            loss = 1 - self._detections.rate
-            return Aborted("too_few_sifted", f"at a loss of {loss:.4%}, too few qubits arrive")
-        if wanted < FINITE_ROUND_BITS and not self._has_made_key:
-            return too_small(self.rules.full_round_bits, needed)
-        return Aborted("too_many_errors", f"{problem}, key needs rounds of {needed:,} bits")
-
-    def _observe(self, report: RoundReport) -> None:
-        self._errors.observe(report.sample_errors, report.sample_bits)
-        self._detections.observe(report.qubits_detected, report.qubits_sent)
+        outlook, kappa = self.source.outlook(), state.level("kappa")
+        rooms = self.source.rooms(self._sizing.wanted_bits)
+        drafts = (self._sizing.draft(room, outlook, kappa, pledged) for room in rooms)
+        return next(filter(None, drafts), None)
 
     def _pool_is_full(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
+        if self.reader:
+            # A recording cannot wait for applications to draw.
+            return False
         missing = sum(
             max(0, self.rules.pool_capacity_bits // 2 - level)
             for level in (state.level("alice"), state.level("bob"))

@@ -129,6 +129,7 @@ def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> di
             f"--raw={getattr(arguments, f'{role}_raw')}",
             f"--raw-format={arguments.raw_format}",
             f"--bit-order={arguments.bit_order}",
+            *["--allow-no-errors"] * arguments.allow_no_errors,
         ]
     return flags
 

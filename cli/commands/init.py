@@ -57,7 +57,7 @@ def check_code(settings: dict[str, object], seed_bits: int) -> None:
     rules = rules_of(settings)
     if rules.code != AUTO or rules.code2:
         # Only now, since it loads the compiler.
-        from qke.alice.planning.sizing import check_settings
+        from qke.alice.planning.paper_sizing import check_settings
         from qke.common.protocol.agreed_code import fixed_code
 
         check_settings(rules, fixed_code(rules), seed_bits)

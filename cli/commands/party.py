@@ -10,8 +10,7 @@ from typing import Any
 
 from qke.alice import service as alice
 from qke.alice.planning.planner import Planner
-from qke.alice.planning.rationed_planner import NOTICE, RationedPlanner
-from qke.alice.planning.recorded_planner import RecordedPlanner
+from qke.alice.planning.rationed_sizing import NOTICE
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
 from qke.cli.progress import RunProgress
@@ -86,13 +85,10 @@ def _serve(
 def _planner(
     config: AliceConfig, observer: Observer, reader: RecordingReader | None, rounds: int | None
 ) -> Planner:
-    state = observer.store.state
-    if reader:
-        return RecordedPlanner(config, state, reader, rounds)
-    if config.protocol == "original" and rounds is None:
+    rationed = config.protocol == "original" and rounds is None and not reader
+    if rationed:
         observer.log.event("notice", NOTICE)
-        return RationedPlanner(config, state)
-    return Planner(config, state, rounds)
+    return Planner(config, observer.store.state, rounds, reader=reader, rationed=rationed)
 
 
 async def _unless_deserted(
@@ -126,4 +122,4 @@ def _open_reader(arguments: Namespace, log: Log) -> RecordingReader:
 
     log.event("reading", f"reading {arguments.raw}")
     recording = open_recording(arguments.raw, arguments.raw_format, arguments.bit_order)
-    return RecordingReader(recording, arguments.raw.name)
+    return RecordingReader(recording, arguments.raw.name, arguments.allow_no_errors)

@@ -8,7 +8,7 @@ from qke.common.limits import MAX_ROUND_BITS
 from qke.lab.figures.finite_rate import Forecast, forecast, smallest_gainful_round
 
 _DEFAULT_QBERS = (0.005, *(percent / 100 for percent in range(1, 11)))
-_ROW = "{:>10}  {:>8}  {:>6}  {:>10}  {:>10}  {:>9}  {:>10}"
+_ROW = "{:>10}  {:>8}  {:>6}  {:>10}  {:>10}  {:>10}"
 
 
 def run(arguments: Namespace) -> int:
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> int:
         print(json.dumps(setting | {"rates": rates}))
         return 0
     print(f"finite-key, {round_bits:,} sifted bits a round, ε = {epsilon:g}\n")
-    print(_ROW.format("Error rate", "Net rate", "Limit", "Key bits", "Sample", "Threshold", "Leak"))
+    print(_ROW.format("Error rate", "Net rate", "Limit", "Key bits", "Sample", "Leak"))
     for point in points:
         print(_describe(point, epsilon))
     if arguments.plot:
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
 def _describe(point: Forecast, epsilon: float) -> str:
     rates = f"{100 * point.qber:g}%", f"{point.net_rate:.4f}", f"{point.limit:.4f}"
     if point.key_bits:
-        plan = f"{point.key_bits:,}", f"{point.k:,}", f"{point.threshold:.3%}"
+        plan = f"{point.key_bits:,}", f"{point.k:,}"
         return _ROW.format(*rates, *plan, f"{point.leak_bits:,}")
     needed = smallest_gainful_round(point.qber, epsilon)
     remedy = (
@@ -47,4 +47,4 @@ def _describe(point: Forecast, epsilon: float) -> str:
         if needed
         else f"no key from any round of up to {MAX_ROUND_BITS:,} bits"
     )
-    return f"{_ROW.format(*rates, *[''] * 4).rstrip()}  {remedy}"
+    return f"{_ROW.format(*rates, *[''] * 3).rstrip()}  {remedy}"

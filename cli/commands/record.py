@@ -18,6 +18,8 @@ from qke.common.files.recordings.measurements import Measurements
 from qke.common.randomness import Randomness
 
 _QUBITS_AT_ONCE = 1 << 20
+# Below this, two sifted files could be taken for one.
+_FAINT_NOISE = 0.002
 # The least that the two files take together.
 _BYTES_A_BIT = {"table": 4, "states": 2, "text": 2, "lines": 4, "npy": 2, "packed": 0.25}
 
@@ -46,6 +48,8 @@ def run(arguments: Namespace) -> int:
     command = ["qke", "demo", "--alice-raw", str(paths[0]), "--bob-raw", str(paths[1])]
     if arguments.bit_order != "big":
         command += ["--bit-order", arguments.bit_order]
+    if form not in writers.UNSIFTED_FORMATS and arguments.qber + arguments.eve < _FAINT_NOISE:
+        command.append("--allow-no-errors")
     print(f"Recorded {length:,} {unit}. Make key from them with:\n\n  {shlex.join(command)}")
     return 0
 

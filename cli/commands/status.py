@@ -44,6 +44,7 @@ def _describe(state: dict[str, Any]) -> str:
             "Sum of ε",
             f"{state['epsilon_sum']:.3g}" if state["epsilon_sum"] else "no finite-key round",
         ),
+        *(("  assuming", assumption) for assumption in state["assumptions"]),
         ("Last abort", _describe_abort(abort) if abort else "none"),
     ]
     return "\n".join(f"{label:<24}{value}" for label, value in rows)

@@ -152,3 +152,8 @@ def _add_raw_form(command: Parser) -> None:
         help="the form of a recording (auto)",
     )
     shared.add_bit_order(command)
+    command.add_argument(
+        "--allow-no-errors",
+        action="store_true",
+        help="take sifted recordings that agree in every bit, as from a simulation without noise",
+    )

@@ -26,6 +26,7 @@ def status(store: KeyStore) -> dict[str, Any]:
         "waiting_bits": state.waiting_bits,
         "rounds_in_doubt": len(state.pending),
         "epsilon_sum": state.epsilon_sum,
+        "assumptions": state.assumptions,
         "totals": totals | spent | {"net_key_bits": net, "drawn_bits": drawn},
         "abort_reasons": state.abort_reasons,
         "last_abort": state.last_abort and state.last_abort.model_dump(),

@@ -6,6 +6,7 @@ from typing import Any
 from qke.common.report import TOTALS, RoundReport
 
 _SUMS = (*TOTALS, "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
+_TALLIED = ("bits", "test_bits", "test_errors")
 
 
 class Summary:
@@ -17,7 +18,9 @@ class Summary:
         self._reasons = Counter[str]()
         self._blocks_by_code = Counter[str]()
         self._last_abort: str | None = None
-        self._last_bound: dict[str, float] | None = None
+        self._last_bound: dict[str, Any] | None = None
+        self._assumptions: dict[str, None] = {}
+        self._bases = {name: Counter[str]() for name in "ZX"}
         self._epsilon_sum = 0.0
         self._first_qubit: float | None = None
         self._last_commit: float | None = None
@@ -30,18 +33,25 @@ class Summary:
         if self._first_qubit is None:
             self._first_qubit = report.started
         self._last_end = report.finished
-        if report.outcome == "calibrated":
+        self._epsilon_sum += report.epsilon or 0.0
+        self._assumptions |= dict.fromkeys(report.assumptions)
+        for name, tally in (report.bases or {}).items():
+            self._bases[name].update({field: int(tally[field]) for field in _TALLIED})
+        # A recording's bits are gone once they are public, even if the calibration then fails.
+        is_recorded = self.recorded_bits is not None
+        if report.outcome == "calibrated" or (is_recorded and report.protocol == "calibration"):
             self._calibration.update({name: getattr(report, name) for name in TOTALS})
+        else:
+            for name in _SUMS:
+                self._sums[name] += getattr(report, name)
+        if report.outcome == "calibrated":
             return
         self.rounds += 1
-        for name in _SUMS:
-            self._sums[name] += getattr(report, name)
         if report.code:
             self._blocks_by_code[report.code] += report.blocks
         if report.outcome == "committed":
             self._last_commit = report.finished
             self._last_bound = report.bound
-            self._epsilon_sum += report.epsilon or 0.0
         else:
             self._reasons[str(report.reason)] += 1
             self._last_abort = report.detail
@@ -68,6 +78,7 @@ class Summary:
             "calibration_bits": self._calibration["sifted_bits"],
             **self._sums,
             "qber": errors / bits if bits else None,
+            "assumptions": list(self._assumptions),
             "verified": protocol != "original",
             "seconds": 0.0 if self._first_qubit is None else ended - self._first_qubit,
         }
@@ -76,4 +87,15 @@ class Summary:
         if self.recorded_bits is not None:
             leftover = self.recorded_bits - self.used_bits
             fields |= {"recorded_bits": self.recorded_bits, "leftover_bits": leftover}
+            if any(self._bases.values()):
+                fields["bases"] = {name: _basis(tally) for name, tally in self._bases.items()}
         return fields
+
+
+def _basis(tally: Counter[str]) -> dict[str, float | None]:
+    tested = tally["test_bits"]
+    return {
+        "sifted_bits": tally["bits"] + tested,
+        "test_bits": tested,
+        "qber": tally["test_errors"] / tested if tested else None,
+    }

@@ -53,6 +53,7 @@ def stage(
             shares=shares,
             bob_tag=bob_tag.hex(),
             counts=_counts(report) | {"key_bits": made_bits},
+            epsilon_is_counted=True,
         )
     )
 
@@ -64,7 +65,8 @@ def commit_oldest(store: Store, state: StoreState) -> None:
         state.tails[pool] += pending.shares.of(pool)
     state.last_commit, state.last_tag = pending.commit, pending.bob_tag
     state.last_round = max(state.last_round, pending.origin.round)
-    state.epsilon_sum += pending.origin.epsilon or 0.0
+    if not pending.epsilon_is_counted:
+        state.epsilon_sum += pending.origin.epsilon or 0.0
     _add(state.totals, pending.counts | {"rounds": 1})
 
 
@@ -72,6 +74,13 @@ def void_pending(store: Store, state: StoreState) -> None:
     for pool in POOLS:
         store.erase_from(pool, state.tails[pool])
     state.pending.clear()
+
+
+def spend_epsilon(store: Store, report: RoundReport) -> None:
+    """Eve may try again and again, so every attempt counts, whether or not it commits."""
+    with store.transaction() as state:
+        state.epsilon_sum += report.epsilon or 0.0
+        state.assumptions = list(dict.fromkeys([*state.assumptions, *report.assumptions]))
 
 
 def record_abort(store: Store, report: RoundReport) -> None:

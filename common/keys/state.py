@@ -65,6 +65,8 @@ class Pending(BaseModel):
     shares: Shares
     bob_tag: str
     counts: dict[str, int]
+    # Stores of format 1 may hold rounds that add their ε only when they commit.
+    epsilon_is_counted: bool = False
 
 
 class LastAbort(BaseModel):
@@ -91,6 +93,7 @@ class StoreState(BaseModel):
     totals: dict[str, int] = {}
     abort_reasons: dict[str, int] = {}
     epsilon_sum: float = 0.0
+    assumptions: list[str] = []  # behind any of that ε
     waiting_bits: int = 0
     writes: int = 0
 

@@ -1,74 +1,90 @@
 """The verdicts of steps 5, 6, 9 and 10. Both parties reach them, from the same public data."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.protocol.round import Aborted
+from qke.common.protocol.sampling import shuffle
+from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import PaperTerms, Terms
 from qke.common.report import RoundReport
-from qke.common.security.finite_plan import FinitePlan
-
-# What turns a round's blocks into key. A calibration has none.
-Method = Code | FinitePlan | None
+from qke.common.security.parameter_estimation import abort_threshold
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How a round's shuffled bits divide into blocks and a sample."""
+    """How a round's shuffled bits divide into blocks and a sample, which is all the rest."""
 
-    block_bits: int
-    sample_bits: int
+    sample_bits: int = 1  # the least
     blocks: int = 0
-    # The paper's sample is all that is left over. A finite-key bound fixes its size.
-    exact_sample: bool = False
+    code: Code | None = None  # a calibration has none
 
     @property
-    def sifted_bits(self) -> int:
-        return self.block_bits + self.sample_bits
+    def block_bits(self) -> int:
+        return self.blocks * self.code.n if self.code else 0
 
-    def split(self, shuffled: BitArray) -> tuple[BitArray, Bits]:
-        stop = self.sifted_bits if self.exact_sample else None
-        return shuffled[: self.block_bits], Bits.pack(shuffled[self.block_bits : stop])
+    def split(self, sifted: Sifted, seed: bytes) -> tuple[BitArray, Sifted]:
+        """The blocks' bits, and the sample."""
+        shuffled, start = shuffle(sifted.bits, seed), self.block_bits
+        bases = sifted.bases and Bits.pack(shuffle(sifted.bases, seed)[start:])
+        return shuffled[:start], Sifted(Bits.pack(shuffled[start:]), bases)
 
 
-def begin(report: RoundReport, terms: Terms, method: Method) -> Layout:
+def begin(report: RoundReport, terms: Terms, code: Code | None) -> Layout:
     report.protocol = terms.protocol
-    if isinstance(terms, PaperTerms) and isinstance(method, Code):
-        report.code, report.threshold = terms.code.name, terms.threshold
-        return Layout(terms.blocks * method.n, terms.sample_bits, terms.blocks)
-    if isinstance(method, FinitePlan):
-        bound = method.bound
-        report.threshold, report.epsilon = bound.threshold, bound.epsilon
-        report.bound = asdict(bound) | {"epsilon": bound.epsilon, "key_bits": bound.key_bits}
-        return Layout(bound.n, bound.k, method.blocks, exact_sample=True)
-    return Layout(block_bits=0, sample_bits=1)
+    if not (isinstance(terms, PaperTerms) and code):
+        return Layout()
+    report.code, report.threshold = terms.code.name, terms.threshold
+    return Layout(terms.sample_bits, terms.blocks, code)
 
 
 def require_enough(report: RoundReport, sifted_bits: int, layout: Layout) -> None:
     report.sifted_bits = sifted_bits
-    if sifted_bits < layout.sifted_bits:
-        raise Aborted(
-            "too_few_sifted", f"{sifted_bits:,} sifted bits, and {layout.sifted_bits:,} are needed"
-        )
+    if sifted_bits < (needed := layout.block_bits + layout.sample_bits):
+        raise Aborted("too_few_sifted", f"{sifted_bits:,} sifted bits, and {needed:,} are needed")
 
 
-def compare_samples(report: RoundReport, ours: Bits, theirs: Bits) -> None:
-    report.sample_bits, report.sample_errors = len(ours), (ours ^ theirs).count()
+def compare_samples(report: RoundReport, sifted: Sifted, sample: Sifted, theirs: Bits) -> None:
+    errors = sample.bits ^ theirs
+    report.sample_bits, report.sample_errors = len(sample), errors.count()
     report.qber = report.sample_errors / report.sample_bits
+    if sifted.bases and sample.bases:
+        tested = sample.bases.count()
+        x = (sifted.bases.count() - tested, tested, (errors & sample.bases).count())
+        totals = (len(sifted) - len(sample), len(sample), report.sample_errors)
+        z = tuple(total - part for total, part in zip(totals, x, strict=True))
+        report.bases = {
+            name: dict(zip(("bits", "test_bits", "test_errors"), counts, strict=True))
+            for name, counts in (("Z", z), ("X", x))
+        }
 
 
 def require_few_errors(report: RoundReport, layout: Layout) -> None:
-    if (
-        report.threshold is not None
-        and report.sample_errors > report.threshold * report.sample_bits
-    ):
+    if layout.code and report.threshold is not None:
+        _require_below(report.sample_errors, report.sample_bits, report.threshold, "")
+        # A recording's bases may be unequal. The whole sample then says little about the rare
+        # one, and that is where an eavesdropper on the common one shows.
+        for name, tally in (report.bases or {}).items():
+            tested = int(tally["test_bits"])
+            threshold = abort_threshold(layout.code.privacy_rate, tested)
+            if threshold < 0:
+                raise Aborted(
+                    "too_many_errors",
+                    f"the sample has too few bits in {name}, {tested:,}, to bound its error "
+                    "rate; --protocol finite-key is made for unequal bases",
+                )
+            _require_below(int(tally["test_errors"]), tested, threshold, f" in {name}")
+    report.block_bits, report.blocks = layout.block_bits, layout.blocks
+
+
+def _require_below(errors: int, bits: int, threshold: float, where: str) -> None:
+    if errors > threshold * bits:
         raise Aborted(
             "too_many_errors",
-            f"the error rate {report.qber:.2%} is above the threshold {report.threshold:.2%}",
+            f"the error rate {errors / bits:.2%}{where} is above the threshold {threshold:.2%}",
         )
-    report.block_bits, report.blocks = layout.block_bits, layout.blocks
 
 
 def keep_decoded(report: RoundReport, blocks: Matrix, decoded: Bits) -> Matrix:

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from qke.common.keys.state import Shares, StoreSummary
-from qke.common.limits import MAX_QUBITS
+from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, SHARE_STEPS
 from qke.common.model import Count, Digest, Model, Rate, Text, Token
 from qke.common.protocol.terms import Raw, Terms
 from qke.common.report import Reason
@@ -40,6 +40,13 @@ class Welcome(Sealed):
 
 class RoundMessage(Message):
     round: Count
+
+
+class Receipt(RoundMessage):
+    """Says that Bob has acted. The tags cover `nonce`, drawn after the act, so a relay cannot
+    send this ahead of him: the two parties' transcripts would differ."""
+
+    nonce: Token
 
 
 class Proposal(RoundMessage):
@@ -78,7 +85,7 @@ class Outcomes(Message):
     detected: bytes
 
 
-class Measured(RoundMessage):
+class Measured(Receipt):
     step, stage = "4", "qubits"
     detected: Count
 
@@ -99,6 +106,17 @@ class Sample(RoundMessage):
     bits: bytes
 
 
+class BasisSample(RoundMessage):
+    """Finite-key's sample: each bit is in it with the chance `shares`/4096, by its basis."""
+
+    step, stage = "6", "sampling"
+    seed: Digest
+    shares: Annotated[
+        list[Annotated[int, Field(ge=0, le=SHARE_STEPS)]], Field(min_length=1, max_length=2)
+    ]
+    bits: bytes
+
+
 class SampleReply(RoundMessage):
     step, stage = "6", "sampling"
     bits: bytes
@@ -114,7 +132,7 @@ class Syndromes(RoundMessage):
     kappa_offset: Count | None = None
 
 
-class Decoded(RoundMessage):
+class Decoded(Receipt):
     step, stage = "8-9", "correction"
     blocks: bytes
 
@@ -130,6 +148,13 @@ class Passed(RoundMessage):
     blocks: bytes
 
 
+class LeakCap(RoundMessage):
+    step, stage = "7", "correction"
+    qber: Rate  # from the samples so far, for the decoder
+    leak_bits: Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
+    first_rows: Count
+
+
 class Disclosure(RoundMessage):
     step, stage = "7", "correction"
     bits: bytes
@@ -140,7 +165,7 @@ class Request(RoundMessage):
     bits: bytes
 
 
-class Reconciled(RoundMessage):
+class Reconciled(Receipt):
     step, stage = "8-9", "correction"
 
 
@@ -168,8 +193,9 @@ class Commit(RoundMessage):
     tag: Token
 
 
-class Recording(RoundMessage):
-    """What a party has in place of the channel."""
+class Recording(Sealed, RoundMessage):
+    """What a party has in place of the channel. Alice's bases follow at once, and the tags come
+    too late to protect those, so the seal shows her that Bob has finished measuring."""
 
     step, stage = "1-4", "sifting"
     form: Literal["sifted", "table", "indexed"]
@@ -184,6 +210,7 @@ class RecordedBases(RoundMessage):
 
 class Aligned(RoundMessage):
     step, stage = "5", "sifting"
+    public_bits: Count  # the first sifted bits, which Bob's store knows to have been disclosed
 
 
 class Finished(Message):

@@ -19,7 +19,7 @@ from qke.common.decoding.quasi_cyclic import PATIENCE, BlockDecoder
 from qke.common.decoding.schedule import MAX_TRIPS, ReconciliationFailed, Schedule
 from qke.common.errors import PeerError
 from qke.common.hashing.privacy_amplification import toeplitz_hash
-from qke.common.security.finite_plan import FinitePlan, plan_round
+from qke.common.security.leak_plan import LeakPlan, plan_leak
 
 __all__ = ["MAX_TRIPS", "Corrector", "Discloser", "ReconciliationFailed", "warm_up"]
 
@@ -28,8 +28,8 @@ _LAST_PATIENCE = 60
 
 
 class _Party:
-    def __init__(self, plan: FinitePlan, bits: BitArray) -> None:
-        n = plan.bound.n
+    def __init__(self, plan: LeakPlan, bits: BitArray) -> None:
+        n = plan.n
         if bits.shape != (n,):
             raise ValueError(f"the plan reconciles {n} bits, not {bits.size}")
         self.blocks = plan.blocks
@@ -77,14 +77,12 @@ class Discloser(_Party):
 
 
 class Corrector(_Party):
-    """Bob's side. `sample_qber` is the decoder's prior."""
+    """Bob's side. `qber` is the decoder's prior."""
 
-    def __init__(
-        self, plan: FinitePlan, bits: BitArray, sample_qber: float, threads: int = 2
-    ) -> None:
+    def __init__(self, plan: LeakPlan, bits: BitArray, qber: float, threads: int = 2) -> None:
         super().__init__(plan, bits.copy())
         # A small sample may show no error at all, and the decoder cannot work from certainty.
-        self._prior = min(max(sample_qber, plan.threshold / 3, 1e-4), 0.4)
+        self._prior = min(max(qber, 5e-4), 0.4)
         self._threads = threads
         self._decoders: dict[int, BlockDecoder] = {}
         self._arrived: dict[int, BitArray] = {}
@@ -139,8 +137,8 @@ class Corrector(_Party):
 
 def warm_up() -> None:
     """Compile the kernels of reconciliation and hashing, so that no round waits for them."""
-    plan = plan_round(2000, 0.01, 10**6, 1e-3)
-    zeros = np.zeros(plan.bound.n, np.uint8)
+    plan = plan_leak(1500, 0.01, 10**6, 1000)
+    zeros = np.zeros(plan.n, np.uint8)
     Discloser(plan, zeros).first()
     # With every bit known, odd checks cannot be met, so the second attempt resumes the first.
     decoder = BlockDecoder(long_code(plan.shape), 0, 0.01)

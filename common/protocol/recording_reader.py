@@ -1,31 +1,49 @@
 """A party's recording in place of steps 1 to 4: it is read forwards, and feeds a pool once."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.reuse import Usage
+from qke.common.protocol import wire
 from qke.common.protocol.messages import Recording
-from qke.common.protocol.round import Aborted, Round
+from qke.common.protocol.round import Aborted, Role, Round
+from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Stretch
+from qke.common.report import RoundReport
+from qke.common.security import assumptions, source_checks
+
+Rows = NDArray[np.int64]
+CHECKED_BITS = 1 << 20
 
 
 class RecordingReader:
     """Outlives connections, so that no bit is read twice."""
 
-    def __init__(self, recording: Measurements | SiftedBits, name: str) -> None:
+    def __init__(
+        self, recording: Measurements | SiftedBits, name: str, allow_no_errors: bool = False
+    ) -> None:
         self.recording = recording
         self.name = name
         self.position = 0
+        self.public_bits = 0  # the first sifted bits, which an earlier run disclosed
+        self.z_share: float | None = None  # of the sifted bits
+        self._allow_no_errors = allow_no_errors
         self._sifted: SiftedBits | None = None
+        self._bases: Bits | None = None
+        self._rows: Rows | None = None
         self._usage: Usage | None = None
-
-    @property
-    def was_tried(self) -> bool:
-        """Whether an earlier run made the start of this recording public, and went no further."""
-        return bool(self._usage and self._usage.was_tried)
+        self._bases_differ = self._bits_differ = False
 
     @property
     def is_spent(self) -> bool:
         return bool(self._usage and self._usage.is_spent)
+
+    @property
+    def may_be_one_file(self) -> bool:
+        """Whether nothing that was compared tells the two parties' recordings apart."""
+        return not (self._bases_differ or self._bits_differ or self._allow_no_errors)
 
     @property
     def length(self) -> int:
@@ -38,58 +56,102 @@ class RecordingReader:
 
     def describe(self, round: Round) -> Recording:
         if isinstance(self.recording, SiftedBits):
-            return Recording(round=round.number, form="sifted", length=self.rows)
-        is_plain = self.recording.index is None
-        return Recording(
-            round=round.number, form="table" if is_plain else "indexed", length=self.rows
-        )
+            ours = Recording(round=round.number, form="sifted", length=self.rows)
+        else:
+            is_plain = self.recording.index is None
+            ours = Recording(
+                round=round.number, form="table" if is_plain else "indexed", length=self.rows
+            )
+        return wire.sealed(ours, *_seal_of(round, round.world.role))
 
-    def load_sifted(self, round: Round, sifted: SiftedBits) -> None:
-        """Take the sifted bits, unless this store has had any of them before."""
+    def refuse(self, *objections: str | None) -> None:
+        if objection := next(filter(None, objections), None):
+            raise Aborted("refused", f"{self.name} {objection}")
+
+    def load_sifted(self, round: Round, rows: Rows | None, compared: int) -> None:
+        """Take the `rows` that sifting kept of those `compared`, or a file of sifted bits whole."""
         if not self.position:
-            if not sifted.length:
-                raise Aborted("refused", "the files have no row in the same basis; check the bases")
-            _require_random(sifted, self.name)
-            usage = Usage(round.store, self.recording, sifted)
-            if objection := usage.objection():
-                raise Aborted("refused", f"{self.name} {objection}")
-            self._sifted, self._usage = sifted, usage
+            self._load(round, rows)
+            self._bases_differ = rows is not None and len(rows) < compared
+        elif rows is not None and not np.array_equal(rows, np.asarray(self._rows)):
+            # The tags cover this connection's sifting alone. A relay that altered an earlier one
+            # could have kept just the rows that it knows.
+            self.refuse("was sifted differently on an earlier connection: a message was altered")
         round.report.outcome, round.report.sifted_bits = "aligned", self.length
 
-    def read(self, round: Round, stretch: Stretch, for_key: bool) -> Bits:
-        stop = stretch.start + stretch.count
-        if (
-            not (self._sifted and self._usage)
-            or stretch.start < self.position
-            or stop > self.length
-        ):
+    def read(self, stretch: Stretch, for_key: bool) -> Sifted:
+        start, stop = stretch.start, stretch.start + stretch.count
+        if not (self._sifted and self._usage) or start < self.position or stop > self.length:
             raise Aborted("refused", "that stretch of the recording is used, or past its end")
+        if for_key and (objection := self.objection_to_key()):
+            raise objection
+        if for_key and start < self.public_bits:
+            self.refuse(f"starts with {self.public_bits:,} sifted bits that were made public")
         self.position = stop
         if for_key or self._usage.is_spent:
             self._usage.spend(stop)
-        elif not stretch.start:
+        else:
             self._usage.disclose(stop)
-        return self._sifted.read(stretch.start, stretch.count)
+        bases = self._bases and self._bases[start:stop]
+        return Sifted(self._sifted.read(start, stretch.count), bases, self._assumptions())
 
+    def learn(self, calibration: RoundReport) -> None:
+        self._bits_differ |= calibration.sample_errors > 0
 
-def _require_random(sifted: SiftedBits, name: str) -> None:
-    """Two files of zeros agree perfectly, and would pass every other check."""
-    start = sifted.read(0, min(sifted.length, 1 << 20))
-    share = start.count() / len(start)
-    if len(start) >= 1000 and not 1 / 3 <= share <= 2 / 3:
-        raise Aborted(
+    def objection_to_key(self) -> Aborted | None:
+        if not self.may_be_one_file:
+            return None
+        return Aborted(
             "refused",
-            f"{share:.0%} of the bits of {name} are 1, and key from such bits is not secret; "
-            "check the format and the column",
+            f"{self.name} and the other party's file agree in "
+            f"{'every basis and ' * (self._bases is not None)}every bit that was compared, as "
+            "when one file is given twice, and so cannot show an eavesdropper; give each party "
+            "its own file, or, for a simulation without noise, give both --allow-no-errors",
         )
 
+    def _load(self, round: Round, rows: Rows | None) -> None:
+        recording = self.recording
+        if isinstance(recording, SiftedBits):
+            sifted = recording
+        elif rows is None or not len(rows):
+            raise Aborted("refused", "the files have no row in the same basis; check the bases")
+        else:
+            sifted = SiftedBits.of(Bits.pack(recording.bits[rows]))
+            self._bases, self._rows = Bits.pack(recording.bases[rows]), rows
+            self.z_share = 1 - self._bases.count() / len(rows)
+        opening = sifted.read(0, min(sifted.length, CHECKED_BITS)).unpack()
+        self.refuse(source_checks.lopsided(opening, "bits"))
+        if isinstance(recording, Measurements):
+            # Eve needs to predict only one party's bases, and measure in those.
+            self.refuse(source_checks.patterned(recording.bases, "bases"))
+        usage = Usage(round.store, recording, sifted, rows)
+        self.refuse(usage.objection())
+        self._sifted, self._usage, self.public_bits = sifted, usage, usage.public_bits
 
-def read_stretch(
-    round: Round, reader: RecordingReader | None, stretch: Stretch, for_key: bool
-) -> Bits:
+    def _assumptions(self) -> tuple[str, ...]:
+        unchecked = [assumptions.SINGLE_QUBITS, assumptions.RECORDED]
+        if self._bases is None:
+            unchecked.append(assumptions.UNKNOWN_BASES)
+        if not self._bases_differ:
+            unchecked.append(assumptions.SIFTED_EARLIER)
+        if not (self._bases_differ or self._bits_differ):
+            unchecked.append(assumptions.NO_ERRORS)
+        return tuple(unchecked)
+
+
+def require_reader(reader: RecordingReader | None) -> RecordingReader:
     if reader is None:
         raise Aborted("refused", "only one party has a recording; give both --raw")
-    return reader.read(round, stretch, for_key)
+    return reader
+
+
+def check_seal(round: Round, theirs: Recording) -> None:
+    wire.check_seal(theirs, *_seal_of(round, round.world.peer))
+
+
+def _seal_of(round: Round, sender: Role) -> tuple[bytes, bytes]:
+    """The secret, and a context that names this connection and the sender."""
+    return bytes.fromhex(round.store.state.secret), round.connection + f"{sender} has".encode()
 
 
 def require_fit(alice: Recording, bob: Recording, name: str) -> None:

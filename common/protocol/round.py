@@ -86,6 +86,7 @@ class Round:
         self.world = world
         self.store = world.store
         self.randomness = world.randomness
+        self.connection = preamble[0]  # both parties' nonces
         self.transcript = list(preamble)
         self.report = RoundReport(number, started=world.clock())
         self.awaited: tuple[type[Message], ...] = ()
@@ -109,6 +110,10 @@ class Round:
             wanted = " or ".join(wire.NAMES[kind] for kind in kinds)
             raise PeerError(f"a {wire.NAMES[type(message)]} message where {wanted} was due")
         return message
+
+    def fresh(self) -> bytes:
+        """A receipt's nonce. Draw it only once the act is done."""
+        return self.randomness.token(16)
 
     def hear(self, packet: wire.Packet) -> None:
         self.last_active = self.world.clock()

@@ -1,10 +1,13 @@
 """Sampling (step 6): the random order that makes the blocks and the sample."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import BitArray, Bits, Words, words_for
 from qke.common.kernels.jit import kernel
+from qke.common.limits import SHARE_STEPS
 from qke.common.protocol.sifting import Positions, split_groups
 from qke.common.randomness import Randomness
 
@@ -28,6 +31,26 @@ def shuffle(bits: Bits, seed: bytes) -> BitArray:
         draws = stream.words(min(size // 4 + 1, _WORDS_A_DRAW)).view(np.uint16)
         _shuffle_groups(shuffled, edges, progress, draws)
     return shuffled
+
+
+def random_sample(stream: Randomness, size: int, shares: Sequence[int], bases: Bits | None) -> Bits:
+    """Picks each bit by itself, with the chance share/SHARE_STEPS: Z's share, or X's in X.
+
+    So every set of the size that comes out is as likely as any other.
+    """
+    in_x = bases.words() if bases else np.zeros(words_for(size), np.uint64)
+
+    def digits(place: int) -> Words:
+        ones, none = ~np.uint64(0), np.uint64(0)
+        z, x = (ones if share >> place & 1 else none for share in (shares[0], shares[-1]))
+        return z ^ (in_x & (z ^ x))
+
+    # A random number is below the share if it is so at the highest digit where they differ.
+    places, picked = SHARE_STEPS.bit_length() - 1, np.zeros_like(in_x)
+    for place in range(places):
+        coins = stream.words(len(in_x))
+        picked = picked & coins | digits(place) & (picked | coins)
+    return Bits.first(picked | digits(places), size)
 
 
 def distinct_positions(randomness: Randomness, count: int, size: int) -> list[int]:

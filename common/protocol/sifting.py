@@ -1,5 +1,6 @@
 """Sifting (step 5): keeping the bits that a mask picks, 64 at a time."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,31 @@ from numpy.typing import NDArray
 from qke.common.bits import Bits, Words
 from qke.common.kernels.jit import cpu_has, kernel
 from qke.common.kernels.lanes import call_llvm, operation, unvectorised
+from qke.common.security import assumptions
 
 Positions = NDArray[np.int64]
 _WORD = ir.IntType(64)
+
+
+@dataclass(frozen=True, repr=False)
+class Sifted:
+    """A party's sifted bits, and what is public about each."""
+
+    bits: Bits
+    bases: Bits | None = None  # 1 for X
+    assumptions: tuple[str, ...] = ()  # what an ε would rest on
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    def first(self, count: int) -> "Sifted":
+        return Sifted(self.bits[:count], self.bases and self.bases[:count], self.assumptions)
+
+
+def sift(bits: Bits, bases: Bits | None, kept: Bits) -> Sifted:
+    """Of bits that crossed the simulated channel."""
+    unchecked = (assumptions.SINGLE_QUBITS, assumptions.SIMULATED)
+    return Sifted(select(bits, kept), bases and select(bases, kept), unchecked)
 
 
 def select(bits: Bits, mask: Bits) -> Bits:

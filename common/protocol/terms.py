@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS
+from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS, MIN_EPSILON
 from qke.common.model import Count, Model, Rate, Text, Token
 
 BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
@@ -49,8 +49,9 @@ class PaperTerms(Model):
 
 class FiniteTerms(Model):
     protocol: Literal["finite-key"] = "finite-key"
-    # The fields of `FinitePlan`, which Bob checks. The channel need not load the long codes.
-    plan: dict[Text, int | float]
+    sifted_bits: Annotated[int, Field(ge=2, le=MAX_ROUND_BITS)]  # any more are dropped
+    epsilon: Annotated[float, Field(ge=MIN_EPSILON, le=0.01)]
+    code_version: Count  # of the long codes
 
 
 Raw = Annotated[Qubits | Stretch, Field(discriminator="kind")]

@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from qke.common.bits import Bits, bytes_for
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_LIST
-from qke.common.protocol.messages import Message, RoundMessage, Sealed
+from qke.common.protocol.messages import Message, Receipt, RoundMessage, Sealed
 
-VERSION = 1
+VERSION = 2
 _MAX_CONTAINERS = 4096
 
 SealedMessage = TypeVar("SealedMessage", bound=Sealed)
@@ -22,7 +22,7 @@ SealedMessage = TypeVar("SealedMessage", bound=Sealed)
 
 def _descendants(base: type[Message]) -> Iterator[type[Message]]:
     for child in base.__subclasses__():
-        if child not in (Sealed, RoundMessage):
+        if child not in (Sealed, RoundMessage, Receipt):
             yield child
         yield from _descendants(child)
 
@@ -39,6 +39,20 @@ class Packet:
     frame: bytes
 
 
+class OtherVersion(PeerError):
+    def __init__(self, version: object) -> None:
+        theirs = f"version {version}" if type(version) is int else "no version"
+        super().__init__(
+            f"the peer speaks {theirs} of the wire protocol, and this service version {VERSION}; "
+            "run one release on all sides"
+        )
+        # A later version names both from any frame of ours. Version 1 logs nothing of a frame but
+        # the name of a field that it does not know.
+        notice = f"peer has wire version {VERSION}, you version 1: run one release"
+        fields = {"version": 1 if version == 1 else VERSION, "type": "calibrated", "round": 0}
+        self.reply: bytes = msgpack.packb(fields | {notice: None})
+
+
 def encode(message: Message) -> bytes:
     fields = {"version": VERSION, "type": NAMES[type(message)], **message.model_dump()}
     frame: bytes = msgpack.packb(fields)
@@ -51,9 +65,7 @@ def decode(frame: bytes | str) -> Packet:
     fields = _unpack(frame)
     version, name = fields.pop("version", None), fields.pop("type", None)
     if type(version) is not int or version != VERSION:
-        raise PeerError(
-            f"a message not of protocol version {VERSION}; run one release on all sides"
-        )
+        raise OtherVersion(version)
     if not isinstance(name, str) or name not in _KINDS:
         raise PeerError("a message of unknown type")
     try:

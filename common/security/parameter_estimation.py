@@ -15,6 +15,11 @@ def entropy(p: float) -> float:
     return 0.0 if p <= 0 or p >= 1 else -p * math.log2(p) - (1 - p) * math.log2(1 - p)
 
 
+def break_even(margin: float, efficiency: float) -> float:
+    """The error rate at which key runs out, if phase errors lie `margin` above it."""
+    return _largest(lambda q: entropy(min(q + margin, 0.5)) + efficiency * entropy(q) < 1, 0.5)
+
+
 def rate_limit(qber: float) -> float:
     """The key a bit that perfect codes reach in endless rounds."""
     return max(0.0, 1 - 2 * entropy(qber))
@@ -37,7 +42,7 @@ def abort_threshold(privacy_rate: float, sample_bits: int) -> float:
     Above it the code removes less than Eve may know, however well blocks decode. The bound is
     Hoeffding's, which holds for sampling without replacement. Negative if no sample can pass.
     """
-    limit = _largest(lambda q: entropy(q) < privacy_rate, 0.5)
+    limit = inverse_entropy(privacy_rate)
 
     def rules_out_limit(seen: float) -> bool:
         cross_entropy = -seen * math.log2(limit) - (1 - seen) * math.log2(1 - limit)
@@ -47,6 +52,11 @@ def abort_threshold(privacy_rate: float, sample_bits: int) -> float:
         return -1.0
     # Rounded down, so that the last digits of two machines' logarithms do not matter.
     return math.floor(_largest(rules_out_limit, limit) * 1e6) / 1e6
+
+
+def inverse_entropy(bits: float) -> float:
+    """The rate up to 1/2 at which h is `bits`."""
+    return _largest(lambda q: entropy(q) < bits, 0.5)
 
 
 def _largest(holds: Callable[[float], bool], high: float) -> float:

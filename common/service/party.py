@@ -36,6 +36,10 @@ Input = Callable[[Session], None]
 _TICK = 0.1
 # An honest peer never has this many frames waiting in either direction.
 _BACKLOG = 8 * WINDOW
+_UNANSWERED = (
+    " before he answered the greeting; a Bob of wire version 1 does that, as this service speaks "
+    f"version {wire.VERSION}, so check that one release runs on all sides"
+)
 
 
 def open_store(config: PartyConfig, role: Role) -> KeyStore:
@@ -62,14 +66,14 @@ class Party:
         key_out: KeyFile | None = None,
     ) -> None:
         store, self.log = observer.store, observer.log
-        self.client_tls = tls.context(config, server=False)
+        self.client_tls = tls.context(config, server=False, log=self.log)
         self.observer = observer
         self.done: asyncio.Future[Done] = asyncio.get_running_loop().create_future()
         self._config = config
         self._new_session = new_session
         self._key_out = key_out
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="protocol")
-        self._delivery = Delivery(role, config, store)
+        self._delivery = Delivery(role, config, store, observer.audit)
 
         def emit(output: Output) -> None:
             self.done.get_loop().call_soon_threadsafe(self._act_on, output)
@@ -86,6 +90,7 @@ class Party:
         """Serve until the work is done, or something is wrong that reconnecting cannot mend."""
         config = self._config
         jobs: list[Callable[[], Job]] = [link, self._delivery.run, self._until_done]
+        jobs.append(partial(tls.watch_own, config, self.log))
         if uses_channel:
             jobs.append(
                 lambda: sockets.keep_dialling(
@@ -99,7 +104,7 @@ class Party:
             )
         try:
             async with (
-                serve_keys(config, self._delivery),
+                serve_keys(config, self._delivery, self.log),
                 serve_monitor(config.monitor_listen, self.observer),
             ):
                 self.log.event(
@@ -126,9 +131,12 @@ class Party:
                 self._delivery.exchange(self._context, connection, draws),
             )
         except ConnectionClosed:
-            self.log.problem(peer, f"the connection to {peer} {live(connection).ending}")
+            hint = _UNANSWERED if peer == "bob" and not session.greeted else ""
+            self.log.problem(peer, f"the connection to {peer} {live(connection).ending}{hint}")
         except PeerError as broken:
             error = broken
+            if isinstance(error, wire.OtherVersion):
+                self._to_peer.put_nowait(error.reply)
             self.log.problem(peer, f"dropped the connection to {peer}: {error}")
         finally:
             self._inputs, self.observer.peer_is_up = None, False

@@ -3,12 +3,7 @@
 from dataclasses import dataclass
 
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.security.finite_plan import (
-    TYPICAL_SAMPLE_BITS,
-    expected_rate,
-    plan_round,
-    smallest_round,
-)
+from qke.common.security.finite_plan import Expectation, SamplePlan, plan_sample, smallest_round
 from qke.common.security.parameter_estimation import rate_limit
 
 
@@ -17,24 +12,28 @@ class Forecast:
     """One round at one error rate. Rates are per sifted bit."""
 
     qber: float
-    net_rate: float  # less the tags, and with aborted rounds counted
+    net_rate: float  # less the tags
     limit: float
     k: int
-    threshold: float
+    threshold: float  # the error rate that the sample is expected to show
     leak_bits: int
     key_bits: int
 
 
 def forecast(round_bits: int, qber: float, epsilon: float) -> Forecast:
-    bound = plan_round(round_bits, qber, TYPICAL_SAMPLE_BITS, epsilon).bound
+    plan = _plan(round_bits, qber, epsilon)
     # A round that would not pay for its tags is never run.
-    key_bits = bound.key_bits if bound.key_bits > TAG_KEY_BITS else 0
-    kept = 1 - TAG_KEY_BITS / key_bits if key_bits else 0.0
-    net_rate = kept * expected_rate(round_bits, qber, epsilon)
+    key_bits = plan.key_bits if plan.key_bits > TAG_KEY_BITS else 0
+    net_rate = max(0, key_bits - TAG_KEY_BITS) / round_bits
     return Forecast(
-        qber, net_rate, rate_limit(qber), bound.k, bound.threshold, bound.leak_bits, key_bits
+        qber, net_rate, rate_limit(qber), plan.test_bits, qber, plan.leak_bits, key_bits
     )
 
 
 def smallest_gainful_round(qber: float, epsilon: float) -> int | None:
-    return smallest_round(qber, epsilon, TAG_KEY_BITS + 1)
+    # As Alice reckons it, with room for the luck of the sample.
+    return smallest_round(lambda bits: _plan(bits, qber, epsilon).key_bits, 2 * TAG_KEY_BITS + 1)
+
+
+def _plan(round_bits: int, qber: float, epsilon: float) -> SamplePlan:
+    return plan_sample([Expectation(round_bits, qber)], epsilon)

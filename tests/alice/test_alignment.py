@@ -45,7 +45,7 @@ def test_rows_are_matched_with_or_without_an_index(protocol, her_index, his_rows
         (HERS, rows_of(HIS, ALL[1:], ALL[1:] + 1), "a.csv lacks the index 200000.* count from 0"),
         (rows_of(HERS, ALL, 2 * ALL), rows_of(HIS, ALL, ALL), "a.csv lacks the index 1,"),
         (HERS, Measurements(HIS.bits, 1 - HERS.bases), "no row in the same basis"),
-        (0 * HERS.bits, 0 * HIS.bits, "0% of the bits of b.csv are 1"),
+        (0 * HERS.bits, 0 * HIS.bits, "b.csv has 0% ones among its bits"),
     ],
     ids=range(9),
 )

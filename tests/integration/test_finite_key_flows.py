@@ -1,8 +1,11 @@
 import math
+from contextlib import closing
 
 import pytest
+from scipy.stats import hypergeom
 
 from qke.common.errors import InputError
+from qke.common.keys.store import KeyStore
 from support.live import LiveLink
 
 FINITE = {"protocol": "finite-key", "round_bits": 1_500_000}
@@ -10,10 +13,13 @@ FINITE = {"protocol": "finite-key", "round_bits": 1_500_000}
 # alone, or are masked by a one-time key.
 INDEPENDENT = {
     "proposal": {"raw", "terms"},
-    "measured": {"detected"},
+    "measured": {"nonce", "detected"},
+    "reconciled": {"nonce"},
+    # Functions of what the samples have made public.
+    "leak_cap": {"qber", "leak_bits", "first_rows"},
     "bases": {"bases"},
     "kept": {"kept"},
-    "sample": {"seed"},
+    "basis_sample": {"seed", "shares"},
     "verification": {"seed", "extractor_seed"},
     "tag": {"tag_offset", "kappa_offset", "shares", "tag"},
     "commit": {"tag"},
@@ -49,10 +55,19 @@ def test_anyone_can_check_the_length(link):
         m, k, nu, t, eps_pa = (report.bound[name] for name in ("m", "k", "nu", "t", "eps_pa"))
         entropy = (m - k) * (1 - h(report.bound["threshold"] + nu))
         length = entropy - report.bound["leak_bits"] - t + 2 * math.log2(2 * eps_pa)
-        eps_pe = 2 * math.exp(-(m - k) * k**2 * nu**2 / (m * (k + 1)))
+        z, x = report.bound["bases"].values()
+        tail = report.bound["tail"]
+        keyed = [(own, other) for own, other in ((z, x), (x, z)) if own["bits"]]
+        for own, other in keyed:
+            seen, drawn = other["test_errors"], other["test_bits"]
+            too_many = round(own["phase_error_bound"] * own["bits"]) + seen + 1
+            assert hypergeom.cdf(seen, own["bits"] + drawn, too_many, drawn) <= tail / len(keyed)
+        certified = sum(own["bits"] * (1 - h(own["phase_error_bound"])) for own, _ in keyed)
 
+        assert entropy == pytest.approx(certified, abs=1e-3)
+        assert z["bits"] + x["bits"] == m - k
         assert report.key_bits == math.floor(length)
-        assert eps_pe + 2.0**-t + eps_pa <= report.epsilon <= 1e-10
+        assert 2 * math.sqrt(tail) + 2.0**-t + eps_pa <= report.epsilon <= 1e-10
         assert report.sample_bits == k
 
 
@@ -112,6 +127,10 @@ def test_a_wrong_hash_aborts_before_any_key_is_spent(tmp_path):
 
     assert "verification" in {report.reason for report in link.bob.rounds}
     assert link.bob.after == link.bob.before == link.alice.after
+    attempts = sum(report.sample_bits > 0 for report in link.bob.rounds)
+    for role in ("alice", "bob"):
+        with closing(KeyStore.inspect(tmp_path / role / "keys.db")) as store:
+            assert store.state.epsilon_sum == pytest.approx(attempts * 1e-10, rel=1e-6, abs=0)
 
 
 def test_bob_refuses_a_weaker_bound(tmp_path):

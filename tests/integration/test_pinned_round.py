@@ -1,4 +1,4 @@
-"""Version 1 of the wire protocol: one seeded round, which later releases must repeat exactly."""
+"""Version 2 of the wire protocol: one seeded round, which later releases must repeat exactly."""
 
 import hashlib
 import hmac
@@ -15,7 +15,7 @@ from qke.common.keys.seeding import seed_stores
 from support.lockstep import run_lockstep, seeded
 from support.shuffling import specified_order
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "round-v1.json"
+SAMPLE = Path(__file__).parents[1] / "samples" / "round-v2.json"
 
 
 def play():

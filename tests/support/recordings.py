@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from qke.alice.planning.recorded_planner import RecordedPlanner
+from qke.alice.planning.planner import Planner
 from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
@@ -28,6 +28,17 @@ def table_pair(length, qber=0.02, seed=1):
     return Measurements(hers, bases), Measurements(np.where(bases == chosen, his, coins), chosen)
 
 
+def biased_pair(length, z_basis, qber=0.02, seed=1, eve_in_z=False):
+    """Alice's table and Bob's, and the bits of an Eve who measures in Z, or would."""
+    random = np.random.default_rng([seed, 2])
+    hers, coins, other_coins = random.integers(0, 2, (3, length), np.uint8)
+    bases, chosen = (random.random((2, length)) >= z_basis).astype(np.uint8)
+    eves = np.where(bases, coins, hers)
+    arriving, axes = (eves, 0) if eve_in_z else (hers, bases)
+    his = np.where(chosen == axes, arriving ^ (random.random(length) < qber), other_coins)
+    return Measurements(hers, bases), Measurements(his, chosen), eves
+
+
 def rows_of(table, rows, index=None):
     return Measurements(table.bits[rows], table.bases[rows], index)
 
@@ -35,7 +46,8 @@ def rows_of(table, rows, index=None):
 class RecordedLink:
     """Two stores that outlive each run, as they do when the commands are run again."""
 
-    def __init__(self, seed_bits=1 << 19, **rules):
+    def __init__(self, seed_bits=1 << 19, allow_no_errors=False, **rules):
+        self.allow_no_errors = allow_no_errors
         self.rules = rules
         self._seeds = (Randomness(bytes([seed]) * 32) for seed in itertools.count())
         self.stores = seed_stores((None, None), next(self._seeds), seed_bits)
@@ -43,9 +55,14 @@ class RecordedLink:
     def run(self, hers, his, rounds=None, bobs_rules=None):
         """Alice's summary, with the reason and the words that both parties ended on."""
         rules = AliceRules(**self.rules)
-        planner = RecordedPlanner(rules, self.stores[0].state, _reader(hers, "a.csv"), rounds)
+        planner = Planner(
+            rules,
+            self.stores[0].state,
+            rounds,
+            reader=reader_of(hers, "a.csv", self.allow_no_errors),
+        )
         rules = AliceRules(**self.rules | (bobs_rules or {}))
-        policy = Policy(rules, fixed_code(rules), _reader(his, "b.csv"))
+        policy = Policy(rules, fixed_code(rules), reader_of(his, "b.csv", self.allow_no_errors))
         alice, bob = run_in_memory(planner, policy, self.stores, lambda: next(self._seeds))
         summary = alice.summary.as_json(planner.rules.protocol)
         assert alice.done == bob.done
@@ -65,7 +82,7 @@ class RecordedLink:
         return [(dict(store.state.heads), dict(store.state.tails)) for store in self.stores]
 
 
-def _reader(recording, name):
+def reader_of(recording, name, allow_no_errors=False):
     if isinstance(recording, np.ndarray):
         recording = SiftedBits.of(Bits.pack(recording))
-    return RecordingReader(recording, name)
+    return RecordingReader(recording, name, allow_no_errors)

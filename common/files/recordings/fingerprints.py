@@ -9,13 +9,13 @@ the very first position always counts.
 """
 
 import hmac
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
 
-from qke.common.bits import Bits, Words
+from qke.common.bits import Bits, Words, bytes_for
 from qke.common.files.recordings.binary import reverse_each_byte
 from qke.common.files.recordings.measurements import SiftedBits
 from qke.common.kernels.jit import kernel
@@ -37,17 +37,63 @@ _BITS_AT_ONCE = 1 << 23
 # Short enough that some windows escape an error rate of 11%.
 _OPENING_WINDOW_BITS = 32
 OPENING_BITS = 1 << 14
+WINDOW_BITS = 128
+
+
+class OtherBitOrder(SiftedBits):
+    """The whole bytes of a string, each read backwards."""
+
+    def __init__(self, bits: SiftedBits) -> None:
+        super().__init__(bits.length // 8 * 8)
+        self._bits = bits
+
+    def _read(self, start: int, count: int) -> Bits:
+        spare = start % 8
+        whole = self._bits.read(start - spare, 8 * bytes_for(spare + count))
+        return Bits(reverse_each_byte(whole.data), whole.length)[spare : spare + count]
 
 
 def recording_fingerprints(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
     """Ascending positions and their fingerprints. A repeat is given at its first position."""
-    return _fingerprints(bits, secret, lambda piece: piece)
+    return _fingerprints(bits, secret, inverted=False)
 
 
-def lookalike_fingerprints(bits: SiftedBits, secret: bytes) -> Integers:
-    """For look-up only: the fingerprints if inverted, if in the other bit order, and if both."""
-    forms = (Bits.__invert__, _other_bit_order, lambda piece: ~_other_bit_order(piece))
-    return np.unique(np.concatenate([_fingerprints(bits, secret, form)[1] for form in forms]))
+def lookalike_fingerprints(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
+    """For look-up only: positions and fingerprints if inverted, in the other bit order, or both."""
+    reordered = OtherBitOrder(bits)
+    forms = ((bits, True), (reordered, False), (reordered, True))
+    positions, fingerprints = zip(
+        *(_fingerprints(form, secret, flip) for form, flip in forms), strict=True
+    )
+    return np.concatenate(positions), np.concatenate(fingerprints)
+
+
+def is_full_anchor(bits: SiftedBits, position: int) -> bool:
+    """Whether the fingerprint at this position is found far from the start of a recording too."""
+    return int.from_bytes(bits.read(position, _ANCHOR_BITS).data, "little") == _ANCHOR
+
+
+def window_fingerprints(
+    bits: SiftedBits, start: int, stop: int, secret: bytes
+) -> tuple[Integers, Integers]:
+    """The positions from `start` to `stop` where a varied window starts, and its fingerprint.
+
+    A window and its inverse have one fingerprint.
+    """
+    start, stop = max(0, start), min(stop, bits.length - WINDOW_BITS + 1)
+    if start >= stop:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    piece = bits.read(start, stop - start + WINDOW_BITS - 1)
+    windows = _windows(np.append(piece.words(), np.uint64(0)), np.arange(stop - start))
+    windows ^= -(windows[:, :1] & np.uint64(1))
+    varied = np.flatnonzero(is_varied(np.bitwise_count(windows).sum(axis=1), WINDOW_BITS))
+    return start + varied, encrypt(windows[varied], secret, b"qke window fingerprints")
+
+
+def pieces(bits: SiftedBits) -> Iterator[tuple[int, Bits]]:
+    """Parts that fit in memory, with their starts. They overlap by a fingerprint's span."""
+    for start in range(0, bits.length, _BITS_AT_ONCE):
+        yield start, bits.read(start, min(_BITS_AT_ONCE + 192, bits.length - start))
 
 
 def opening_fingerprints(opening: Bits, secret: bytes) -> Integers:
@@ -59,58 +105,54 @@ def opening_fingerprints(opening: Bits, secret: bytes) -> Integers:
     count = min(len(opening), OPENING_BITS) // _OPENING_WINDOW_BITS
     windows = np.frombuffer(opening.data, "<u4", count)
     blocks = np.stack((windows, np.arange(count)), axis=1).astype("<u8")
-    varied = _is_varied(np.bitwise_count(windows), _OPENING_WINDOW_BITS)
-    return _encrypt(blocks[varied], secret, b"qke opening marks")
+    varied = is_varied(np.bitwise_count(windows), _OPENING_WINDOW_BITS)
+    return encrypt(blocks[varied], secret, b"qke opening marks")
 
 
-def _is_varied(ones: NDArray[np.integer], bits: int) -> NDArray[np.bool_]:
+def is_varied(ones: NDArray[np.integer], bits: int) -> NDArray[np.bool_]:
     """Unrelated recordings may both hold a run of one value, such as padding."""
     return (ones >= bits // 4) & (ones <= bits - bits // 4)
 
 
-def _encrypt(blocks: Words, secret: bytes, purpose: bytes) -> Integers:
+def encrypt(blocks: Words, secret: bytes, purpose: bytes) -> Integers:
     # Each window is one block, so ECB is just the block cipher.
     cipher = Cipher(algorithms.AES(hmac.digest(secret, purpose, "sha256")), modes.ECB())
     return np.frombuffer(cipher.encryptor().update(blocks.tobytes()), "<i8")[::2].copy()
 
 
-def _other_bit_order(piece: Bits) -> Bits:
-    whole_bytes = piece.length // 8
-    return Bits(reverse_each_byte(piece.data[:whole_bytes]), 8 * whole_bytes)
-
-
-def _fingerprints(
-    bits: SiftedBits, secret: bytes, form: Callable[[Bits], Bits]
-) -> tuple[Integers, Integers]:
+def _fingerprints(bits: SiftedBits, secret: bytes, inverted: bool) -> tuple[Integers, Integers]:
     position_parts, fingerprint_parts = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     last_anchor = -_LEAST_GAP_BITS
-    for start in range(0, bits.length, _BITS_AT_ONCE):
-        piece = form(bits.read(start, min(_BITS_AT_ONCE + 192, bits.length - start)))
+    for start, piece in pieces(bits):
         count = min(_BITS_AT_ONCE, piece.length - FINGERPRINT_SPAN_BITS + 1)
         if count <= 0:
             break
-        words = np.append(piece.words(), np.uint64(0))
+        words = np.append((~piece if inverted else piece).words(), np.uint64(0))
         anchors, last_anchor = _find_anchors(words, count, _ANCHOR_BITS, last_anchor)
         last_anchor -= _BITS_AT_ONCE
         if start == 0:
             early, _ = _find_anchors(words, min(count, _START_BITS), _SHORT_ANCHOR_BITS, 0)
             anchors = np.unique(np.concatenate([[0], early, anchors]))
         windows = _windows(words, anchors + _ANCHOR_BITS)
-        varied = _is_varied(np.bitwise_count(windows).sum(axis=1), 128)
+        varied = is_varied(np.bitwise_count(windows).sum(axis=1), 128)
         anchors, windows = anchors[varied], windows[varied]
         position_parts.append(start + anchors)
-        fingerprint_parts.append(_encrypt(windows, secret, b"qke recording marks"))
+        fingerprint_parts.append(encrypt(windows, secret, b"qke recording marks"))
     positions, fingerprints = np.concatenate(position_parts), np.concatenate(fingerprint_parts)
     first_times = np.sort(np.unique(fingerprints, return_index=True)[1])
     return positions[first_times], fingerprints[first_times]
 
 
 def _windows(words: Words, starts: Integers) -> Words:
-    at = (starts // 64)[:, None] + np.arange(2)
-    shifts = (starts % 64).astype(np.uint64)[:, None]
+    return words_at(words, starts[:, None] + np.array([0, 64]))
+
+
+def words_at(words: Words, starts: Integers) -> Words:
+    """The 64 bits from each start. `words` needs a spare word at its end."""
+    at, shifts = starts // 64, (starts % 64).astype(np.uint64)
     # In two steps, because a shift by 64 is not defined.
-    windows: Words = words[at] >> shifts | words[at + 1] << np.uint64(1) << np.uint64(63) - shifts
-    return windows
+    found: Words = words[at] >> shifts | words[at + 1] << np.uint64(1) << np.uint64(63) - shifts
+    return found
 
 
 @kernel

@@ -85,4 +85,4 @@ def test_bits_that_a_failed_try_made_public_never_become_key():
     assert "an earlier try made public" in link.fail(*joined)
     mended = link.run(HERS[:50_000], HIS[:50_000])
     assert mended["key_bits"]
-    assert mended["calibration_bits"] > public > 0
+    assert mended["calibration_bits"] >= public > 0

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,11 +9,11 @@ import pytest
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.protocol.reconciliation import MAX_TRIPS, Corrector, Discloser, ReconciliationFailed
-from qke.common.security.finite_plan import plan_round
+from qke.common.security.leak_plan import plan_leak
 
 
 def parties(plan, qber, threads=1):
-    rng, n = np.random.default_rng(5), plan.bound.n
+    rng, n = np.random.default_rng(5), plan.n
     alice = rng.integers(0, 2, n, np.uint8)
     bob = alice.copy()
     bob[rng.choice(n, round(qber * n), replace=False)] ^= 1
@@ -32,7 +33,7 @@ def converse(discloser, corrector, messages):
     + [(10**6, qber) for qber in (0, 0.001, 0.005, 0.013, 0.035, 0.07, 0.1)],
 )
 def test_bob_ends_with_alices_bits_under_the_cap(m, qber):
-    plan = plan_round(m, qber, 10**6, 1e-10)
+    plan = plan_leak(m, qber, 10**6, m)
     alice, discloser, corrector = parties(plan, qber)
     messages = converse(discloser, corrector, [])
     assert np.array_equal(corrector.corrected(), alice)
@@ -40,11 +41,11 @@ def test_bob_ends_with_alices_bits_under_the_cap(m, qber):
 
 
 def test_failed_blocks_are_saved_by_more_syndrome_on_any_number_of_threads():
-    plan = plan_round(10**6, 0.02, 10**6, 1e-10)
+    plan = plan_leak(10**6, 0.02, 10**6, 10**6)
     lean = {"first_rows": int(0.9 * plan.first_rows), "leak_bits": int(1.04 * plan.leak_bits)}
     transcripts = []
     for threads in (1, 2):
-        alice, discloser, corrector = parties(plan.model_copy(update=lean), 0.02, threads)
+        alice, discloser, corrector = parties(replace(plan, **lean), 0.02, threads)
         transcripts.append(converse(discloser, corrector, []))
         assert np.array_equal(corrector.corrected(), alice)
         assert 2 < corrector.trips <= MAX_TRIPS
@@ -52,7 +53,7 @@ def test_failed_blocks_are_saved_by_more_syndrome_on_any_number_of_threads():
 
 
 def test_far_more_errors_than_planned_abort_under_the_cap():
-    plan = plan_round(600_000, 0.02, 10**6, 1e-10)
+    plan = plan_leak(600_000, 0.02, 10**6, 600_000)
     _, discloser, corrector = parties(plan, 0.03)
     messages = []
     with pytest.raises(ReconciliationFailed):
@@ -63,7 +64,7 @@ def test_far_more_errors_than_planned_abort_under_the_cap():
 
 
 def test_alice_stops_at_the_cap_whatever_bob_asks():
-    plan = plan_round(10**6, 0.02, 10**6, 1e-10)
+    plan = plan_leak(10**6, 0.02, 10**6, 10**6)
     _, discloser, _ = parties(plan, 0)
     disclosed = len(discloser.first())
     with pytest.raises(ReconciliationFailed):
@@ -73,7 +74,7 @@ def test_alice_stops_at_the_cap_whatever_bob_asks():
 
 
 def test_messages_of_the_wrong_size_are_the_peers_fault():
-    _, discloser, corrector = parties(plan_round(20_000, 0.02, 10**6, 1e-10), 0.02)
+    _, discloser, corrector = parties(plan_leak(20_000, 0.02, 10**6, 20_000), 0.02)
     for request in (Bits(), Bits(b"\0", 1), Bits(b"\3", 2)):
         with pytest.raises(PeerError):
             discloser.answer(request)
@@ -86,12 +87,12 @@ import hashlib
 import numpy as np
 from qke.common.bits import Bits
 from qke.common.hashing import carryless
-from qke.common.security.finite_plan import plan_round
+from qke.common.security.leak_plan import plan_leak
 from qke.common.protocol.reconciliation import Corrector, Discloser
 from qke.common.hashing.privacy_amplification import toeplitz_hash
 
-plan, rng = plan_round(50_000, 0.03, 10**6, 1e-10), np.random.default_rng(1)
-n = plan.bound.n
+plan, rng = plan_leak(50_000, 0.03, 10**6, 50_000), np.random.default_rng(1)
+n = plan.n
 alice = rng.integers(0, 2, n, np.uint8)
 syndrome = Discloser(plan, alice).first()
 corrector = Corrector(plan, alice ^ (rng.random(n) < 0.03), 0.03)

@@ -201,10 +201,9 @@ def proposal(protocol, path, value, round=1):
         ("improved", "terms.code.name", "PG1(2,9)"),
         ("improved", "terms.code.name", "EG1(9999,9999)"),
         ("improved", "terms.code.name", "PG1(2,5,9999,9999)"),
-        ("finite-key", "terms.plan.m", 2**40),
-        ("finite-key", "terms.plan.first_rows", 2**30),
-        ("finite-key", "terms.plan.t", 2**30),
-        ("finite-key", "terms.plan.leak_bits", 2**40),
+        ("finite-key", "terms.sifted_bits", 2**40),
+        ("finite-key", "terms.epsilon", 0.5),
+        ("finite-key", "terms.code_version", 2**40),
     ],
 )
 def test_a_size_past_its_limit_is_refused_before_anything_is_built(protocol, path, value):
@@ -245,3 +244,24 @@ def test_the_channel_checks_a_count_against_the_bytes_that_came():
     with allocating_less_than(1 << 20), pytest.raises(PeerError):
         line.receive(Prepare(batch=bytes(16), count=MAX_QUBITS, bits=b"", bases=b""))
     assert line.qubits_held == 0
+
+
+@pytest.mark.parametrize(
+    "change", [{"first_rows": 2**30}, {"first_rows": 0}, {"leak_bits": 2**40}, {"leak_bits": 1}]
+)
+def test_a_cap_that_does_not_fit_ends_the_connection(change):
+    number = last_of("finite-key", "leak_cap")
+    frame = msgpack.packb(msgpack.unpackb(conversation("finite-key")[number]) | change)
+    assert "a leak_cap" in run_with("finite-key", {number: [frame]}).errors[0][1]
+
+
+def test_a_peer_of_version_1_is_told_both_versions():
+    hello = msgpack.unpackb(conversation("improved")[0]) | {"version": 1}
+    with pytest.raises(
+        wire.OtherVersion, match=r"speaks version 1 .* this service version 2"
+    ) as error:
+        wire.decode(msgpack.packb(hello))
+    # Version 1 logs the first 60 characters of an unknown field's name.
+    reply = msgpack.unpackb(error.value.reply)
+    assert reply["version"] == 1
+    assert "version 2, you version 1" in list(reply)[-1][:60]

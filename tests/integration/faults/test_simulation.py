@@ -146,10 +146,10 @@ def recovery_does_not_catch_up(monkeypatch):
 
 
 def an_abort_quotes_raw_bits(monkeypatch):
-    def compare_samples(report, ours, theirs):
-        real(report, ours, theirs)
+    def compare_samples(report, sifted, ours, theirs):
+        real(report, sifted, ours, theirs)
         if report.qber > 0.1:
-            raise Aborted("too_many_errors", f"our sample begins {ours.data[:16].hex()}")
+            raise Aborted("too_many_errors", f"our sample begins {ours.bits.data[:16].hex()}")
 
     real = checks.compare_samples
     monkeypatch.setattr(checks, "compare_samples", compare_samples)

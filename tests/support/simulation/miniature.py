@@ -2,20 +2,21 @@
 
 import functools
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import numpy as np
 
-from qke.alice import protocol as alice
-from qke.alice.planning import shares, sizing
-from qke.bob import protocol as bob
+from qke.alice import commit as alice
+from qke.alice import finite_key
+from qke.alice.planning import finite_sizing, shares, sizing
+from qke.bob import commit as bob
 from qke.channel import simulator
 from qke.common.bits import Bits
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import authentication, extraction
 from qke.common.randomness import Randomness
-from qke.common.security import finite_plan, parameter_estimation
+from qke.common.security import finite_plan, leak_plan, parameter_estimation
 from qke.common.settings import AliceRules
 
 SAMPLE_BITS = 2048
@@ -59,19 +60,27 @@ def _transmit(fibre, bits, _bases, _measured_in, randomness):
     return bits ^ Bits.first(errors, len(bits)), Bits.first(arrived, len(bits))
 
 
-@functools.cache
-def _plan(bits, qber, epsilon):
+def _lean_plan(n, _qber, _known_bits, _entropy_bits):
     """With too short a first syndrome, so that Bob asks for more as he does in a long round."""
-    plan = finite_plan.plan_round(bits, qber, SAMPLE_BITS, epsilon)
-    return plan.model_copy(update={"first_rows": plan.first_rows * 3 // 5})
+    return replace(_plan(n // 256), n=n)
+
+
+@functools.cache
+def _plan(columns):
+    plan = leak_plan.plan_leak(256 * columns + 256, 1 / 64, SAMPLE_BITS, 10**6)
+    return replace(plan, first_rows=max(12, plan.first_rows // 2))
+
+
+_SAMPLE = finite_plan.SamplePlan((0.25, 0.25), 0, 0.0, 0, 2000)
+
+
+def _fixed_sample(parts, _epsilon):
+    return replace(_SAMPLE, key_bits=0) if parts[0].qber > 0.1 else _SAMPLE
 
 
 @contextmanager
 def small_rounds():
     correct = extraction.correct
-
-    def coarse_plan(bits, qber, _known_from, epsilon):
-        return _plan(bits, 0.25 if qber > 0.1 else 1 / 64, epsilon)
 
     def correct_most(*arguments):
         blocks, decoded = correct(*arguments)
@@ -81,9 +90,10 @@ def small_rounds():
     with ExitStack() as stack:
         for owner, name, value in (
             (parameter_estimation, "_SMALLEST_SAMPLE", SAMPLE_BITS),
-            (sizing.PaperSizing, "calibration_bits", SAMPLE_BITS),
-            (sizing.FiniteSizing, "calibration_bits", SAMPLE_BITS),
-            (sizing, "plan_round", coarse_plan),
+            (sizing.Sizing, "calibration_bits", SAMPLE_BITS),
+            (finite_sizing, "plan_sample", _fixed_sample),
+            (finite_key, "plan_sample", _fixed_sample),
+            (finite_key, "plan_leak", _lean_plan),
             (simulator, "transmit", _transmit),
             (extraction, "correct", correct_most),
             (shares, "RESERVE_GOAL", RESERVE_BITS),

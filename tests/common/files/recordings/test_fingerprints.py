@@ -69,13 +69,17 @@ def test_a_changed_copy_shares_fingerprints(copy):
 def test_other_bits_or_another_secret_share_none():
     assert fingerprint_set(BITS).isdisjoint(fingerprint_set(OTHER))
     assert fingerprint_set(BITS).isdisjoint(fingerprint_set(BITS, b"another secret"))
-    assert fingerprint_set(BITS).isdisjoint(lookalike_fingerprints(sifted(OTHER), SECRET).tolist())
+    assert fingerprint_set(BITS).isdisjoint(
+        lookalike_fingerprints(sifted(OTHER), SECRET)[1].tolist()
+    )
 
 
 def test_inverted_and_reordered_copies_are_lookalikes():
     reordered = BITS.reshape(-1, 8)[:, ::-1].ravel()
     for copy in (1 - BITS, reordered, 1 - reordered):
-        assert fingerprint_set(BITS) <= set(lookalike_fingerprints(sifted(copy), SECRET).tolist())
+        assert fingerprint_set(BITS) <= set(
+            lookalike_fingerprints(sifted(copy), SECRET)[1].tolist()
+        )
 
 
 @pytest.mark.parametrize("pattern", ["01", ANCHOR, ANCHOR + "01" * 150])
@@ -102,3 +106,12 @@ def test_opening_fingerprints_match_a_plain_reference():
 def test_fingerprints_need_one_whole_span():
     assert len(fingerprint_set(BITS[:FINGERPRINT_SPAN_BITS])) == 1
     assert not fingerprint_set(BITS[: FINGERPRINT_SPAN_BITS - 1])
+
+
+def test_window_fingerprints_match_a_plain_reference():
+    key = hmac.digest(SECRET, b"qke window fingerprints", "sha256")
+    cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
+    blocks = [cipher.update(Bits.pack(BITS[at : at + 128] ^ BITS[at]).data) for at in range(3, 173)]
+    positions, found = fingerprints.window_fingerprints(sifted(BITS[:300]), 3, 1000, SECRET)
+    assert positions.tolist() == list(range(3, 173))
+    assert found.tolist() == [int.from_bytes(block[:8], "little", signed=True) for block in blocks]

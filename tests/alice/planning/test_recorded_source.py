@@ -20,7 +20,7 @@ def number(pattern, text):
         ("improved", 100_000, 40_000),
         ("improved", 1_000_000, 450_000),
         ("finite-key", 15_000, 1_000),
-        ("finite-key", 100_000, 28_000),
+        ("finite-key", 100_000, 46_000),
         ("finite-key", 1_000_000, 450_000),
     ],
 )
@@ -54,7 +54,7 @@ def test_one_preshared_bit_is_enough():
 @pytest.mark.parametrize("qber", [0.0, 0.01, 0.02])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_recording_of_the_stated_length_gives_key(protocol, qber, seed):
-    link = RecordedLink(protocol=protocol)
+    link = RecordedLink(protocol=protocol, allow_no_errors=not qber)
     hers, his = sifted_pair(500_000, qber, seed)
     complaint = link.fail(hers[:2000], his[:2000])
     assert complaint.startswith("too_few_sifted: the recording is too short for any key")

@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from qke.alice.planning.planner import Planner
-from qke.alice.planning.rationed_planner import KEPT_KAPPA_BITS, KEPT_TAG_BITS, RationedPlanner
+from qke.alice.planning.rationed_sizing import KEPT_KAPPA_BITS, KEPT_TAG_BITS
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.randomness import Randomness
@@ -37,7 +37,7 @@ def test_original_rests_while_improved_can_still_run(code, spare_kappa, rounds):
     state = StoreState(link="00", role="alice", secret="00")
     state.tails.update(kappa=KEPT_KAPPA_BITS + spare_kappa, tags=RESERVE_BITS)
     original = AliceRules(protocol="original", code=code, round_bits=22_000)
-    assert len(list(plans(RationedPlanner(original, state), state))) == rounds
+    assert len(list(plans(Planner(original, state, rationed=True), state))) == rounds
     assert state.level("kappa") >= KEPT_KAPPA_BITS and state.level("tags") >= KEPT_TAG_BITS
     improved = Planner(AliceRules(code=code, round_bits=22_000), state)
     assert next(plans(improved, state)).draft.net_key_bits > TAG_KEY_BITS

@@ -1,0 +1,96 @@
+"""Alice's side of a finite-key round, from step 6 on. docs/finite-key.md explains it. No I/O."""
+
+from copy import deepcopy
+
+from qke.alice.commit import seal_and_commit
+from qke.alice.planning.finite_sizing import expectations
+from qke.alice.planning.history import ErrorHistory
+from qke.common.bits import BitArray, Bits
+from qke.common.decoding.schedule import ReconciliationFailed
+from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.limits import SHARE_STEPS
+from qke.common.protocol import checks, finite_round
+from qke.common.protocol.messages import (
+    BasisSample,
+    Disclosure,
+    LeakCap,
+    Reconciled,
+    Request,
+    SampleReply,
+    Verification,
+    Verified,
+)
+from qke.common.protocol.reconciliation import Discloser
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.terms import FiniteTerms
+from qke.common.protocol.wire import read_bits
+from qke.common.security.finite_plan import plan_sample, pooled_estimate
+from qke.common.security.key_length import Budget
+from qke.common.security.leak_plan import LeakPlan, plan_leak
+
+
+def finite_key(
+    round: Round, terms: FiniteTerms, sifted: Sifted, earlier: ErrorHistory
+) -> Steps[None]:
+    """`earlier` holds only what other rounds' samples made public, so it leaks nothing here."""
+    report, errors = round.report, deepcopy(earlier)
+    sifted = finite_round.begin(round, terms, sifted)
+
+    # Step 6, parameter estimation: the sample's errors set the length of the key.
+    seed, shares = round.randomness.token(), _test_shares(sifted, errors, terms.epsilon)
+    division = finite_round.divide(sifted, seed, shares)
+    sample = division.sample
+    round.send(BasisSample(round=round.number, seed=seed, shares=shares, bits=sample.bits.data))
+    bits = division.key_bits()
+    reply = yield from round.expect(SampleReply)
+    checks.compare_samples(report, sifted, sample, read_bits(reply.bits, len(sample)))
+    entropy_bits = finite_round.estimate_entropy(report, terms, division)
+
+    # The cap on the leak is settled before the first syndrome, and charged whole.
+    errors.observe(report, memory=1.0)
+    counts = [tally.bits for tally in finite_round.tallies(report, division)]
+    qber, known_bits = pooled_estimate(expectations(counts, errors))
+    plan = plan_leak(len(bits), qber, known_bits, entropy_bits)
+    key_bits = finite_round.settle_length(report, terms, entropy_bits, plan)
+    round.send(
+        LeakCap(round=round.number, qber=qber, leak_bits=plan.leak_bits, first_rows=plan.first_rows)
+    )
+    yield from _reconcile(round, plan, bits)
+
+    # In place of step 10: one universal hash of the whole round.
+    packed, t = Bits.pack(bits), Budget.of(terms.epsilon).t
+    hash_seed = round.randomness.bits(seed_bits(plan.n, t))
+    extractor_seed = round.randomness.bits(seed_bits(plan.n, key_bits))
+    round.send(
+        Verification(
+            round=round.number,
+            seed=hash_seed.data,
+            hash=toeplitz_hash(packed, hash_seed, t).data,
+            extractor_seed=extractor_seed.data,
+        )
+    )
+
+    # In place of step 11, privacy amplification: C2 is a random Toeplitz code, and needs no κ.
+    key = toeplitz_hash(packed, extractor_seed, key_bits)
+    yield from round.expect(Verified)
+    yield from seal_and_commit(round, 0, lambda _: key)
+
+
+def _test_shares(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[int]:
+    in_x = sifted.bases.count() if sifted.bases else None
+    counts = [len(sifted)] if in_x is None else [len(sifted) - in_x, in_x]
+    plan = plan_sample(expectations(counts, errors), epsilon)
+    return [round(share * SHARE_STEPS) for share in plan.shares]
+
+
+def _reconcile(round: Round, plan: LeakPlan, bits: BitArray) -> Steps[None]:
+    # Steps 7 to 9, on a long code: a block that fails gets more syndrome, up to the cap.
+    discloser = Discloser(plan, bits)
+    round.send(Disclosure(round=round.number, bits=discloser.first().data))
+    while isinstance(reply := (yield from round.expect(Request, Reconciled)), Request):
+        try:
+            more = discloser.answer(read_bits(reply.bits, discloser.request_bits))
+        except ReconciliationFailed as failure:
+            raise Aborted("reconciliation", str(failure)) from None
+        round.send(Disclosure(round=round.number, bits=more.data))

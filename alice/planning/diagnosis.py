@@ -1,0 +1,121 @@
+"""Why a recording gives no key, and what its user can do about it. No I/O."""
+
+import math
+from dataclasses import replace
+
+from qke.alice.planning.history import ErrorHistory
+from qke.alice.planning.sizing import Outlook, Sizing
+from qke.alice.planning.source import describe_errors
+from qke.common.limits import MAX_ROUND_BITS
+from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.round import Aborted
+from qke.common.security.leak_plan import upper_rate
+from qke.common.settings import AliceRules
+
+_SMALLEST_CALIBRATION = 1024
+# A stated length allows for an error rate this many standard deviations above the estimate, and
+# for the luck of the next estimate and of sifting.
+_DOUBT = 3.0
+_MARGIN = 1.25
+# No protocol here makes key above 11%, and wrong files give far more.
+_SUSPECT_RATE = 0.35
+_UNSIFTED_RATE = 0.2
+_FINITE_KEY_REACH = 0.09
+
+
+def calibration_size(round_bits: int) -> int:
+    """An estimate from c bits costs a round of n about 4n/√c, so c + 4n/√c is least here."""
+    return max(_SMALLEST_CALIBRATION, math.ceil((2 * round_bits) ** (2 / 3)))
+
+
+def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: int) -> Aborted:
+    rules, errors = sizing.rules, outlook.errors
+    unlimited = type(sizing)(
+        rules.model_copy(update={"round_bits": MAX_ROUND_BITS}), sizing.fixed, kappa
+    )
+
+    def length_for(qber: float) -> tuple[int, int] | None:
+        """A round that gives key, and the recording that holds it."""
+        if (needed := _shortest_round(unlimited, outlook, qber, kappa)) is None:
+            return None
+        needed = math.ceil(_MARGIN * needed)
+        return needed, needed + calibration_size(needed) + max(
+            reader.position, calibration_size(needed)
+        )
+
+    worst = max(errors.in_each_basis(), key=lambda each: each.rate)
+    sure = length_for(upper_rate(worst.rate, worst.trials, _DOUBT))
+    lengths, condition = sure or length_for(worst.rate), describe_errors(errors, 1)
+    if lengths is None:
+        # A file that no error rate could save is too short first, whatever else is wrong with it.
+        least = _shortest_round(unlimited, outlook, 0.0, kappa)
+        if least is None or least <= reader.length:
+            return too_many_errors(outlook, rules)
+        lengths, condition = length_for(0.0) or (least, least), "even without errors"
+    needed, length = lengths
+    remedy = f"--round-bits {min(needed, MAX_ROUND_BITS)}" if needed > sizing.wanted_bits else ""
+    if remedy and reader.length >= length:
+        return Aborted("too_many_errors", f"{condition}, key needs {remedy}{_hint(outlook, rules)}")
+    rows = math.ceil(length * reader.rows / reader.length)
+    public = reader.public_bits
+    return Aborted(
+        "too_few_sifted",
+        f"the recording is too short for any key: it holds {reader.length:,} sifted bits, "
+        + (f"of which an earlier run made {public:,} public, " if public else "")
+        + f"and {condition} it would need {length:,}"
+        + ("" if sure else " or more")
+        + (f" (about {rows:,} rows of Alice's)" if rows != length else "")
+        + (f", with {remedy}" if remedy else "")
+        + _hint(outlook, rules),
+    )
+
+
+def too_many_errors(outlook: Outlook, rules: AliceRules) -> Aborted:
+    errors, hint = outlook.errors, _hint(outlook, rules)
+    qber, worst = errors.overall.rate, max(each.rate for each in errors.in_each_basis())
+    best = min(each.rate for each in errors.in_each_basis())
+    if outlook.z_share in (0, 1):
+        return Aborted(
+            "too_few_sifted",
+            f"every sifted bit is in {'Z' if outlook.z_share else 'X'}, and a single basis "
+            "cannot show an eavesdropper, so no key can be made; measure in both",
+        )
+    if best > 1 - _SUSPECT_RATE:
+        hint = "; near 100%, one file's bits are probably inverted"
+    elif worst > 1 - _SUSPECT_RATE and best < _UNSIFTED_RATE:
+        hint = "; near 100% in one basis, its two states are probably swapped in one file"
+    elif worst > _UNSIFTED_RATE and best < _FINITE_KEY_REACH:
+        hint = f"; an eavesdropper who measures in the quiet basis leaves just this{hint}"
+    elif qber > _SUSPECT_RATE:
+        hint = (
+            "; near 50%, the files are probably misaligned: check that they come from one run, "
+            "and agree on the first row, the index, the bit order and the names of the states"
+        )
+    elif qber > _UNSIFTED_RATE and outlook.z_share is None:
+        hint = "; near 25%, the bits may not be sifted yet, and then need a basis column"
+    elif rules.protocol != "finite-key" and worst < _FINITE_KEY_REACH:
+        hint = hint or "; --protocol finite-key stands more errors"
+    return Aborted("too_many_errors", f"no key can be made {describe_errors(errors, 1)}{hint}")
+
+
+def _hint(outlook: Outlook, rules: AliceRules) -> str:
+    share = outlook.z_share
+    if rules.protocol == "finite-key" or share is None or 0.4 < share < 0.6:
+        return ""
+    return f"; {share:.0%} of the sifted bits are in Z, and --protocol finite-key is made for that"
+
+
+def _shortest_round(sizing: Sizing, outlook: Outlook, qber: float, kappa: int) -> int | None:
+    """The fewest sifted bits that give key at this error rate, to within 3%."""
+
+    def suffices(room: int) -> bool:
+        errors = ErrorHistory.at(qber, calibration_size(room))
+        return sizing.gives_key(room, replace(outlook, errors=errors), kappa)
+
+    too_few, enough = 500, MAX_ROUND_BITS
+    if qber > _SUSPECT_RATE or not suffices(enough):
+        return None
+    while enough > 1.03 * too_few:
+        middle = math.isqrt(too_few * enough)
+        too_few, enough = (too_few, middle) if suffices(middle) else (middle, enough)
+    return enough

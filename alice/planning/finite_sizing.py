@@ -1,0 +1,60 @@
+"""The terms of a finite-key round, and what its sample should expect. No I/O."""
+
+import math
+from dataclasses import replace
+
+from qke.alice.planning.history import ErrorHistory
+from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.common.codes.assisted import Code
+from qke.common.codes.long_design import load_design
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.protocol.terms import FiniteTerms
+from qke.common.security.finite_plan import Expectation, plan_sample, smallest_round
+from qke.common.settings import AliceRules
+
+
+class FiniteSizing(Sizing):
+    # Bob decodes one round while Alice prepares or hashes the other.
+    window = 2
+
+    def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
+        super().__init__(rules, fixed, kappa)
+        self.wanted_bits = rules.full_round_bits
+
+    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
+        # The length follows the round's own sample, so leave room for its luck.
+        if room <= TAG_KEY_BITS or (key_bits := self._key_bits(room, outlook)) <= 2 * TAG_KEY_BITS:
+            return None
+        terms = FiniteTerms(
+            sifted_bits=room, epsilon=self.rules.epsilon, code_version=load_design().version
+        )
+        return Draft(
+            terms,
+            sifted_bits=room,
+            spare_bits=4 * math.isqrt(room),
+            net_key_bits=key_bits - TAG_KEY_BITS,
+        )
+
+    def smallest_round(self, outlook: Outlook, kappa: int) -> int | None:
+        # A little more than the estimate, since the next one will differ.
+        errors = outlook.errors
+        known_from = max(errors.overall.trials, 2000)
+        worst = max(each.rate for each in errors.in_each_basis())
+        qber = min(1.0, worst + 3 * math.sqrt(worst / known_from))
+        feared = replace(outlook, errors=ErrorHistory.at(qber, known_from))
+        return smallest_round(lambda room: self._key_bits(room, feared), 3 * TAG_KEY_BITS)
+
+    def _key_bits(self, room: int, outlook: Outlook) -> int:
+        share = outlook.z_share
+        counts = [room] if share is None else [share * room, (1 - share) * room]
+        return plan_sample(expectations(counts, outlook.errors), self.rules.epsilon).key_bits
+
+
+def expectations(counts: list[float] | list[int], errors: ErrorHistory) -> list[Expectation]:
+    """`counts` is the bits in Z and in X, or all of them as one."""
+    if len(counts) == 1:
+        return [Expectation(counts[0], errors.overall.rate, errors.overall.trials)]
+    return [
+        Expectation(count, likely.rate, own.trials)
+        for count, likely, own in zip(counts, errors.in_each_basis(), errors.bases, strict=True)
+    ]

@@ -1,0 +1,104 @@
+"""The terms of a round of the paper's protocols: a code, its blocks and a sample. No I/O."""
+
+from qke.alice.planning.code_choice import choose_code
+from qke.alice.planning.history import Frequency
+from qke.alice.planning.shares import KappaGoal
+from qke.alice.planning.sizing import Draft, Outlook, Sizing, too_small
+from qke.common.codes.assisted import Code
+from qke.common.codes.gf2 import STRIP_COLUMNS
+from qke.common.errors import InputError, StoreError
+from qke.common.files.matrices.library import load_code
+from qke.common.keys.recovery import START_OVER
+from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.limits import WINDOW
+from qke.common.protocol.agreed_code import check_bit_count, identity
+from qke.common.protocol.terms import PaperTerms
+from qke.common.security.parameter_estimation import abort_threshold, sample_size
+from qke.common.settings import AliceRules
+
+
+class PaperSizing(Sizing):
+    def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
+        super().__init__(rules, fixed, kappa)
+        # In `original`, κ is spent before the commit puts rounds in order.
+        self.window = 1 if rules.protocol == "original" else WINDOW
+        self.wanted_bits = rules.full_round_bits + sample_size(rules.full_round_bits)
+        self._mu = check_bit_count(rules)
+        self._current: str | None = None
+        check_settings(rules, fixed, kappa)
+
+    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
+        block_room = room - sample_size(min(room, self.rules.full_round_bits))
+        if block_room <= 0:
+            return None
+        code = self._code(outlook.errors.overall, kappa, block_room)
+        full_blocks = block_room // code.n
+        if full_blocks < _fewest_blocks(code, self._mu):
+            return None
+        # A few blocks past the last whole strip would cost as much as another strip.
+        if self.rules.round_bits is None and full_blocks % STRIP_COLUMNS < full_blocks / 8:
+            full_blocks -= full_blocks % STRIP_COLUMNS
+        return self._draft_with(code, full_blocks, None, kappa - pledged)
+
+    def _draft_with(self, code: Code, full_blocks: int, sample: int | None, kappa: int) -> Draft:
+        blocks = max(1, min(full_blocks, kappa // code.c)) if code.c else full_blocks
+        sample = sample or sample_size(blocks * code.n)
+        terms = PaperTerms(
+            protocol="original" if self.rules.protocol == "original" else "improved",
+            code=identity(code),
+            blocks=blocks,
+            sample_bits=sample,
+            mu=self._mu,
+            threshold=abort_threshold(code.privacy_rate, sample),
+        )
+        # With `auto`, keep enough κ for any code: one that gains key has c < n/2.
+        needed = full_blocks * code.c if self.fixed else self.rules.full_round_bits // 2
+        return Draft(
+            terms,
+            code,
+            sifted_bits=blocks * code.n + sample,
+            spare_bits=sample // 2,  # (2 + 3δ)n qubits a block
+            kappa_bits=blocks * code.c,
+            net_key_bits=blocks * (code.m - code.c - self._mu),
+            kappa_goal=KappaGoal(needed, WINDOW * full_blocks * code.c),
+            is_full=full_blocks * code.c <= kappa,
+        )
+
+    def smallest_round(self, outlook: Outlook, kappa: int) -> int | None:
+        errors = outlook.errors.overall
+        code = self._code(errors, kappa, self.rules.full_round_bits)
+        if errors.rate > abort_threshold(code.privacy_rate, sample_size(0)):
+            return None
+        return sample_size(0) + (_fewest_blocks(code, self._mu) + 1) * code.n
+
+    def _code(self, errors: Frequency, kappa: int, block_bits: int) -> Code:
+        code = self.fixed
+        if code is None:
+            qber = min(errors.rate, 0.5)
+            self._current = choose_code(qber, max(1, kappa), self._mu, block_bits, self._current)
+            code = load_code(self._current)
+        if kappa < code.c:
+            raise StoreError(
+                f"the preshared key is used up, as `original` never replaces it; {START_OVER}"
+            )
+        return code
+
+
+def check_settings(rules: AliceRules, fixed: Code | None, kappa: int) -> None:
+    """Refuse what could never give key under the paper's protocols."""
+    if fixed and kappa < fixed.c:
+        raise InputError(
+            f"{fixed.name} needs c = {fixed.c:,} preshared bits and the seed has {kappa:,}; "
+            "raise --seed-bits, or use a code with a smaller c"
+        )
+    if fixed and abort_threshold(fixed.privacy_rate, sample_size(0)) < 0:
+        raise InputError(f"{fixed.name} removes too little to hide any error rate; use another")
+    code = fixed or load_code("PG1(2,5)")
+    needed = _fewest_blocks(code, check_bit_count(rules)) * code.n
+    if rules.full_round_bits < needed:
+        raise too_small(rules.full_round_bits, needed)
+
+
+def _fewest_blocks(code: Code, mu: int) -> int:
+    """So that a round gains more than its tags cost."""
+    return TAG_KEY_BITS // (code.m - code.c - mu) + 1

@@ -1,0 +1,25 @@
+"""`original` with no end in sight: it replaces nothing, so it has to stop short. No I/O."""
+
+from qke.alice.planning.paper_sizing import PaperSizing
+from qke.alice.planning.shares import RESERVE_GOAL
+from qke.alice.planning.sizing import Draft, Outlook
+from qke.common.keys.state import StoreState
+
+# From this much, `improved` builds both up again in a few rounds.
+KEPT_KAPPA_BITS = 1 << 14
+KEPT_TAG_BITS = RESERVE_GOAL // 2
+NOTICE = (
+    "original adds nothing to the pool and never replaces preshared key, so the link rests "
+    f"once κ is down to {KEPT_KAPPA_BITS:,} bits or the tags' reserve to {KEPT_TAG_BITS:,}; "
+    "improved refills both"
+)
+
+
+class RationedSizing(PaperSizing):
+    def rests(self, state: StoreState) -> bool:
+        one_block = self.fixed.c if self.fixed else 1
+        spare_kappa = state.level("kappa") - KEPT_KAPPA_BITS
+        return spare_kappa < one_block or state.level("tags") <= KEPT_TAG_BITS
+
+    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
+        return super().draft(room, outlook, kappa - KEPT_KAPPA_BITS, pledged)

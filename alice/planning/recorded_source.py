@@ -1,0 +1,97 @@
+"""A recording as the source: it has an end, and each of its bits serves once. No I/O."""
+
+import math
+
+from qke.alice.planning import diagnosis
+from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.alice.planning.source import Source
+from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.round import Aborted, Done
+from qke.common.protocol.terms import Stretch
+from qke.common.randomness import Randomness
+from qke.common.report import RoundReport
+from qke.common.settings import AliceRules
+
+# So many bits without one error mean a rate below 2·10^−4, which no hardware has.
+_TELLING_BITS = 1 << 15
+# Enough of a seldom chosen basis to tell an eavesdropper from bad luck.
+_TELLING_BASIS_BITS = 400
+# A second try does not rest on the first one's luck alone.
+_SECOND_CALIBRATION = 2048
+_LARGEST_CALIBRATION = 1 << 20
+
+
+class RecordedSource(Source):
+    longest_pause = 0.0
+    reader: RecordingReader
+
+    def __init__(self, rules: AliceRules, reader: RecordingReader) -> None:
+        super().__init__(rules)
+        self.reader = reader
+        self._next = 0
+
+    @property
+    def is_calibrated(self) -> bool:
+        if not super().is_calibrated:
+            return False
+        if self.reader.is_spent or not self._left:
+            return True
+        if self.reader.may_be_one_file:
+            return self._next >= min(_TELLING_BITS, self.reader.length // 4)
+        rare, common = sorted(self.errors.bases, key=lambda basis: basis.trials)
+        # Near 100% the states are misnamed, which can be mended, so no more is made public.
+        is_suspect = common.rate < 0.15 < rare.rate < 0.85
+        return not is_suspect or rare.trials >= _TELLING_BASIS_BITS
+
+    def observe(self, report: RoundReport) -> None:
+        if self.reader.is_spent:
+            super().observe(report)
+        else:
+            self.errors.observe(report, memory=1.0)
+
+    def objection(self) -> Aborted | None:
+        return self.reader.objection_to_key()
+
+    def outlook(self) -> Outlook:
+        return Outlook(self.errors, self.reader.z_share)
+
+    def rooms(self, wanted: int) -> list[int]:
+        # Rounds of one size, so that the last is not too short to use. Where those are too short
+        # for key, full ones may still give some.
+        return [self._left // max(1, math.ceil(self._left / wanted)), min(self._left, wanted)]
+
+    def take(self, draft: Draft, randomness: Randomness) -> Stretch:
+        return self._stretch(draft.sifted_bits)
+
+    def take_calibration(self, sizing: Sizing, randomness: Randomness) -> Stretch | None:
+        wanted = sizing.wanted_bits
+        if self.is_calibrated:
+            # The error rate has jumped, or the end is near. It may be better a round further on.
+            if self._left < 1.5 * wanted:
+                self.done = self.done or Done()
+                return None
+            self._next += wanted
+        elif self._next:
+            return self._stretch(min(self._next, _LARGEST_CALIBRATION))
+        count = diagnosis.calibration_size(min(wanted, self._left))
+        if not self._next and (public := self.reader.public_bits):
+            # What an earlier run made public can never be key, and calibrates for nothing.
+            self._next = max(0, public - _LARGEST_CALIBRATION)
+            count = max(count, public - self._next, _SECOND_CALIBRATION)
+        return self._stretch(count)
+
+    def obstacle(self, sizing: Sizing, kappa: int) -> Aborted:
+        if self.reader.is_spent:
+            return diagnosis.too_many_errors(self.outlook(), self.rules)
+        # Nothing is lost yet, so stop here and let the user mend the files.
+        obstacle = diagnosis.explain(self.reader, self.outlook(), sizing, kappa)
+        self.done = Done(obstacle.reason, obstacle.detail)
+        return obstacle
+
+    @property
+    def _left(self) -> int:
+        return self.reader.length - self._next
+
+    def _stretch(self, count: int) -> Stretch:
+        start, self._next = self._next, self._next + min(count, self._left)
+        return Stretch(start=start, count=self._next - start)

@@ -1,0 +1,64 @@
+"""A source's part of planning: where a round's raw bits come from, and what to expect of them."""
+
+from abc import ABC, abstractmethod
+
+from qke.alice.planning.history import ErrorHistory
+from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.common.errors import InputError
+from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.round import Aborted, Done
+from qke.common.protocol.terms import Qubits, Stretch
+from qke.common.randomness import Randomness
+from qke.common.report import RoundReport
+from qke.common.settings import AliceRules
+
+# After blocks have failed to decode, earlier samples count for this much.
+_DOUBT = 1 / 8
+
+
+class Source(ABC):
+    reader: RecordingReader | None = None
+    longest_pause = 1.0  # seconds, after rounds that abort
+
+    def __init__(self, rules: AliceRules) -> None:
+        self.rules = rules
+        self.errors = ErrorHistory()
+        self.done: Done | None = None  # once the source has no more to give
+        self.has_made_key = False
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.errors.overall.trials > 0
+
+    def observe(self, report: RoundReport) -> None:
+        if report.reason == "reconciliation":
+            self.errors = self.errors.scaled(_DOUBT)
+        self.errors.observe(report)
+
+    def objection(self) -> Aborted | None:
+        """Why no round should run, even if one would give key."""
+        return None
+
+    @abstractmethod
+    def outlook(self) -> Outlook: ...
+
+    @abstractmethod
+    def rooms(self, wanted: int) -> list[int]:
+        """How many of the wanted sifted bits the next round can have, the best choice first."""
+
+    @abstractmethod
+    def take(self, draft: Draft, randomness: Randomness) -> Qubits | Stretch: ...
+
+    @abstractmethod
+    def take_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits | Stretch | None:
+        """None if there is no point in another."""
+
+    @abstractmethod
+    def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
+        """Why no round could give key."""
+
+
+def describe_errors(errors: ErrorHistory, digits: int) -> str:
+    text = f"at an error rate of {errors.overall.rate:.{digits}%}"
+    z, x = errors.bases
+    return text if z.agrees_with(x) else f"{text} ({z.rate:.1%} in Z and {x.rate:.1%} in X)"

@@ -1,0 +1,72 @@
+"""Bob's side of a finite-key round, from step 6 on. docs/finite-key.md explains it. No I/O."""
+
+from qke.bob.commit import verify_and_commit
+from qke.common.bits import BitArray, Bits
+from qke.common.decoding.schedule import ReconciliationFailed
+from qke.common.errors import PeerError
+from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.protocol import checks, finite_round
+from qke.common.protocol.messages import (
+    BasisSample,
+    Disclosure,
+    LeakCap,
+    Reconciled,
+    Request,
+    SampleReply,
+    Verification,
+    Verified,
+)
+from qke.common.protocol.reconciliation import Corrector
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.terms import FiniteTerms
+from qke.common.protocol.wire import read_bits
+from qke.common.security.key_length import Budget
+from qke.common.security.leak_plan import LeakPlan
+
+
+def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted) -> Steps[None]:
+    report = round.report
+    sifted = finite_round.begin(round, terms, sifted)
+
+    # Step 6, parameter estimation: Bob works out the length of the key himself.
+    announced = yield from round.expect(BasisSample)
+    division = finite_round.divide(sifted, announced.seed, announced.shares)
+    sample = division.sample
+    checks.compare_samples(report, sifted, sample, read_bits(announced.bits, len(sample)))
+    round.send(SampleReply(round=round.number, bits=sample.bits.data))
+    entropy_bits = finite_round.estimate_entropy(report, terms, division)
+    bits = division.key_bits()
+    cap = yield from round.expect(LeakCap)
+    try:
+        plan = LeakPlan(len(bits), cap.leak_bits, cap.first_rows)
+    except ValueError as error:
+        raise PeerError(f"a leak_cap with a bad first_rows: {error}") from None
+    key_bits = finite_round.settle_length(report, terms, entropy_bits, plan)
+    packed = Bits.pack((yield from _reconcile(round, Corrector(plan, bits, cap.qber))))
+
+    # In place of step 10: one universal hash of the whole round.
+    check, t = (yield from round.expect(Verification)), Budget.of(terms.epsilon).t
+    hash_seed = read_bits(check.seed, seed_bits(plan.n, t))
+    extractor_seed = read_bits(check.extractor_seed, seed_bits(plan.n, key_bits))
+    if toeplitz_hash(packed, hash_seed, t) != read_bits(check.hash, t):
+        raise Aborted("verification", "the corrected bits differ from Alice's")
+    round.send(Verified(round=round.number))
+
+    # In place of step 11, privacy amplification: C2 is a random Toeplitz code, and needs no κ.
+    key = toeplitz_hash(packed, extractor_seed, key_bits)
+    yield from verify_and_commit(round, 0, lambda _: key)
+
+
+def _reconcile(round: Round, corrector: Corrector) -> Steps[BitArray]:
+    # Steps 7 to 9, on a long code: ask for more syndrome until every block decodes.
+    while True:
+        disclosure = yield from round.expect(Disclosure)
+        try:
+            request = corrector.absorb(read_bits(disclosure.bits, corrector.expected_bits))
+        except ReconciliationFailed as failure:
+            raise Aborted("reconciliation", str(failure)) from None
+        if request is None:
+            round.send(Reconciled(round=round.number, nonce=round.fresh()))
+            return corrector.corrected()
+        round.send(Request(round=round.number, bits=request.data))

@@ -1,0 +1,13 @@
+"""What an ε rests on that no run can check. docs/security.md explains each."""
+
+ALWAYS = (
+    "AES-256, keyed by the operating system, stands in for perfect randomness.",
+    "The preshared key behind the tags was secret, and only the messages left either party.",
+    "The two bases were exactly conjugate, and detection did not depend on the basis.",
+)
+SINGLE_QUBITS = "Each signal was one qubit, not a laser pulse."
+SIMULATED = "The simulated channel, which sees every bit, told nobody."
+RECORDED = "The recorded bits and bases were random, and unknown to Eve until Bob had measured."
+UNKNOWN_BASES = "The bases behind the sifted bits were Z and X half the time each, at both parties."
+SIFTED_EARLIER = "The earlier sifting kept every row of equal bases, over an authenticated line."
+NO_ERRORS = "The two recordings, which show no error, are not copies of one."

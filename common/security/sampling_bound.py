@@ -1,0 +1,70 @@
+"""Parameter estimation: what a random sample's errors say of the phase errors of the other bits."""
+
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+# Covers the rounding of logarithms of factorials, which is below 1e-5 up to 10^8 bits.
+_LOG_MARGIN = 2e-5
+
+
+def phase_error_bound(bits: int, test_bits: int, test_errors: int, tail: float) -> float:
+    """A rate that the errors of `bits` exceed with chance at most `tail`, whatever Eve does.
+
+    Given the errors of all the bits together, those in a random sample are hypergeometric. So
+    find the fewest errors in all that would show so few with chance at most `tail`.
+    """
+    if not (bits > 0 and 0 <= test_errors <= test_bits and 0 < tail < 0.25):
+        raise ValueError("the counts or the tail are out of range")
+    if not test_bits:
+        return 1.0
+    total, limit = bits + test_bits, math.log(tail) - _LOG_MARGIN
+    likely, ruled_out = test_errors * total // test_bits, bits + test_errors + 1
+    while ruled_out - likely > 1:
+        middle = (likely + ruled_out) // 2
+        if _log_cdf(test_errors, total, middle, test_bits) <= limit:
+            ruled_out = middle
+        else:
+            likely = middle
+    return (ruled_out - 1 - test_errors) / bits
+
+
+def _log_cdf(seen: int, total: int, errors: int, drawn: int) -> float:
+    """No less than the logarithm of the hypergeometric CDF, for `seen` below the mean."""
+    log_last = (
+        _log_choose(errors, seen)
+        + _log_choose(total - errors, drawn - seen)
+        - _log_choose(total, drawn)
+    )
+    counts = np.arange(seen, max(-1, seen - 64 - 8 * math.isqrt(seen)), -1.0)
+    # Each term over the one above it. They fall, so a geometric series bounds what is left out.
+    ratios = np.maximum(counts * (total - errors - drawn + counts), 0) / (
+        (errors - counts + 1) * (drawn - counts + 1)
+    )
+    terms = np.cumprod(ratios)
+    return log_last + math.log(1 + terms.sum() + terms[-1] * ratios[-1] / (1 - ratios[-1]))
+
+
+def _log_choose(n: int, k: int) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+
+
+def expected_bound(bits: float, test_bits: float, qber: float, tail: float) -> float:
+    """Close to `phase_error_bound`, and a hundred times quicker. For planning, never for a key."""
+    target = NormalDist().inv_cdf(tail) ** 2 / 2
+    if test_bits < 1 or qber >= 0.5:
+        return 0.5
+    spread = target * (1 / bits + 1 / test_bits)
+    bound = min(qber + spread + math.sqrt(2 * spread * qber), 0.9)
+    # Newton's method on the likelihood ratio of two rates against one, which is convex in `bound`.
+    for _ in range(3):
+        pooled = (bits * bound + test_bits * qber) / (bits + test_bits)
+        excess = test_bits * _divergence(qber, pooled) + bits * _divergence(bound, pooled) - target
+        slope = bits * math.log(bound * (1 - pooled) / (pooled * (1 - bound)))
+        bound = min(bound - excess / slope, 0.9)
+    return min(bound, 0.5)
+
+
+def _divergence(p: float, q: float) -> float:
+    return (p * math.log(p / q) if p else 0.0) + (1 - p) * math.log((1 - p) / (1 - q))

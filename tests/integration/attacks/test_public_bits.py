@@ -1,0 +1,83 @@
+"""A calibration fails, the user mends the file, and tries a cut of it that is all public."""
+
+import numpy as np
+import pytest
+
+from qke.alice.planning.planner import Planner
+from qke.bob.acceptance import Policy
+from qke.common.bits import Bits
+from qke.common.keys.reuse import Usage
+from qke.common.keys.seeding import seed_stores
+from qke.common.protocol import messages
+from qke.common.settings import AliceRules
+from support.eavesdropper import Relay
+from support.lockstep import seeded
+from support.recordings import RecordedLink, reader_of, sifted_pair
+from support.shuffling import specified_order
+
+HERS, HIS = sifted_pair(2_000_000, 0.01)
+CUT = slice(0, 24_000)
+
+
+def new_stores():
+    return seed_stores((None, None), seeded("init"), 64)
+
+
+def run(stores, hers, his, relay=Relay):
+    rules = AliceRules(protocol="finite-key")
+    planner = Planner(rules, stores[0].state, reader=reader_of(hers, "a.bin"))
+    return relay(planner, Policy(rules, reader=reader_of(his, "b.bin")), stores).run()
+
+
+def fail_once(stores):
+    """The bits that Eve reads from Alice's sample."""
+    eve = run(stores, HERS, 1 - HIS)
+    (sample,), count = eve.all_of(messages.Sample), eve.heard_stretch().count
+    known = np.empty(count, np.uint8)
+    known[specified_order(count, sample.seed)] = Bits(sample.bits, count).unpack()
+    assert count > CUT.stop
+    return known
+
+
+def test_if_the_stores_forget_she_has_the_whole_key(monkeypatch):
+    monkeypatch.setattr(Usage, "disclose", lambda *_: None)
+    stores = new_stores()
+    known = fail_once(stores)
+    eve = run(stores, HERS[CUT], HIS[CUT])
+    guess = eve.guess_key(Bits.pack(known[eve.heard_stretch().start :]), None)
+    assert len(guess) > 8000
+    assert eve.keys["alice"] == eve.keys["bob"] == [guess]
+
+
+@pytest.mark.parametrize("remembering", [(0, 1), (0,), (1,)], ids=["both", "Alice", "Bob"])
+def test_either_store_keeps_them_out_of_the_key(remembering):
+    tried, fresh = new_stores(), new_stores()
+    known = fail_once(tried)
+    stores = [(tried if side in remembering else fresh)[side] for side in (0, 1)]
+    eve = run(stores, HERS[CUT], HIS[CUT])
+    assert eve.keys == {"alice": [], "bob": []}
+    assert "an earlier run made 24,000 public" in eve.reports["alice"][-1].detail
+
+    eve = run(stores, HERS[:100_000], HIS[:100_000])
+    assert eve.keys["alice"]
+    assert len(known) <= eve.heard_stretch().start < len(known) + 1000
+
+
+def test_bob_enforces_it_when_alice_is_not_told():
+    class Hiding(Relay):
+        def carry(self, message, receiver):
+            if isinstance(message, messages.Aligned):
+                message = message.model_copy(update={"public_bits": 0})
+            super().carry(message, receiver)
+
+    tried = new_stores()
+    fail_once(tried)
+    eve = run([new_stores()[0], tried[1]], HERS[CUT], HIS[CUT], Hiding)
+    assert eve.keys == {"alice": [], "bob": []}
+    assert "were made public" in eve.reports["bob"][-1].detail
+
+
+def test_a_failed_run_reports_what_it_disclosed():
+    outcome = RecordedLink().run(HERS, 1 - HIS)
+    assert outcome["calibration_bits"] > 10_000
+    assert outcome["calibration_bits"] + outcome["leftover_bits"] == len(HERS)
