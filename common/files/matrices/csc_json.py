@@ -70,8 +70,8 @@ def _parse(path: Path, line: int) -> Fields:
     except json.JSONDecodeError as error:
         raise file_error(
             path,
-            f"the JSON is damaged at column {error.colno:,} ({error.msg}); check that it was "
-            "saved in full",
+            f"the JSON is damaged at column {error.colno:,} ({error.msg}); the file must hold "
+            "one whole object",
             line + error.lineno - 1,
         ) from None
     except KeyError:
@@ -87,7 +87,7 @@ def _is_whole(value: object) -> bool:
 
 def _number(path: Path, fields: Fields, key: str) -> int:
     if not _is_whole(fields[key]) or not fields[key]:
-        raise file_error(path, f"{key} is not a whole number from 1 up; write it without quotes")
+        raise file_error(path, f"{key} is not a whole number from 1 up; write one, without quotes")
     return int(fields[key])
 
 

@@ -15,7 +15,7 @@ from qke.common.files.matrices.matrix_file import (
     check_dense_size_in,
     ones_at,
 )
-from qke.common.files.matrices.numerals import number_or_nan
+from qke.common.files.matrices.numerals import LONGEST_LINE, number_or_nan
 from qke.common.files.text import file_error, quoted, stream_lines, without_comments
 
 _PADDING = "\"' \t\xa0"
@@ -24,6 +24,7 @@ LITERAL = re.compile(r"\s*(?:\w{1,64}\s*=\s*)?(?:[\w.]{1,64}\(\s*)?\[")
 _END_OF_LITERAL = re.compile(r"[\s,]*(?:dtype=[\w.]+)?[\s);]*")
 _BRACKET = re.compile(r"([][;\n])")
 _LABEL = re.compile(r"[^\W\d][\w .-]*\d+")
+_COLUMN_NAME = re.compile(r"\D*\d+")
 _DIGITS = re.compile(r"\w+")
 _DECIMAL_COMMAS = re.compile(r"(?:[01],0+(?:e[+-]?0+)?\s+)+[01],0+(?:e[+-]?0+)?", re.IGNORECASE)
 
@@ -45,14 +46,14 @@ def read_dense_text(
     width = ones = 0
     for number, cells in rows:
         width = width or len(cells)
+        if width == 1:
+            break
+        check_dense_size_in(path, limits, len(columns) + 1, len(cells), ones, number)
+        columns.append(np.flatnonzero(_bits(path, cells, number)))
         if len(cells) != width:
             raise file_error(
                 path, f"this row has {len(cells):,} entries and the first has {width:,}", number
             )
-        if width == 1:
-            break
-        check_dense_size_in(path, limits, len(columns) + 1, width, ones, number)
-        columns.append(np.flatnonzero(_bits(path, cells, number)))
         ones += len(columns[-1])
     if len(columns) < 2:
         # Far more likely a recording, or a matrix that was flattened.
@@ -72,7 +73,7 @@ def read_dense_text(
 
 
 def _lines(path: Path, first: int) -> Iterator[tuple[int, str]]:
-    for start, block in stream_lines(path):
+    for start, block in stream_lines(path, LONGEST_LINE):
         for number, text in enumerate(without_comments(block).split("\n"), start):
             if number >= first and text.strip(_PADDING + ",;|"):
                 yield number, text
@@ -91,6 +92,10 @@ def _table_rows(
     )
     is_named = delimiter != "" and _is_label(cells[0])
     labels = int(is_numbered or is_named)
+    # An emptied column at either end would pass for padding.
+    lacks_one = len(names) > len(cells) or (len(names) == len(cells) and not cells[0].strip())
+    if lacks_one and len(names) > 2 and all(map(_COLUMN_NAME.fullmatch, names)):
+        raise file_error(path, f"this row lacks one of the {len(names):,} named columns", first[0])
 
     def rows() -> Rows:
         yield first[0], cells[labels:]

@@ -12,6 +12,8 @@ from qke.common.files.matrices.matrix_file import too_large
 from qke.common.files.text import HEAD_BYTES, file_error, quoted, stream_lines, without_comments
 
 MAX_NUMBERS = 40_000_000
+# The longest row, as numpy.savetxt writes it.
+LONGEST_LINE = 50_000_000
 SEPARATORS = str.maketrans(',;|"−', "    -")
 
 
@@ -83,7 +85,7 @@ class NumeralReader:
         self._ready = Numerals.join(parts) if len(parts) > 1 else self._ready
 
     def _parse_blocks(self) -> Iterator[Numerals]:
-        for start, block in stream_lines(self._path):
+        for start, block in stream_lines(self._path, LONGEST_LINE):
             text = without_comments(block)
             if len(text) < len(block):
                 self.remarks += re.findall(r"[#%].*", block)

@@ -85,6 +85,8 @@ def test_no_row_or_column_with_a_wrong_entry_is_dropped(path, row, column, wrong
         ("11x10001\n" + table(MATRIX, ""), "line 1: entry 3 is 'x'"),
         ("; ".join(ROWS), "entry 1 is a value of 15 characters"),
         ("5 8\n" + table(MATRIX), "4 × 8, which are not the sizes"),
+        ("b0,b1,b2\n,1,1\n,0,1\n", "line 2: this row lacks one of the 3 named columns"),
+        ("b0,b1,b2\n1,1,\n0,1,\n", "line 2: this row lacks one of the 3 named columns"),
         (ROWS[0], "a single row or column"),
         ("1\n0\n1\n1\n", "a single row or column"),
         (table(0 * MATRIX), "has no ones"),
