@@ -15,28 +15,34 @@ from websockets.exceptions import ConnectionClosed
 from qke.common.api.audit import Audit, Entry
 from qke.common.api.group_commit import GroupCommit, Result, settle
 from qke.common.bits import Bits
-from qke.common.errors import PeerError, QkeError, StoreError
+from qke.common.errors import InputError, PeerError, QkeError, StoreError
 from qke.common.keys.state import Selection, WaitingKey
 from qke.common.keys.store import KeyStore
-from qke.common.log import Log
 from qke.common.network.lifetime import first_to_end
 from qke.common.protocol import draws, wire
-from qke.common.protocol.messages import Draw, Drawn, Order
+from qke.common.protocol.messages import Draw, Drawn, Order, Refusal
 from qke.common.protocol.round import Role
 from qke.common.settings import PartyConfig
 
 _PATIENCE = 2.0
 _ORDERS_A_DRAW = 64
 _GATHERING_SECONDS = 0.02
-_REFUSED = (
-    "the other side has too little key, too much that waits uncollected for this pair, "
-    "or a list of `applications` without it"
-)
 _KEYS_A_DISCARD = 1000
 
 
 class NoKey(QkeError):
     """Key cannot be had just now."""
+
+
+_REFUSALS: dict[Refusal, tuple[type[QkeError], str]] = {
+    "empty": (NoKey, "the pool holds too little key; try again later"),
+    "uncollected": (
+        NoKey,
+        "too much of the caller's key waits uncollected on the other side; "
+        "collect it, or see `qke keys discard`",
+    ),
+    "unlisted": (InputError, "this pair is not among the other side's `applications`"),
+}
 
 
 @dataclass
@@ -47,13 +53,11 @@ class _Wish:
 
 
 class Delivery:
-    def __init__(
-        self, role: Role, config: PartyConfig, store: KeyStore, audit: Audit | None = None
-    ) -> None:
+    def __init__(self, role: Role, config: PartyConfig, store: KeyStore, audit: Audit) -> None:
         self.role: Role = role
         self.store = store
         self.capacity_bits = config.pool_capacity_bits // 2
-        self.audit = audit or Audit(Log(role, config.log_format))
+        self.audit = audit
         # By this side's application. Without a list, anyone may draw for anyone.
         self.partners = config.partners(role)
         self._config = config
@@ -65,7 +69,7 @@ class Delivery:
         if self._wishes is None:
             raise NoKey("the other side of the link is not connected")
         if size * number > self.store.state.level(self.role):
-            raise NoKey("the pool holds too little key; try again later")
+            raise _refused("empty")
         key_ids = [uuid.uuid4().bytes for _ in range(number)]
         order = Order(master=master, slave=slave, size=size, key_ids=key_ids)
         wish = _Wish(order, asyncio.get_running_loop().create_future())
@@ -155,8 +159,8 @@ class Delivery:
                 except TimeoutError:
                     raise PeerError("no answer to a draw") from None
                 taken = await self._group_commit.do(partial(desk.take, drawn))
-                for wish, keys in zip(batch, taken, strict=True):
-                    settle(wish.keys, keys or NoKey(_REFUSED))
+                for wish, keys, refusal in zip(batch, taken, drawn.refusals, strict=True):
+                    settle(wish.keys, _refused(refusal) if refusal else keys)
 
         async def answer() -> None:
             while True:
@@ -205,6 +209,11 @@ class Delivery:
                 self.audit.record_erased("expiry", keys)
             else:
                 await asyncio.sleep(1)
+
+
+def _refused(refusal: Refusal) -> QkeError:
+    kind, message = _REFUSALS[refusal]
+    return kind(message)
 
 
 async def _gather(wishes: asyncio.Queue[_Wish], batch: list[_Wish], callers: int) -> None:

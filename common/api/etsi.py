@@ -31,7 +31,7 @@ class _Unauthorised(QkeError):
 
 
 def serve_keys(
-    config: PartyConfig, delivery: Delivery, log: Log | None = None
+    config: PartyConfig, delivery: Delivery, log: Log
 ) -> AbstractAsyncContextManager[None]:
     app = web.Application(client_max_size=requests.MAX_BODY_BYTES)
     app.add_routes(operator_routes(delivery))

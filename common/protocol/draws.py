@@ -11,7 +11,7 @@ from qke.common.errors import PeerError, QkeError
 from qke.common.keys import commit
 from qke.common.keys.state import Backlog, Store, StoreState, WaitingKey
 from qke.common.protocol import wire
-from qke.common.protocol.messages import Draw, Drawn, Order
+from qke.common.protocol.messages import Draw, Drawn, Order, Refusal
 from qke.common.protocol.round import Role
 
 # Without a list a master can invent partners, so all of its pairs share this many allowances.
@@ -65,8 +65,9 @@ class DrawDesk:
             offset = state.heads[self._other]
             # Only key that both parties have committed.
             shared = min(draw.limit, state.tails[self._other]) - offset
-            granted = self._grant(state, draw.orders, shared, capacity_bits, partners)
-            keys = self._take(state, self._other, draw.orders, granted)
+            refusals = self._judge(state, draw.orders, shared, capacity_bits, partners)
+            drawn = Drawn(sequence=draw.sequence, offset=offset, refusals=refusals)
+            keys = self._take(state, self._other, draw.orders, drawn.granted)
             waiting = [
                 WaitingKey(key_id, order.master, order.slave, key, expires)
                 for order, order_keys in zip(draw.orders, keys, strict=True)
@@ -74,7 +75,6 @@ class DrawDesk:
             ]
             self._store.add_waiting(waiting)
             state.waiting_bits += sum(len(key.key) for key in waiting)
-        drawn = Drawn(sequence=draw.sequence, offset=offset, granted=granted)
         return wire.sealed(drawn, self._secret, self._context + self._other.encode())
 
     def take(self, drawn: Drawn) -> list[list[Bits]]:
@@ -91,29 +91,33 @@ class DrawDesk:
                 raise PeerError("a draw from the wrong place in the pool")
             return self._take(state, self._own, asked.orders, drawn.granted)
 
-    def _grant(
+    def _judge(
         self,
         state: StoreState,
         orders: list[Order],
         shared: int,
         capacity_bits: int,
         partners: Partners | None,
-    ) -> list[bool]:
+    ) -> list[Refusal | None]:
         # While all that waits fits in one allowance, nobody's share needs counting.
         is_crowded = state.waiting_bits + sum(map(_bits, orders)) > capacity_bits
-        before, added, granted = self._store.backlog() if is_crowded else Backlog(), Backlog(), []
+        before, added = self._store.backlog() if is_crowded else Backlog(), Backlog()
+        refusals: list[Refusal | None] = []
         for order in orders:
             bits, master, pair = _bits(order), order.master, (order.master, order.slave)
-            fits = bits <= min(shared, capacity_bits - before.pairs[pair] - added.pairs[pair])
+            room = capacity_bits - before.pairs[pair] - added.pairs[pair]
             if partners is None:
                 held = before.masters[master] + added.masters[master]
-                granted.append(fits and held + bits <= _ALLOWANCES_A_MASTER * capacity_bits)
+                room = min(room, _ALLOWANCES_A_MASTER * capacity_bits - held)
+            if partners is not None and master not in partners.get(order.slave, ()):
+                refusals.append("unlisted")
+            elif bits > min(shared, room):
+                refusals.append("empty" if bits > shared else "uncollected")
             else:
-                granted.append(fits and master in partners.get(order.slave, ()))
-            if granted[-1]:
+                refusals.append(None)
                 shared -= bits
                 added.add(*pair, bits)
-        return granted
+        return refusals
 
     def _take(
         self, state: StoreState, pool: Role, orders: list[Order], granted: list[bool]

@@ -11,6 +11,7 @@ from qke.common.protocol.terms import Raw, Terms
 from qke.common.report import Reason
 
 QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
+Refusal = Literal["empty", "uncollected", "unlisted"]
 ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]
 
 
@@ -251,4 +252,8 @@ class Draw(Sealed):
 class Drawn(Sealed):
     sequence: Count
     offset: Count
-    granted: list[bool]
+    refusals: list[Refusal | None]
+
+    @property
+    def granted(self) -> list[bool]:
+        return [refusal is None for refusal in self.refusals]

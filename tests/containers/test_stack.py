@@ -144,6 +144,10 @@ def test_down_and_up_keep_the_pools_even_with_new_certificates(stack):
     assert ".nbc" in kernels and stack.python("bob", _LIST_KERNELS) == kernels
     stack.fetch_certificates()
     assert stack.api("alice", "status", caller="backup")["master_SAE_ID"] == "backup"
+    stack.compose("run", "--rm", "-T", "init", "cert", "revoke", "/link", "backup")
+    with pytest.raises(OSError):
+        stack.api("alice", "status", caller="backup")
+    wait_until(lambda: any("'backup' is revoked" in line for line in stack.logs("alice")))
 
 
 def test_an_eavesdropper_stops_the_key(stack):

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ from qke.common.network import certificates, tls
 from qke.common.network.certificates import Authority, Holder, read_certificate
 from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.common.settings import Credentials
+from support.openssl import EC, RSA, Site, make_request, openssl
 
 
 def new_link(folder):
@@ -186,3 +188,110 @@ def test_a_missing_authority_is_named(link, capsys):
     (link / "ca/ca.key").unlink()
     assert_refused(link, capsys, "run this where it is kept", "issue", "vpn")
     assert_refused(link / "alice", capsys, "has no ca folder", "renew")
+
+
+def test_a_default_certificate_spans_at_most_the_825_days_that_apple_allows(link):
+    certificate = read_certificate(link / "bob/bob.crt")
+    span = certificate.not_valid_after_utc - certificate.not_valid_before_utc
+    assert timedelta(824) < span + timedelta(seconds=1) <= timedelta(825)
+
+
+@pytest.mark.parametrize(("key", "form"), [(RSA, "PEM"), (EC, "DER"), (("ed25519",), "PEM")])
+def test_a_request_gives_an_application_whatever_it_asks_for(link, tmp_path, key, form):
+    wishes = ("-addext", "basicConstraints=CA:TRUE", "-addext", "subjectAltName=DNS:localhost")
+    request = make_request(
+        tmp_path / "fw", "/CN=fw:1@lab/OU=bob/C=US", key, *wishes, "-outform", form
+    )
+    before, name = contents(link), "apps/fw%3A1%40lab.crt"
+    assert cert("issue", link, "--csr", request) == 0
+    assert changed(link, before) == {name}
+    assert cert("renew", link, "--only", "fw:1@lab") == 0
+    pair = Credentials(
+        ca=link / "ca/ca.crt", certificate=link / name, private_key=tmp_path / "fw.key"
+    )
+    assert tls.context(pair, server=False)
+    assert tls.own_holder(pair, "app") == Holder(
+        Authority.load(link / "ca").link, "app", "fw:1@lab"
+    )
+    assert "CA:FALSE" in openssl("x509", "-in", link / name, "-text").stdout
+    assert openssl_accepts(link, name, "-purpose", "sslclient")
+    assert not openssl_accepts(link, name, "-purpose", "sslserver")
+
+
+def test_a_request_may_be_pasted_and_given_another_name(link, tmp_path):
+    request = make_request(tmp_path / "fw", "/CN=Firewall 1")
+    pasted = "fw# show csr\n" + request.read_text().replace("CERTIFICATE", "NEW CERTIFICATE")
+    request.write_text(pasted.replace("\n", " \r\n\r\n  "), encoding="utf-16")
+    assert cert("issue", link, "--csr", request, "fw-1") == 0
+    assert Holder.of(read_certificate(link / "apps/fw-1.crt")).name == "fw-1"
+
+
+def test_bad_requests_change_nothing(link, tmp_path, capsys):
+    altered = make_request(tmp_path / "altered", "/CN=aaaa", EC, "-outform", "DER")
+    altered.write_bytes(altered.read_bytes().replace(b"aaaa", b"bbbb"))
+    for cause, request in (
+        ("signature is wrong", altered),
+        ("2,048 bits", make_request(tmp_path / "weak", "/CN=weak", ("rsa:1024",))),
+        ("give a NAME", make_request(tmp_path / "nameless", "/O=Lab")),
+        ("part of the link", make_request(tmp_path / "bob", "/CN=bob")),
+        ("cannot name", make_request(tmp_path / "path", r"/CN=..\/x")),
+        ("not a certificate request", link / "apps/bob-app.key"),
+        ("no such file", tmp_path / "absent"),
+    ):
+        assert_refused(link, capsys, cause, "issue", "--csr", request)
+    assert_refused(link, capsys, "give a NAME", "issue")
+
+
+def test_openssl_reads_the_list_which_names_each_certificate_of_the_holder(link):
+    shutil.copy(link / "apps/alice-app.crt", link / "earlier.crt")
+    assert cert("renew", link) == 0
+    assert cert("revoke", link, "alice-app") == 0
+    (link / "ca/ca.crl").unlink()
+    assert cert("revoke", link, "channel") == 0
+    for home in ("ca", "alice", "bob", "channel", "apps", "operator"):
+        assert (link / home / "ca.crl").stat().st_mode & 0o777 == 0o644
+        assert (link / home / "ca.crl").read_bytes() == (link / "ca/ca.crl").read_bytes()
+    check = ("-crl_check", "-CRLfile", link / "ca/ca.crl")
+    assert openssl_accepts(link, "apps/bob-app.crt", *check)
+    for name in ("earlier.crt", "apps/alice-app.crt", "channel/channel.crt"):
+        assert openssl_accepts(link, name) and not openssl_accepts(link, name, *check)
+
+
+def test_a_revoked_holder_comes_back_only_with_a_new_key(link, tmp_path, capsys):
+    request, holder = tmp_path / "old.csr", Holder.of(read_certificate(link / "bob/bob.crt"))
+    openssl("req", "-new", "-key", link / "bob/bob.key", "-subj", "/CN=bob", "-out", request)
+    assert cert("revoke", link, "bob") == 0
+    before = contents(link)
+    assert cert("renew", link) == 0
+    assert "bob/bob.crt" not in changed(link, before)
+    assert_refused(link, capsys, "is revoked", "renew", "--only", "bob")
+    assert_refused(link, capsys, "key that is revoked", "issue", "--csr", request)
+    assert_refused(link, capsys, "no certificate of 'carol'", "revoke", "carol")
+    assert cert("issue", link, "bob") == 0
+    assert tls.own_holder(credentials(link, "bob/bob"), "bob") == holder
+    assert_refused(link, capsys, "revoke it first", "issue", "bob")
+
+
+def test_list_gives_each_holders_expiry_and_state(link, capsys):
+    authority = Site(link / "ca")
+    for name, days in (("old", (-9, -2)), ("early", (2, 90))):
+        authority.issue(link / "apps" / name, f"/O=link/OU=app/CN={name}", days=days)
+    assert cert("issue", link, "--days", 20, "brief") == 0
+    assert cert("renew", link, "--only", "bob") == cert("revoke", link, "bob-app") == 0
+    (link / "apps/brief.crt").unlink()
+    (link / "ca/ca.key").unlink()
+    capsys.readouterr()
+    assert cert("list", link, "--json") == 0
+    rows = json.loads(capsys.readouterr().out)["certificates"]
+    assert [(row["name"], row["state"]) for row in rows] == [
+        *((name, "valid") for name in ("alice", "bob", "channel", "operator", "alice-app")),
+        ("bob-app", "revoked"),
+        ("brief", "expires soon"),
+        ("early", "not yet valid"),
+        ("old", "expired"),
+    ]
+    assert cert("list", link) == 0
+    end = openssl(
+        "x509", "-in", link / "apps/old.crt", "-noout", "-enddate", "-dateopt", "iso_8601"
+    )
+    assert capsys.readouterr().out.split()[-4:] == ["old", "app", end.stdout[9:19], "expired"]

@@ -122,3 +122,36 @@ def test_a_rendered_path_comes_back_whatever_it_holds(path):
     values = {"listen": "127.0.0.1:1", "ca": odd, "certificate": "c", "private_key": "k"}
     path.write_text(render_config("channel", values), "utf-8")
     assert load(path).ca == odd
+
+
+PAIRS = '[{ alice = "a", bob = "b:1@x" }, { alice = "a", bob = "c" }]'
+
+
+@pytest.mark.parametrize(
+    ("line", "variable"),
+    [
+        (f"applications = {PAIRS}", ""),
+        ('[[applications]]\nalice="a"\nbob="b:1@x"\n[[applications]]\nalice="a"\nbob="c"', ""),
+        ("", PAIRS),
+    ],
+)
+def test_applications_are_listed_in_the_file_or_a_variable(path, monkeypatch, line, variable):
+    monkeypatch.setenv("QKE_APPLICATIONS", variable)
+    path.write_text(f"{(SAMPLES / 'bob.toml').read_text()}\n{line}\n")
+    assert load(path, "bob").partners("alice") == {"a": {"b:1@x", "c"}}
+    assert load(path, "bob").partners("bob") == {"b:1@x": {"a"}, "c": {"a"}}
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [
+        *((bad, "write it like") for bad in ('["a", "b"]', '"a, b"', "true", '[{ alice = "a" }]')),
+        ('[{ alice = "a", bob = " " }]', "SAE ID"),
+        ('[{ alice = "a", bob = 7 }]', "in quotes"),
+        ('[{ alice = "a", bob = "a" }]', "two names"),
+    ],
+)
+def test_a_bad_list_of_applications_is_refused_with_its_line(path, value, cause):
+    path.write_text(f"{(SAMPLES / 'bob.toml').read_text()}\napplications = {value}\n")
+    with pytest.raises(InputError, match=rf"line \d+: applications: .*{cause}"):
+        load(path, "bob")

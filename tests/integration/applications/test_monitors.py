@@ -1,15 +1,18 @@
 """Health, readiness, metrics and logs of a running link."""
 
 import base64
+import http.client
 import json
 import re
 from contextlib import closing
 from pathlib import Path
 
+import pytest
+from prometheus_client.openmetrics import parser as openmetrics
 from prometheus_client.parser import text_string_to_metric_families
 
 from qke.common.keys.store import KeyStore
-from support.applications import PARTIES, wait_until_full
+from support.applications import PARTIES, exchange, wait_until_full
 from support.services import wait_until
 
 SERVICES = (*PARTIES, "channel")
@@ -69,6 +72,52 @@ def test_a_draw_shows_in_the_metrics_and_the_link_makes_up_for_it(link, alice, b
     assert after["qke_rounds_total"] > before["qke_rounds_total"]
     pools = after["qke_pool_bits", "alice"] + after["qke_pool_bits", "bob"]
     assert pools == link.status("bob")["pool_bits"]
+
+
+def test_the_audit_trail_and_the_metrics_name_the_application(link, alice, bob):
+    before = {role: metrics(link, role) for role in PARTIES}
+    keys = alice.take(number=3, size=64)
+    bob.get(keys)
+    assert bob.ask_for(keys)[0] == 400
+
+    def trail(role):
+        events = map(json.loads, link.log(role).splitlines())
+        fields = ("event", "application", "partner", "sizes")
+        return [[e[name] for name in fields] for e in events if e.get("key_IDs") == list(keys)]
+
+    def growth(role, name, label):
+        sample = f"qke_application_{name}_total", *label
+        return metrics(link, role)[sample] - before[role].get(sample, 0)
+
+    assert trail("alice") == [["draw", "alice-app", "bob-app", [64] * 3]]
+    assert trail("bob") == [
+        ["set_aside", "bob-app", "alice-app", [64] * 3],
+        ["collection", "bob-app", "alice-app", [64] * 3],
+        ["refusal", "bob-app", "alice-app", []],
+    ]
+    assert growth("alice", "keys", ("draw", "alice-app")) == 3
+    assert growth("bob", "bits", ("collection", "bob-app")) == 192
+    assert growth("bob", "refusals", ("bob-app", "400")) == 1
+
+
+@pytest.mark.parametrize(
+    ("accept", "given"),
+    [
+        ("*/*", "text/plain; version=0.0.4"),
+        ("text/plain;version=0.0.4;q=1,*/*;q=0.1", "text/plain; version=0.0.4"),
+        ("application/openmetrics-text;version=1.0.0", "application/openmetrics-text; version=1"),
+    ],
+)
+def test_metrics_come_in_the_version_that_is_asked_for(link, accept, given):
+    connection = http.client.HTTPConnection(*link.ports.monitor("alice"))
+    response = exchange(connection, "GET", "/metrics", headers={"Accept": accept})
+    assert response.headers["Content-Type"].startswith(given)
+    parser = openmetrics.text_string_to_metric_families
+    parse = parser if "openmetrics" in given else text_string_to_metric_families
+    names = {
+        sample.name for family in parse(response.content.decode()) for sample in family.samples
+    }
+    assert {"qke_rounds_total", "qke_epsilon_sum", "qke_accumulated_epsilon"} <= names
 
 
 def test_the_manual_lists_exactly_the_metrics(link, alice, bob):

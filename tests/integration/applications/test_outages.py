@@ -131,6 +131,8 @@ def test_a_key_that_nobody_collects_expires_and_is_erased(link, alice, bob):
     waiting = link.status("bob")["waiting_bits"]
     brief = alice.take()
     wait_until(lambda: link.status("bob")["waiting_bits"] == waiting, timeout=60)
+    wait_until(lambda: link.log("bob").count(*brief) == 2, timeout=60)
+    assert "expired" in [line for line in link.log("bob").splitlines() if min(brief) in line][1]
     assert bob.ask_for(brief)[0] == 400
     on_disk = (link.folder / "bob" / "keys.db").read_bytes()
     assert next(iter(brief.values())) not in on_disk
