@@ -66,8 +66,9 @@ class LiveConnection(Connection):
         def arrived(pong: asyncio.Future[float]) -> None:
             self._is_timing = False
             if not pong.cancelled() and pong.exception() is None:
-                seconds = self.loop.time() - began - self._round_trip
-                self.throughput.observe("out", size, seconds)
+                seconds = self.loop.time() - began
+                # Until a ping has found the line empty, the round trip is overrated.
+                self.throughput.observe("out", size, seconds - min(self._round_trip, seconds / 2))
 
         # Buffers hide how far a frame has come, but the pong to a ping behind it tells.
         pong = asyncio.ensure_future(await self.ping())
