@@ -12,7 +12,7 @@ QUBIT_ROLES = (*VALUE_ROLES, "basis")
 FLAG_ROLES = ("detected", "lost", "disclosed")
 CHOSEN = -1
 # Behind every rank in the table of names.
-LAST_RESORT = 100
+_LAST_RESORT = 100
 
 _LONGEST_NAME = 200
 _PATTERNS = [
@@ -49,8 +49,7 @@ def other_party(party: Party) -> Party:
 def name_columns(names: list[str], party: Party | None, choice: ColumnChoice) -> list[Column]:
     """The header as `party` sees it, since the user may choose columns for one party alone."""
     columns = [replace(_read_name(name), position=at) for at, name in enumerate(names)]
-    if len(columns) > 1:
-        columns = [_bare_party(column) for column in columns]
+    columns = _with_bare_parties(columns)
     # One's own choices come last, and so prevail.
     for chosen in sorted(choice.columns, key=lambda each: each.party in (None, party)):
         is_ours = chosen.party in (None, party)
@@ -96,10 +95,18 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", text)
 
 
-def _bare_party(column: Column) -> Column:
-    """Under the header 'alice,bob' stand their bits."""
-    is_bare = column.party and re.fullmatch(PARTY_NAMES[column.party], column.name.strip().lower())
-    return replace(column, role="bit", rank=LAST_RESORT) if is_bare else column
+def _with_bare_parties(columns: list[Column]) -> list[Column]:
+    """Under 'alice,bob' stand their bits. One such name alone is more likely part of a title."""
+    bare = [
+        each
+        for each in columns
+        if each.party and re.fullmatch(PARTY_NAMES[each.party], each.name.strip().lower())
+    ]
+    if len(bare) != 2 or bare[0].party == bare[1].party:
+        return columns
+    return [
+        replace(each, role="bit", rank=_LAST_RESORT) if each in bare else each for each in columns
+    ]
 
 
 def _with_hints_applied(columns: list[Column]) -> list[Column]:

@@ -11,7 +11,6 @@ from pathlib import Path
 from qke.common.files.recordings import spellings
 from qke.common.files.recordings.column_choice import ColumnChoice
 from qke.common.files.recordings.column_names import (
-    LAST_RESORT,
     QUBIT_ROLES,
     VALUE_ROLES,
     Column,
@@ -148,19 +147,12 @@ def _fitting_header(
                             cause = f"data above the header of line {candidate.line}"
                             raise file_error(path, f"{cause}; move the header up", above)
                     return candidate, candidates
-        known = [each for each in _readings(line, number, party, choice) if _is_known(each)]
-        if known:
-            best = max(
-                known, key=lambda each: len({column.role for column in each.columns} - {None})
-            )
-            candidates = [*candidates[1 - _REMEMBERED_HEADERS :], best]
+        # The reading with the most roles is tried first, and spaces divide names last.
+        readings = reversed(_readings(line, number, party, choice))
+        known = [each for each in readings if each.with_role(*QUBIT_ROLES)]
+        known.sort(key=lambda each: len({column.role for column in each.columns} - {None}))
+        candidates = (candidates + known)[-_REMEMBERED_HEADERS:]
     return None, candidates
-
-
-def _is_known(header: _Header) -> bool:
-    named = header.with_role(*QUBIT_ROLES)
-    # One party's bare name is a word of a title, unless its basis is there too.
-    return len(named) > 1 or any(column.rank != LAST_RESORT for column in named)
 
 
 def _readings(line: str, number: int, party: Party | None, choice: ColumnChoice) -> list[_Header]:
