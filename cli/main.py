@@ -45,6 +45,8 @@ def run(argv: Sequence[str] | None = None) -> int:
 def main() -> NoReturn:
     # Nothing here uses BLAS, whose idle threads slow the start of every process.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and little garbage: collecting as usual slows them by a quarter.
+    gc.set_threshold(50_000)
     status = run()
     # Or the interpreter's last collections walk all of numba and scipy, only to exit.
     gc.freeze()

@@ -8,12 +8,6 @@ from collections.abc import Coroutine
 from contextlib import closing
 from typing import Any
 
-from qke.alice import service as alice
-from qke.alice.planning.planner import Planner
-from qke.alice.planning.rationed_sizing import NOTICE
-from qke.bob import service as bob
-from qke.bob.acceptance import Policy
-from qke.cli.progress import RunProgress
 from qke.cli.run_report import NO_KEY, render_summary
 from qke.common.api.observer import Observer
 from qke.common.errors import InputError, PeerError
@@ -65,30 +59,49 @@ def _serve(
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
     observer.log.event("preparing", "loading kernels and codes; the first use compiles them")
     if isinstance(config, AliceConfig):
-        planner = _planner(config, observer, reader, arguments.rounds)
-        warm_up(config.protocol, decodes=False)
-        service = alice.serve(config, observer, planner, key_out)
+        service = _alice(config, observer, reader, key_out, arguments.rounds)
     else:
-        policy = Policy(config, fixed_code(config), reader)
-        warm_up(config.protocol, decodes=True)
-        service = bob.serve(config, observer, policy, key_out)
+        service = _bob(config, observer, reader, key_out)
     if reader and not arguments.supervised:
         peer = "Bob" if isinstance(config, AliceConfig) else "Alice"
         service = _unless_deserted(service, observer, peer, config.round_timeout)
     if not (reader and sys.stderr.isatty()):
         return run_service(service)
+    from qke.cli.progress import RunProgress
+
     with RunProgress() as progress:
         observer.on_round = lambda: progress.show(observer.summary, rounds=None)
         return run_service(service)
 
 
-def _planner(
-    config: AliceConfig, observer: Observer, reader: RecordingReader | None, rounds: int | None
-) -> Planner:
+def _alice(
+    config: AliceConfig,
+    observer: Observer,
+    reader: RecordingReader | None,
+    key_out: KeyFile | None,
+    rounds: int | None,
+) -> Coroutine[Any, Any, Done]:
+    from qke.alice.planning.planner import Planner
+    from qke.alice.planning.rationed_sizing import NOTICE
+    from qke.alice.service import serve
+
     rationed = config.protocol == "original" and rounds is None and not reader
     if rationed:
         observer.log.event("notice", NOTICE)
-    return Planner(config, observer.store.state, rounds, reader=reader, rationed=rationed)
+    planner = Planner(config, observer.store.state, rounds, reader=reader, rationed=rationed)
+    warm_up(config.protocol, decodes=False)
+    return serve(config, observer, planner, key_out)
+
+
+def _bob(
+    config: BobConfig, observer: Observer, reader: RecordingReader | None, key_out: KeyFile | None
+) -> Coroutine[Any, Any, Done]:
+    from qke.bob.acceptance import Policy
+    from qke.bob.service import serve
+
+    policy = Policy(config, fixed_code(config), reader)
+    warm_up(config.protocol, decodes=True)
+    return serve(config, observer, policy, key_out)
 
 
 async def _unless_deserted(

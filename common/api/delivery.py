@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 import uuid
 from collections.abc import Callable
@@ -19,6 +20,8 @@ from qke.common.errors import InputError, PeerError, QkeError, StoreError
 from qke.common.keys.state import Selection, WaitingKey
 from qke.common.keys.store import KeyStore
 from qke.common.network.lifetime import first_to_end
+from qke.common.network.liveness import live
+from qke.common.network.throughput import Throughput
 from qke.common.protocol import draws, wire
 from qke.common.protocol.messages import Draw, Drawn, Order, Refusal
 from qke.common.protocol.round import Role
@@ -62,6 +65,7 @@ class Delivery:
         self.partners = config.partners(role)
         self._config = config
         self._wishes: asyncio.Queue[_Wish] | None = None
+        self._line = Throughput()
         self._group_commit = GroupCommit(store)
 
     async def draw(self, master: str, slave: str, size: int, number: int) -> dict[bytes, Bits]:
@@ -74,10 +78,12 @@ class Delivery:
         order = Order(master=master, slave=slave, size=size, key_ids=key_ids)
         wish = _Wish(order, asyncio.get_running_loop().create_future())
         self._wishes.put_nowait(wish)
-        await asyncio.wait([wish.keys], timeout=_PATIENCE)
+        # On a slow line, a draw waits behind the rounds' frames.
+        patience = _PATIENCE * (2 if self._line.bytes_a_second < math.inf else 1)
+        await asyncio.wait([wish.keys], timeout=patience)
         if wish.sent and not wish.keys.done():
             # The other side may have set these keys aside, so giving up now would waste them.
-            await asyncio.wait([wish.keys], timeout=2 * _PATIENCE)
+            await asyncio.wait([wish.keys], timeout=2 * patience)
         if wish.keys.cancel():
             raise NoKey("the other side of the link does not answer")
         keys = dict(zip(key_ids, wish.keys.result(), strict=True))
@@ -174,7 +180,7 @@ class Delivery:
                     self.audit.record("set_aside", entry)
                 await connection.send(wire.encode(drawn))
 
-        self._wishes = wishes
+        self._wishes, self._line = wishes, live(connection).throughput
         try:
             with contextlib.suppress(ConnectionClosed):
                 await first_to_end(sort_mail(), ask(), answer())

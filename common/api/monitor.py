@@ -1,16 +1,14 @@
 """Health, readiness and metrics over plain HTTP. Read-only, and free of secrets."""
 
 from collections.abc import Iterable
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, Protocol
 
-from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.process_collector import ProcessCollector
 
-from qke.common.network.http import serve_http
 from qke.common.settings import Address
 
 
@@ -24,6 +22,13 @@ class Watched(Protocol):
 
 
 def serve_monitor(address: Address | None, watched: Watched) -> AbstractAsyncContextManager[None]:
+    if address is None:
+        return nullcontext()
+    # Only now, since aiohttp is the slowest import of a service.
+    from aiohttp import web
+
+    from qke.common.network.http import serve_http
+
     registry = CollectorRegistry()
     registry.register(watched)
     ProcessCollector(registry=registry)

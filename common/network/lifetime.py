@@ -42,6 +42,8 @@ def run_service(service: Coroutine[Any, Any, Result]) -> Result | None:
 
     # What is loaded by now stays, so the collector need not walk it again and again.
     gc.freeze()
+    # Back to prompt collection, since a dead cycle may hold a round's arrays.
+    gc.set_threshold(700)
     asyncio.run(until_stopped())
     return results[0] if results else None
 

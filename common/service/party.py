@@ -13,7 +13,6 @@ from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
 from qke.common.api.delivery import Delivery
-from qke.common.api.etsi import serve_keys
 from qke.common.api.monitor import serve_monitor
 from qke.common.api.observer import Observer
 from qke.common.errors import PeerError, StoreError
@@ -23,6 +22,7 @@ from qke.common.limits import MAX_CHANNEL_FRAME, WINDOW
 from qke.common.network import sockets, tls
 from qke.common.network.lifetime import Job, first_to_end
 from qke.common.network.liveness import LiveConnection, live
+from qke.common.network.throughput import Throughput
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn
 from qke.common.protocol.round import Done, Greeted, NewKey, Output, Role, ToChannel, ToPeer, World
@@ -68,6 +68,7 @@ class Party:
         store, self.log = observer.store, observer.log
         self.client_tls = tls.context(config, server=False, log=self.log)
         self.observer = observer
+        self.throughput = Throughput()  # of the line to the peer, over all connections
         self.done: asyncio.Future[Done] = asyncio.get_running_loop().create_future()
         self._config = config
         self._new_session = new_session
@@ -104,7 +105,7 @@ class Party:
             )
         try:
             async with (
-                serve_keys(config, self._delivery, self.log),
+                self._serve_keys(),
                 serve_monitor(config.monitor_listen, self.observer),
             ):
                 self.log.event(
@@ -118,6 +119,7 @@ class Party:
     async def converse(self, connection: Connection) -> None:
         """Run one session with the other party, until the connection ends."""
         peer, error = self._world.peer, None
+        live(connection).throughput = self.throughput
         inputs: asyncio.Queue[Input] = asyncio.Queue(_BACKLOG)
         draws: asyncio.Queue[Draw | Drawn] = asyncio.Queue(2)
         self._to_peer, self._context = asyncio.Queue(), self.done.get_loop().create_future()
@@ -143,6 +145,13 @@ class Party:
             self._to_channel.clear()
             await asyncio.shield(self._work(partial(session.close, error)))
             await self._say_last_words(connection)
+
+    def _serve_keys(self) -> contextlib.AbstractAsyncContextManager[None]:
+        if self._config.api_listen is None:
+            return contextlib.nullcontext()
+        from qke.common.api.etsi import serve_keys
+
+        return serve_keys(self._config, self._delivery, self.log)
 
     async def _until_done(self) -> None:
         await asyncio.shield(self.done)

@@ -61,6 +61,8 @@ class Blueprint:
     hosts: Mapping[str, str] = field(default_factory=dict)
     seed_bits: int = SEED_BITS
     reserve_bits: int = RESERVE_BITS
+    # The key APIs and the monitors. Services without them start sooner.
+    serves_http: bool = True
 
 
 def create_link(folder: Path, blueprint: Blueprint) -> None:
@@ -186,9 +188,12 @@ def _config(role: str, blueprint: Blueprint) -> dict[str, object]:
         values.setdefault("bob", Address(hosts.get("bob", _LOCAL), ports.bob))
     if role != "channel":
         values["channel"] = Address(hosts.get("channel", _LOCAL), ports.channel)
-        values |= {"api_listen": ports.api(role), "store": "keys.db"}
+        values["store"] = "keys.db"
+    if blueprint.serves_http:
+        if role != "channel":
+            values["api_listen"] = ports.api(role)
+        values["monitor_listen"] = ports.monitor(role)
     return values | {
-        "monitor_listen": ports.monitor(role),
         "ca": "ca.crt",
         "certificate": f"{role}.crt",
         "private_key": f"{role}.key",

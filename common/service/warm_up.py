@@ -5,12 +5,17 @@ import numpy as np
 from qke.common.bits import Bits
 from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import Decoder
-from qke.common.files.matrices.library import load_code
+from qke.common.files.matrices.library import load_checks, load_code
 from qke.common.protocol import extraction, reconciliation, sampling
 from qke.common.protocol.sifting import select
 
 
 def warm_up(protocol: str, decodes: bool) -> None:
+    if decodes and protocol != "finite-key":
+        # Bob's own kernels first: if Alice shares the cache, she compiles the rest meanwhile.
+        H = load_checks("PG1(2,2)")
+        for method in ("fast", "spa"):
+            Decoder(H, method).decode(Matrix.zeros(H.shape[0], 1), qber=0.01)
     ones = Bits.pack(np.ones(2048, np.uint8))
     sampling.shuffle(select(ones, ones), bytes(32))
     if protocol == "finite-key":
@@ -20,5 +25,4 @@ def warm_up(protocol: str, decodes: bool) -> None:
     syndromes = extraction.syndromes(code, blocks)
     extraction.key_bits(code, blocks, ones[: code.c * blocks.columns], np.empty(0, np.int64))
     if decodes:
-        for decoder in (Decoder(code.H, "fast"), Decoder(code.H, "spa")):
-            extraction.correct(code, decoder, blocks, syndromes, qber=0.01)
+        extraction.correct(code, Decoder(code.H), blocks, syndromes, qber=0.01)

@@ -17,7 +17,6 @@ from qke.common.codes.limits import DECODER_LIMITS, KEY_LIMITS, Limits
 from qke.common.codes.names import name_or_file
 from qke.common.errors import InputError
 from qke.common.files.matrices.matrix_file import MatrixFile
-from qke.common.files.matrices.readers import read_matrix
 from qke.common.kernels.sources import source_digest
 
 _SOURCE = source_digest(__name__)
@@ -128,6 +127,9 @@ def read_single(code: str | Path, limits: Limits) -> Checks:
     if not isinstance(source, Path):
         H = parity_checks(source)
         return Checks(str(source), H, H)
+    # Only now, since the readers load much of scipy.
+    from qke.common.files.matrices.readers import read_matrix
+
     file = read_matrix(source, limits)
     H = as_parity_checks(file.H)
     return Checks(source.name, H, H, ((source, file),))
