@@ -1,7 +1,7 @@
 """The public Python API, which `qke` exports. docs/python-api.md says what is promised."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,13 +13,14 @@ from scipy import sparse
 
 from qke.alice.planning.planner import Planner
 from qke.bob.acceptance import Policy
+from qke.channel.fibre import Fibre
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.geometry import as_parity_checks
 from qke.common.codes.gf2 import Matrix, Sparse
 from qke.common.codes.limits import check_size
 from qke.common.decoding.decoder import Decoder
-from qke.common.defaults import EPSILON, ROUND_BITS
+from qke.common.defaults import EPSILON, OPTICS, ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.files.matrices.library import build_code, read_checks
 from qke.common.files.recordings.measurements import SiftedBits
@@ -28,10 +29,22 @@ from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.agreed_code import check_bit_count
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.quantities import parse_count, parse_epsilon, parse_qber
+from qke.common.quantities import (
+    parse_attenuation,
+    parse_count,
+    parse_distance,
+    parse_efficiency,
+    parse_epsilon,
+    parse_intensities,
+    parse_qber,
+    parse_rate,
+    parse_shares,
+    parse_z_basis,
+)
 from qke.common.randomness import Randomness
-from qke.common.security.finite_plan import Expectation, plan_sample
+from qke.common.security.finite_plan import Expectation, plan_sample, z_share
 from qke.common.settings import PROTOCOLS, AliceRules
+from qke.lab.figures.distance_rate import plan_for
 from qke.lab.memory import run_in_memory
 
 __all__ = ["Code", "InputError", "Result", "decode", "key_length", "load_code", "run_protocol"]
@@ -121,11 +134,50 @@ def run_protocol(
     return Result(alice_key.unpack(), bob_key.unpack(), summary)
 
 
-def key_length(sifted_bits: int, qber: float, epsilon: float = EPSILON) -> int:
-    """The secret bits that one finite-key round makes at a known error rate. 0 if none."""
+def key_length(
+    sifted_bits: int,
+    qber: float,
+    epsilon: float = EPSILON,
+    *,
+    source: Literal["qubit", "decoy"] = "qubit",
+    z_basis: float | None = None,
+    distance: float = OPTICS["distance"],
+    attenuation: float = OPTICS["attenuation"],
+    efficiency: float = OPTICS["efficiency"],
+    dark: float = OPTICS["dark"],
+    intensities: Sequence[float] | None = None,
+    intensity_shares: Sequence[float] | None = None,
+) -> int:
+    """The secret bits that one finite-key round makes at a known error rate. 0 if none.
+
+    For laser pulses, `qber` is the misalignment, and settings that are not given are the best.
+    """
     bits = _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits)
-    expected = Expectation(bits, _parsed("qber", parse_qber, qber))
-    return max(0, plan_sample([expected], _parsed("epsilon", parse_epsilon, epsilon)).key_bits)
+    qber, epsilon = _parsed("qber", parse_qber, qber), _parsed("epsilon", parse_epsilon, epsilon)
+    z_basis = _parsed("z_basis", parse_z_basis, z_basis)
+    has_decoys = intensities is not None or intensity_shares is not None
+    if source not in ("qubit", "decoy") or (source == "qubit" and has_decoys):
+        raise InputError("source: give 'qubit', or 'decoy' for laser pulses and their intensities")
+    fibre = Fibre(
+        qber,
+        distance=_parsed("distance", parse_distance, distance),
+        attenuation=_parsed("attenuation", parse_attenuation, attenuation),
+        efficiency=_parsed("efficiency", parse_efficiency, efficiency),
+        dark=_parsed("dark", parse_rate, dark),
+    )
+    if source == "qubit":
+        shares = [1.0] if z_basis is None else [z_share(z_basis), 1 - z_share(z_basis)]
+        return max(0, plan_sample([Expectation(bits * s, qber) for s in shares], epsilon).key_bits)
+    decoys = {
+        name: _parsed(name, parse, np.ravel(values).tolist())
+        for name, parse, values in (
+            ("intensities", parse_intensities, intensities),
+            ("intensity_shares", parse_shares, intensity_shares),
+        )
+        if values is not None
+    }
+    settings = {"source": source, "round_bits": bits, "epsilon": epsilon, "z_basis": z_basis}
+    return max(0, plan_for(fibre, AliceRules.model_validate(settings | decoys)).key_bits)
 
 
 def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Value:

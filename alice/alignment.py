@@ -3,9 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from qke.alice.recorded_pulses import recorded_decoys
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
+from qke.common.protocol import checks
+from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
 from qke.common.protocol.recording_reader import (
     CHECKED_BITS,
@@ -26,14 +29,19 @@ def align(round: Round, reader: RecordingReader, rules: Rules) -> Steps[None]:
     bobs = yield from round.expect(Recording)
     check_seal(round, bobs)
     require_fit(ours, bobs, reader.name)
+    decoys = recorded_decoys(reader, rules, lists_all_pulses=ours.length > bobs.length)
     if isinstance(recording, Measurements):
-        if recording.intensities is not None:
-            reader.refuse("has a column of intensities, and laser pulses need the decoy bound")
         reader.refuse(source_checks.missing_states(recording.bits, recording.bases))
         rows = yield from _sift(round, recording, bobs, reader, rules)
     aligned = yield from round.expect(Aligned)
     _check_source(reader, rules)
+    if decoys and isinstance(recording, Measurements) and recording.intensities is not None:
+        intensities = Intensities.of_levels(decoys, recording.intensities[rows])
+        checks.require_possible(intensities)
+    else:
+        intensities = None
     reader.load_sifted(round, rows, bobs.length)
+    reader.intensities = intensities
     reader.public_bits = min(max(reader.public_bits, aligned.public_bits), reader.length)
 
 

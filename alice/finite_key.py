@@ -3,8 +3,9 @@
 from copy import deepcopy
 
 from qke.alice.commit import seal_and_commit
-from qke.alice.planning.finite_sizing import expectations
+from qke.alice.planning.finite_sizing import best_sample, expectations
 from qke.alice.planning.history import ErrorHistory
+from qke.alice.planning.sizing import Pulses
 from qke.common.bits import BitArray, Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
@@ -25,7 +26,7 @@ from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import FiniteTerms
 from qke.common.protocol.wire import read_bits
-from qke.common.security.finite_plan import plan_sample, pooled_estimate
+from qke.common.security.finite_plan import pooled_estimate
 from qke.common.security.key_length import Budget
 from qke.common.security.leak_plan import LeakPlan, plan_leak
 
@@ -80,7 +81,8 @@ def finite_key(
 def _test_shares(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[int]:
     in_x = sifted.bases.count() if sifted.bases else None
     counts = [len(sifted)] if in_x is None else [len(sifted) - in_x, in_x]
-    plan = plan_sample(expectations(counts, errors), epsilon)
+    pulses = Pulses.seen_in(sifted.intensities) if sifted.intensities else None
+    plan = best_sample(counts, errors, pulses, epsilon)
     return [round(share * SHARE_STEPS) for share in plan.shares]
 
 

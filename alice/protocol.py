@@ -9,6 +9,7 @@ from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.keys import commit
 from qke.common.protocol import checks, extraction, sampling
+from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import (
     Bases,
     Check,
@@ -27,20 +28,28 @@ from qke.common.protocol.terms import PaperTerms, Qubits
 from qke.common.protocol.wire import read_bits
 
 
-def send_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Sifted]:
+def send_and_sift(
+    round: Round, qubits: Qubits, with_bases: bool, intensities: Intensities | None = None
+) -> Steps[Sifted]:
     # Steps 1 to 3: random bits, prepared in random bases.
-    bits, bases = round.randomness.bits(qubits.count), round.randomness.bits(qubits.count)
-    round.batch, round.report.qubits_sent = qubits.batch, qubits.count
-    round.send(Prepare(batch=qubits.batch, count=qubits.count, bits=bits.data, bases=bases.data))
+    bits, bases = round.randomness.bits(qubits.count), round.choose_bases(qubits)
+    pulses = intensities.prepared() if intensities else None
+    round.send(
+        Prepare(
+            batch=qubits.batch, count=qubits.count, bits=bits.data, bases=bases.data, pulses=pulses
+        )
+    )
 
     # Step 4: no basis is announced until Bob has measured.
     measured = yield from round.expect(Measured)
-    round.batch, round.report.qubits_detected = None, min(measured.detected, qubits.count)
+    round.note_measured(measured.sent, measured.detected)
 
     # Step 5, sifting: keep the bits that Bob measured in the same basis.
     round.send(Bases(round=round.number, bases=bases.data))
     kept = yield from round.expect(Kept)
-    return sift(bits, bases if with_bases else None, read_bits(kept.kept, qubits.count))
+    return sift(
+        bits, bases if with_bases else None, read_bits(kept.kept, qubits.count), intensities
+    )
 
 
 def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:

@@ -4,7 +4,8 @@ from qke.alice import protocol
 from qke.alice.finite_key import finite_key
 from qke.alice.planning.planner import Plan, Planner
 from qke.common.protocol import checks
-from qke.common.protocol.messages import Acceptance, Calibrated, Proposal
+from qke.common.protocol.intensities import Intensities
+from qke.common.protocol.messages import Acceptance, Calibrated, Proposal, SiftedLevels
 from qke.common.protocol.recording_reader import require_reader
 from qke.common.protocol.round import Round, Steps
 from qke.common.protocol.terms import Calibration, FiniteTerms, PaperTerms, Qubits
@@ -16,9 +17,15 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
     round.send(Proposal(round=round.number, raw=raw, terms=terms))
     yield from round.expect(Acceptance)
     if isinstance(raw, Qubits):
-        sifted = yield from protocol.send_and_sift(round, raw, not isinstance(terms, PaperTerms))
+        levels = Intensities.draw(raw.decoys, raw.count, round.randomness) if raw.decoys else None
+        with_bases = not isinstance(terms, PaperTerms)
+        sifted = yield from protocol.send_and_sift(round, raw, with_bases, levels)
     else:
         sifted = require_reader(planner.reader).read(raw, not isinstance(terms, Calibration))
+    if sifted.intensities:
+        # Only now, when Eve can no longer treat a decoy and a signal differently.
+        round.send(SiftedLevels(round=round.number, levels=sifted.intensities.to_send()))
+        checks.require_possible(sifted.intensities)
     if isinstance(terms, FiniteTerms):
         return (yield from finite_key(round, terms, sifted, planner.source.errors))
     bits = yield from protocol.estimate(round, sifted, layout)

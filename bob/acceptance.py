@@ -12,7 +12,14 @@ from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.messages import Proposal
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
-from qke.common.protocol.terms import Calibration, CodeIdentity, FiniteTerms, PaperTerms, Stretch
+from qke.common.protocol.terms import (
+    Calibration,
+    CodeIdentity,
+    FiniteTerms,
+    PaperTerms,
+    Qubits,
+    Stretch,
+)
 from qke.common.security.parameter_estimation import abort_threshold, least_sample, sample_size
 from qke.common.settings import PROTOCOLS, Rules
 
@@ -33,6 +40,7 @@ def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Code | None
         isinstance(proposal.raw, Stretch) == (policy.reader is not None),
         "only one party has a recording; give both --raw, or neither",
     )
+    _check_source(proposal, policy)
     if isinstance(terms, Calibration):
         if terms.code:
             _same_code(terms.code, policy.fixed)
@@ -47,6 +55,30 @@ def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Code | None
         _check_finite(terms, rules)
         return None
     return _accept_paper(terms, policy, state)
+
+
+def _check_source(proposal: Proposal, policy: Policy) -> None:
+    raw, terms, rules = proposal.raw, proposal.terms, policy.rules
+    z_basis = raw.z_basis if isinstance(raw, Qubits) else None
+    if isinstance(terms, PaperTerms):
+        _require(
+            z_basis in (None, 0.5) and not raw.decoys,
+            f"{terms.protocol} needs single qubits in equal bases",
+        )
+    elif isinstance(terms, FiniteTerms) and z_basis and rules.z_basis:
+        _require(
+            z_basis == rules.z_basis,
+            f"Bob picks Z with the chance {rules.z_basis:g}; set one z_basis on both",
+        )
+    if not raw.decoys:
+        _require(rules.source != "decoy", "only Bob is set to laser pulses; set one source on both")
+        return
+    _require(not policy.reader or policy.reader.z_share is not None, "pulses need their bases")
+    for name, ours, theirs in (
+        ("intensities", rules.intensities, raw.decoys.intensities),
+        ("intensity_shares", rules.intensity_shares, raw.decoys.shares),
+    ):
+        _require(not ours or list(ours) == theirs, f"Bob has other {name}; set them alike on both")
 
 
 def _check_finite(terms: FiniteTerms, rules: Rules) -> None:

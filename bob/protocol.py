@@ -33,13 +33,15 @@ from qke.common.protocol.wire import read_bits
 
 def measure_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Sifted]:
     # Step 4: measure in random bases.
-    bases = round.randomness.bits(qubits.count)
-    round.batch, round.report.qubits_sent = qubits.batch, qubits.count
+    bases = round.choose_bases(qubits)
     round.send(Measure(batch=qubits.batch, count=qubits.count, bases=bases.data))
     outcomes = yield from round.expect(Outcomes)
     bits, detected = (read_bits(data, qubits.count) for data in (outcomes.bits, outcomes.detected))
-    round.batch, round.report.qubits_detected = None, detected.count()
-    round.send(Measured(round=round.number, nonce=round.fresh(), detected=detected.count()))
+    count = detected.count()
+    round.note_measured(outcomes.sent, count)
+    round.send(
+        Measured(round=round.number, nonce=round.fresh(), sent=outcomes.sent, detected=count)
+    )
 
     # Step 5, sifting: keep the bits that arrived and were prepared in the same basis.
     announced = yield from round.expect(Bases)

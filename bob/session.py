@@ -29,7 +29,7 @@ class BobSession(Session):
             self._welcome(message)
         elif isinstance(message, Proposal) and self.greeted:
             held = sum(
-                max(r.report.qubits_sent, r.report.sifted_bits) for r in self.rounds.values()
+                max(r.report.qubits_prepared, r.report.sifted_bits) for r in self.rounds.values()
             )
             if len(self.rounds) >= WINDOW or held + message.raw.count > MAX_QUBITS:
                 raise PeerError("more rounds at once than the limit")

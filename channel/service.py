@@ -4,16 +4,17 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
-from qke.channel.physics import Fibre
+from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.api.monitor import serve_monitor
+from qke.common.defaults import CONDITIONS, OPTICS
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_CHANNEL_FRAME
 from qke.common.log import Log
@@ -29,9 +30,8 @@ _MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operat
 class Channel:
     def __init__(self, config: ChannelConfig, log: Log) -> None:
         self.log = log
-        self._simulator = ChannelSimulator(
-            Fibre(config.qber, config.loss, config.eve), Randomness()
-        )
+        fibre = Fibre(**{field.name: getattr(config, field.name) for field in fields(Fibre)})
+        self._simulator = ChannelSimulator(fibre, Randomness())
         self._turn = asyncio.Lock()
         self._parties: dict[str, ServerConnection] = {}
         self._busy_seconds = 0.0
@@ -82,9 +82,15 @@ class Channel:
         return Conditions(**asdict(self._simulator.fibre))
 
     def conditions(self) -> str:
-        return ", ".join(
-            f"{name} {100 * rate:g}%" for name, rate in asdict(self._simulator.fibre).items()
-        )
+        fibre = self._simulator.fibre
+        parts = [f"{name} {100 * getattr(fibre, name):g}%" for name in CONDITIONS]
+        parts += [f"attack {fibre.attack}"] * (fibre.attack != "intercept")
+        parts += [
+            f"{name} {value:g}"
+            for name, usual in OPTICS.items()
+            if (value := getattr(fibre, name)) != usual
+        ]
+        return ", ".join(parts)
 
     def missing(self) -> list[str]:
         return [role for role in ("alice", "bob") if role not in self._parties]
@@ -99,8 +105,9 @@ class Channel:
         )
         yield CounterMetricFamily("qke_qubits", "Qubits measured", simulator.qubits_measured)
         yield GaugeMetricFamily("qke_qubits_held", "Qubits that wait", simulator.qubits_held)
-        for name, rate in asdict(simulator.fibre).items():
-            yield GaugeMetricFamily(f"qke_channel_{name}", f"The {name} setting", rate)
+        for name in (*CONDITIONS, "distance"):
+            value = getattr(simulator.fibre, name)
+            yield GaugeMetricFamily(f"qke_channel_{name}", f"The {name} setting", value)
         stages = CounterMetricFamily("qke_stage_seconds", "Time at work", labels=["stage"])
         stages.add_metric(["qubits"], self._busy_seconds)
         yield stages

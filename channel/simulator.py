@@ -2,8 +2,11 @@
 
 from collections import deque
 
-from qke.channel.physics import Fibre, transmit
+from qke.channel.fibre import LEAST_CHANCE, Fibre, signals_sent
+from qke.channel.pulses import PulseChannel
+from qke.channel.qubits import transmit
 from qke.common.limits import MAX_QUBITS, WINDOW
+from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Measure, Outcomes, Prepare, Unavailable
 from qke.common.protocol.wire import read_bits
 from qke.common.randomness import Randomness
@@ -30,6 +33,7 @@ class ChannelSimulator:
         read_bits(half.bases, half.count)
         if isinstance(half, Prepare):
             read_bits(half.bits, half.count)
+            _intensities(half)
         other = self._halves.get(half.batch)
         if half.batch in self._gone or type(other) is type(half):
             return self._refuse(half, "the batch was already measured or dropped")
@@ -38,15 +42,28 @@ class ChannelSimulator:
             return self._drop_oldest()
         self._forget(half.batch)
         prepared, measure = (half, other) if isinstance(half, Prepare) else (other, half)
-        if not isinstance(prepared, Prepare) or prepared.count != measure.count:
+        if (
+            not (isinstance(prepared, Prepare) and isinstance(measure, Measure))
+            or prepared.count != measure.count
+        ):
             return self._refuse(measure, "the batch has another number of qubits")
-        strings = (
-            read_bits(data, half.count) for data in (prepared.bits, prepared.bases, measure.bases)
+        return [self._measure(prepared, measure)]
+
+    def _measure(self, prepared: Prepare, measure: Measure) -> Outcomes:
+        count, fibre, randomness = prepared.count, self.fibre, self._randomness
+        bits, bases, measured_in = (
+            read_bits(data, count) for data in (prepared.bits, prepared.bases, measure.bases)
         )
-        bits, bases, measured_in = strings
-        outcomes, detected = transmit(self.fibre, bits, bases, measured_in, self._randomness)
-        self.qubits_measured += half.count
-        return [Outcomes(batch=half.batch, bits=outcomes.data, detected=detected.data)]
+        if intensities := _intensities(prepared):
+            channel = PulseChannel(fibre, intensities.settings.intensities)
+            chance = channel.chance
+            outcomes, detected = channel.transmit(bits, bases, intensities, measured_in, randomness)
+        else:
+            chance = max(fibre.transmittance, LEAST_CHANCE)
+            outcomes, detected = transmit(fibre, bits, bases, measured_in, randomness, chance)
+        sent = signals_sent(count, chance, randomness)
+        self.qubits_measured += sent
+        return Outcomes(batch=prepared.batch, sent=sent, bits=outcomes.data, detected=detected.data)
 
     def _drop_oldest(self) -> list[Outcomes | Unavailable]:
         answers = []
@@ -62,3 +79,8 @@ class ChannelSimulator:
     @staticmethod
     def _refuse(half: Prepare | Measure, detail: str) -> list[Outcomes | Unavailable]:
         return [Unavailable(batch=half.batch, detail=detail)] if isinstance(half, Measure) else []
+
+
+def _intensities(prepared: Prepare) -> Intensities | None:
+    pulses = prepared.pulses
+    return Intensities.read(pulses.settings, pulses.levels, prepared.count) if pulses else None

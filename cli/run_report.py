@@ -20,7 +20,11 @@ def render_summary(summary: dict[str, Any]) -> str:
         heading += f", aborted: {reasons}"
     qber = "" if summary["qber"] is None else f"error rate {summary['qber']:.2%}"
     rate = summary["net_key_bits"] / summary["seconds"] / 1e6 if summary["seconds"] else 0
-    rows = [("Qubits sent", summary["qubits_sent"], "")]
+    last, sent = summary.get("last_round") or {}, summary["qubits_sent"]
+    rows = [("Pulses sent" if "decoy" in last else "Qubits sent", sent, _describe_source(last))]
+    if summary["qubits_detected"] != sent:
+        gain = f"net key {summary['net_key_bits'] / sent:.3g} of those sent"
+        rows.append(("  detected", summary["qubits_detected"], gain * bool(summary["key_bits"])))
     if "recorded_bits" in summary:
         rows = [
             ("Sifted bits recorded", summary["recorded_bits"], ""),
@@ -35,6 +39,15 @@ def render_summary(summary: dict[str, Any]) -> str:
     for name, basis in summary.get("bases", {}).items():
         errors = "untested" if basis["qber"] is None else f"error rate {basis['qber']:.2%}"
         rows.append((f"Bits read in basis {name}", basis["sifted_bits"], errors))
+    if "decoy" in last:
+        single = last["decoy"]["single_photon_bits"]
+        rows.append(
+            (
+                "Single photons, last round",
+                int(single),
+                f"at least, of {last['m'] - last['k']:,} bits",
+            )
+        )
     if summary["protocol"] == "improved":
         rows += [
             ("Blocks lost, syndrome check", summary["blocks_failed_syndrome"], ""),
@@ -50,13 +63,21 @@ def render_summary(summary: dict[str, Any]) -> str:
         ("Preshared key spent, tags", summary["auth_bits_spent"], ""),
         ("Net gain", summary["net_key_bits"], f"in {summary['seconds']:.2f} s, {rate:.3g} Mbit/s"),
     ]
-    lines = [f"  {label:<28}{count:>14,}   {note}".rstrip() for label, count, note in rows]
+    width = max(14, *(len(f"{count:,}") for _, count, _ in rows))
+    lines = [f"  {label:<28}{count:>{width},}   {note}".rstrip() for label, count, note in rows]
     if not summary["key_bits"]:
         lines += ["", _no_key(summary)]
     elif summary["assumptions"]:
         lines += ["", "ε rests on what this run could not check:"]
         lines += [f"  {assumption}" for assumption in summary["assumptions"]]
     return "\n".join([heading, "", *lines])
+
+
+def _describe_source(last: dict[str, Any]) -> str:
+    parts = [f"{last['z_basis']:.1%} in Z"] if last.get("z_basis", 0.5) != 0.5 else []
+    if decoy := last.get("decoy"):
+        parts.append("intensities " + ", ".join(f"{mu:g}" for mu in decoy["intensities"]))
+    return ", ".join(parts)
 
 
 def _no_key(summary: dict[str, Any]) -> str:

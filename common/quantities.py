@@ -1,9 +1,16 @@
 """Numbers as people type them, in flags, configs and the environment."""
 
 import math
+import re
+from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 
 from qke.common.errors import InputError
+
+MAX_DISTANCE = 1000.0
+MAX_ATTENUATION = 100.0
+_MAX_INTENSITY = 2.0
+_MOST_DISTANCES = 500
 
 
 def parse_rate(value: object, highest: float = 1.0) -> float:
@@ -39,6 +46,103 @@ def parse_epsilon(value: object) -> float:
     if epsilon is None or not 1e-20 <= float(epsilon) <= 0.01:
         raise InputError(f"{text!r} is not a bound from 1e-20 to 0.01; write it like 1e-10")
     return float(epsilon)
+
+
+def parse_distance(value: object) -> float:
+    return _measure(value, "km", MAX_DISTANCE, "50")
+
+
+def parse_attenuation(value: object) -> float:
+    return _measure(value, "dB/km", MAX_ATTENUATION, "0.2")
+
+
+def parse_distances(value: object) -> list[float]:
+    """`50`, or `0:200:10` for 0 to 200 in steps of 10."""
+    if len(parts := [parse_distance(part) for part in str(value).split(":")]) == 1:
+        return parts
+    if (
+        len(parts) != 3
+        or not parts[2]
+        or not 0 <= (parts[1] - parts[0]) / parts[2] < _MOST_DISTANCES
+    ):
+        raise InputError(
+            f"{value!r} is not a range of up to {_MOST_DISTANCES} distances, like 0:200:10"
+        )
+    first, last, step = parts
+    return [
+        round(first + step * index, 9) for index in range(int((last - first) / step + 1e-9) + 1)
+    ]
+
+
+def parse_efficiency(value: object) -> float:
+    if not (efficiency := parse_rate(value)):
+        raise InputError("detectors with an efficiency of 0 see nothing; write it like 10%")
+    return efficiency
+
+
+def parse_z_basis(value: object) -> float | None:
+    """None for `auto`."""
+    if value is None or str(value).strip().lower() == "auto":
+        return None
+    if not 0.001 <= (chance := parse_rate(value)) <= 0.999:
+        raise InputError(
+            f"{value!r} leaves a single basis, which cannot show an eavesdropper; give a chance "
+            "from 0.1% to 99.9%, or auto"
+        )
+    return chance
+
+
+def parse_intensities(value: object) -> tuple[float, ...]:
+    numbers = [_number(part) for part in _items(value)]
+    if None in numbers:
+        raise InputError(
+            f"{value!r} is not a list of mean photon numbers; write it like 0.5,0.15,0"
+        )
+    check_intensities(intensities := tuple(float(number or 0) for number in numbers))
+    return intensities
+
+
+def parse_shares(value: object) -> tuple[float, ...]:
+    """They may miss a sum of 1 by rounding."""
+    check_shares(shares := tuple(map(parse_rate, _items(value))), tolerance=2e-3)
+    total = math.fsum(shares)
+    return shares if abs(total - 1) < 1e-12 else tuple(share / total for share in shares)
+
+
+def check_intensities(intensities: Sequence[float]) -> None:
+    if len(intensities) != 3:
+        raise InputError(
+            f"the decoy bound needs three intensities, not {len(intensities)}: signal, decoy and "
+            "vacuum, like 0.5,0.15,0; any other number needs another proof"
+        )
+    a, b, c = intensities
+    if not (b >= c + 1e-6 and c >= 0 and b + c + 1e-6 <= a <= _MAX_INTENSITY):
+        raise InputError(
+            f"the intensities must fall, from at most {_MAX_INTENSITY:g} photons to no fewer than "
+            "0, and the first must exceed the other two together; write them like 0.5,0.15,0"
+        )
+
+
+def check_shares(shares: Sequence[float], tolerance: float) -> None:
+    if not (len(shares) == 3 and min(shares) >= 1e-6 and abs(sum(shares) - 1) <= tolerance):
+        raise InputError(
+            "the three intensities need three shares above 0 that add up to 1; write them like "
+            "0.7,0.2,0.1"
+        )
+
+
+def _items(value: object) -> list[str]:
+    if isinstance(value, list | tuple):
+        return list(map(str, value))
+    return re.split(r"\s*[,;]\s*|\s+(?!%)", str(value).strip().strip("[]() "))
+
+
+def _measure(value: object, unit: str, highest: float, example: str) -> float:
+    text = str(value).strip()
+    number = _number(text.lower().removesuffix(unit.lower()))
+    if number is None or not 0 <= number <= highest:
+        raise InputError(f"{text!r} is not from 0 to {highest:g} {unit}; write it like {example}")
+    return float(number)
 
 
 def _number(text: str) -> Decimal | None:

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from qke.common.bits import Bits, Words, bytes_for
+from qke.common.bits import Bits, Words, bytes_for, words_for
 
 SEED_BYTES = 32
 _ZEROS = memoryview(bytes(1 << 18))
@@ -41,3 +41,34 @@ class Randomness:
 
     def token(self, size: int = SEED_BYTES) -> bytes:
         return self.bits(8 * size).data
+
+    def coins(self, probability: float, count: int) -> Bits:
+        if probability == 0.5:
+            return self.bits(count)
+        return Bits.first(self.coin_words(probability, words_for(count)), count)
+
+    def coin_words(self, probability: float, size: int) -> Words:
+        """Bits that are each 1 with exactly this probability.
+
+        Each bit compares a uniform number with the probability, one binary digit at a time, and
+        stops at the first digit that differs.
+        """
+        ones = np.zeros(size, np.uint64)
+        if probability >= 1:
+            return ~ones
+        undecided = ~ones
+        while probability and undecided.any():
+            words = _busy(undecided)
+            waiting = undecided[words]
+            decided = waiting & self.words(len(waiting))
+            digit, probability = divmod(2 * probability, 1)
+            if digit:
+                ones[words] |= decided
+            undecided[words] = waiting ^ decided
+        return ones
+
+
+def _busy(undecided: Words) -> slice | np.typing.NDArray[np.intp]:
+    """The words to work on: all of them, until picking out the few that are left is quicker."""
+    busy = undecided != 0
+    return slice(None) if 4 * np.count_nonzero(busy) > len(busy) else np.flatnonzero(busy)

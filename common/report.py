@@ -6,6 +6,7 @@ from typing import Any, Literal
 Reason = Literal[
     "too_few_sifted",
     "too_many_errors",
+    "decoy_check",
     "syndrome_check",
     "mu_check",
     "reconciliation",
@@ -39,7 +40,9 @@ class RoundReport:
     protocol: str | None = None
     code: str | None = None
     qubits_sent: int = 0
+    qubits_prepared: int = 0  # those that the channel did not skip as lost
     qubits_detected: int = 0
+    z_basis: float = 0.5
     sifted_bits: int = 0
     sample_bits: int = 0
     sample_errors: int = 0
@@ -56,6 +59,7 @@ class RoundReport:
     bound: dict[str, Any] | None = None
     # For Z and X: the bits kept for key, the test bits, and the errors among those.
     bases: dict[str, dict[str, float]] | None = None
+    decoy: dict[str, Any] | None = None  # the settings, and the counts for each intensity
     assumptions: list[str] = field(default_factory=list)
     started: float = 0.0
     finished: float = 0.0

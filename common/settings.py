@@ -5,12 +5,38 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
-from qke.common.defaults import CONDITIONS, DEFAULT_MU, EPSILON, FINITE_ROUND_BITS, ROUND_BITS
+from qke.common.defaults import (
+    CONDITIONS,
+    DEFAULT_MU,
+    EPSILON,
+    FINITE_ROUND_BITS,
+    OPTICS,
+    ROUND_BITS,
+)
 from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
-from qke.common.quantities import parse_count, parse_epsilon, parse_qber, parse_rate
+from qke.common.quantities import (
+    parse_attenuation,
+    parse_count,
+    parse_distance,
+    parse_efficiency,
+    parse_epsilon,
+    parse_intensities,
+    parse_qber,
+    parse_rate,
+    parse_shares,
+    parse_z_basis,
+)
 
 FORMAT_VERSION = 1
 AUTO = "auto"
@@ -109,8 +135,28 @@ class Rules(Settings):
     code2: str | None = None
     mu: Annotated[int, BeforeValidator(_count(0, MAX_MU))] = DEFAULT_MU
     epsilon: Annotated[float, BeforeValidator(parse_epsilon)] = EPSILON
+    source: Annotated[Literal["qubit", "decoy"], Word] = "qubit"
+    # Alice chooses those of these three that are not set.
+    z_basis: Annotated[float | None, BeforeValidator(parse_z_basis)] = None
+    intensities: Annotated[tuple[float, ...], BeforeValidator(parse_intensities)] | None = None
+    intensity_shares: Annotated[tuple[float, ...], BeforeValidator(parse_shares)] | None = None
     pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pulses_imply_finite_key(cls, values: dict[str, Any]) -> dict[str, Any]:
+        has_decoys = values.get("intensities") or values.get("intensity_shares")
+        if has_decoys or _word(values.get("source")) == "decoy":
+            return values | {"source": "decoy", "protocol": "finite-key"}
+        return values
+
+    @field_validator("z_basis")
+    @classmethod
+    def _bias_needs_finite_key(cls, z_basis: float | None, fields: ValidationInfo) -> float | None:
+        if z_basis is not None and fields.data.get("protocol") != "finite-key":
+            raise InputError("only finite-key takes unequal bases; set that protocol, or use auto")
+        return z_basis
 
 
 class AliceRules(Rules):
@@ -165,6 +211,11 @@ class ChannelConfig(ServiceConfig):
     qber: Annotated[float, BeforeValidator(parse_qber)] = CONDITIONS["qber"]
     loss: Rate = CONDITIONS["loss"]
     eve: Rate = CONDITIONS["eve"]
+    attack: Annotated[Literal["intercept", "split"], Word] = "intercept"
+    distance: Annotated[float, BeforeValidator(parse_distance)] = OPTICS["distance"]
+    attenuation: Annotated[float, BeforeValidator(parse_attenuation)] = OPTICS["attenuation"]
+    efficiency: Annotated[float, BeforeValidator(parse_efficiency)] = OPTICS["efficiency"]
+    dark: Rate = OPTICS["dark"]
 
 
 CONFIGS: dict[str, Any] = {"alice": AliceConfig, "bob": BobConfig, "channel": ChannelConfig}

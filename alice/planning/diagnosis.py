@@ -9,6 +9,7 @@ from qke.alice.planning.source import describe_errors
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
+from qke.common.security.decoy import splitting
 from qke.common.security.leak_plan import upper_rate
 from qke.common.settings import AliceRules
 
@@ -29,7 +30,9 @@ def calibration_size(round_bits: int) -> int:
 
 
 def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: int) -> Aborted:
-    rules, errors = sizing.rules, outlook.errors
+    rules, errors, levels = sizing.rules, outlook.errors, reader.intensities
+    if levels and (suspicion := splitting(levels.settings, levels.counts())):
+        return Aborted("decoy_check", f"no key can be made: {suspicion}")
     unlimited = type(sizing)(
         rules.model_copy(update={"round_bits": MAX_ROUND_BITS}), sizing.fixed, kappa
     )

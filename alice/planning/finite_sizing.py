@@ -4,12 +4,13 @@ import math
 from dataclasses import replace
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.alice.planning.sizing import Draft, Outlook, Pulses, Sizing
 from qke.common.codes.assisted import Code
 from qke.common.codes.long_design import load_design
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.terms import FiniteTerms
-from qke.common.security.finite_plan import Expectation, plan_sample, smallest_round
+from qke.common.security.decoy_plan import plan_pulse_sample
+from qke.common.security.finite_plan import Expectation, SamplePlan, plan_sample, smallest_round
 from qke.common.settings import AliceRules
 
 
@@ -47,7 +48,16 @@ class FiniteSizing(Sizing):
     def _key_bits(self, room: int, outlook: Outlook) -> int:
         share = outlook.z_share
         counts = [room] if share is None else [share * room, (1 - share) * room]
-        return plan_sample(expectations(counts, outlook.errors), self.rules.epsilon).key_bits
+        return best_sample(counts, outlook.errors, outlook.pulses, self.rules.epsilon).key_bits
+
+
+def best_sample(
+    counts: list[float] | list[int], errors: ErrorHistory, pulses: Pulses | None, epsilon: float
+) -> SamplePlan:
+    parts = expectations(counts, errors)
+    if pulses:
+        return plan_pulse_sample(parts, pulses.decoys, pulses.gains, epsilon)
+    return plan_sample(parts, epsilon)
 
 
 def expectations(counts: list[float] | list[int], errors: ErrorHistory) -> list[Expectation]:

@@ -39,8 +39,8 @@ class Frequency:
         spread = math.sqrt(pooled * (1 - pooled) * (1 / self.trials + 1 / other.trials))
         return abs(self.rate - other.rate) <= _SURPRISE * spread
 
-    def scaled(self, factor: float) -> "Frequency":
-        return Frequency(factor * self.events, factor * self.trials)
+    def scaled(self, factor: float, rate_factor: float = 1.0) -> "Frequency":
+        return Frequency(factor * rate_factor * self.events, factor * self.trials)
 
 
 @dataclass
@@ -61,9 +61,9 @@ class ErrorHistory:
             for frequency, tally in zip(self.bases, report.bases.values(), strict=True):
                 frequency.observe(int(tally["test_errors"]), int(tally["test_bits"]), memory)
 
-    def scaled(self, factor: float) -> "ErrorHistory":
-        z, x = (frequency.scaled(factor) for frequency in self.bases)
-        return ErrorHistory(self.overall.scaled(factor), (z, x))
+    def scaled(self, factor: float, rate_factor: float = 1.0) -> "ErrorHistory":
+        z, x = (frequency.scaled(factor, rate_factor) for frequency in self.bases)
+        return ErrorHistory(self.overall.scaled(factor, rate_factor), (z, x))
 
     def in_each_basis(self) -> tuple[Frequency, Frequency]:
         """A seldom chosen basis is taken to be like the other, unless it shows otherwise."""

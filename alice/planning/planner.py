@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from qke.alice.planning.finite_sizing import FiniteSizing
 from qke.alice.planning.paper_sizing import PaperSizing
+from qke.alice.planning.pulse_source import PulseSource
 from qke.alice.planning.qubit_source import BUSY_QUBITS, QubitSource
 from qke.alice.planning.rationed_sizing import RationedSizing
 from qke.alice.planning.recorded_sizing import RecordedSizing
@@ -28,7 +29,7 @@ from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
 
-SOURCES: dict[str, Callable[[AliceRules], Source]] = {"qubit": QubitSource}
+SOURCES: dict[str, Callable[[AliceRules], Source]] = {"qubit": QubitSource, "decoy": PulseSource}
 # For each protocol: on the channel, and on a recording, whose lost bits cannot be made again.
 SIZINGS: dict[str, tuple[type[Sizing], type[Sizing]]] = {
     "improved": (PaperSizing, RecordedSizing),
@@ -59,7 +60,7 @@ class Planner:
         """`code` stands in for the one that the rules name, and `reader` for the channel."""
         self.rules = rules
         self.reader = reader
-        self.source = RecordedSource(rules, reader) if reader else SOURCES["qubit"](rules)
+        self.source = RecordedSource(rules, reader) if reader else SOURCES[rules.source](rules)
         fixed = code or fixed_code(rules)
         sizing = RationedSizing if rationed else SIZINGS[rules.protocol][bool(reader)]
         self._sizing = sizing(rules, fixed, state.level("kappa"))

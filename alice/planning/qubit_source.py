@@ -12,34 +12,41 @@ from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Qubits
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
+from qke.common.security.decoy import Decoys
+from qke.common.security.finite_plan import best_bias, sifting_rate, z_share
 from qke.common.settings import AliceRules
 
 # A round starts only while those in flight hold less than this, and fits in the rest.
 BUSY_QUBITS = MAX_QUBITS // 8
-_LARGEST_BATCH = MAX_QUBITS - BUSY_QUBITS
+LARGEST_BATCH = MAX_QUBITS - BUSY_QUBITS
 _LARGEST_CALIBRATION = 1 << 24
 
 
 class QubitSource(Source):
+    largest_batch = LARGEST_BATCH
+    _decoys: Decoys | None = None
+
     def __init__(self, rules: AliceRules) -> None:
         super().__init__(rules)
         self._detections = Frequency()
 
     def observe(self, report: RoundReport) -> None:
         super().observe(report)
-        self._detections.observe(report.qubits_detected, report.qubits_sent)
+        self._detections.observe(report.qubits_detected, report.qubits_prepared)
 
     def outlook(self) -> Outlook:
-        return Outlook(self.errors, z_share=0.5)
+        return Outlook(self.errors, z_share(self._z_basis()))
 
     def rooms(self, wanted: int) -> list[int]:
-        return [min(wanted, int(0.4 * _LARGEST_BATCH * self._survival()))]
+        return [min(wanted, int(0.4 * self.largest_batch * self._survival()))]
 
     def take(self, draft: Draft, randomness: Randomness) -> Qubits:
-        return self._qubits(draft.sifted_bits + draft.spare_bits, _LARGEST_BATCH, randomness)
+        wanted = draft.sifted_bits + draft.spare_bits
+        return self._qubits(wanted, self._z_basis(), self.largest_batch, randomness)
 
     def take_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits:
-        return self._qubits(sizing.calibration_bits, _LARGEST_CALIBRATION, randomness)
+        # Equal bases, to learn the error rate in both.
+        return self._qubits(sizing.calibration_bits, 0.5, _LARGEST_CALIBRATION, randomness)
 
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
         needed, problem = (
@@ -49,16 +56,26 @@ class QubitSource(Source):
         if needed is None:
             return Aborted("too_many_errors", f"no key can be made {problem}")
         if needed <= sizing.wanted_bits:
-            loss = 1 - self._detections.rate
-            return Aborted("too_few_sifted", f"at a loss of {loss:.4%}, too few qubits arrive")
+            return Aborted("too_few_sifted", "the loss is too high: next to nothing arrives")
         if sizing.wanted_bits < FINITE_ROUND_BITS and not self.has_made_key:
             return too_small(self.rules.full_round_bits, needed)
         return Aborted("too_many_errors", f"{problem}, key needs rounds of {needed:,} bits")
 
-    def _qubits(self, sifted_bits: int, most: int, randomness: Randomness) -> Qubits:
-        """Steps 1 and 2. Half of the qubits that arrive are sifted out."""
-        count = math.ceil(2 * sifted_bits / self._survival())
-        return Qubits(batch=randomness.token(16), count=min(count, most))
+    def _z_basis(self) -> float:
+        rules = self.rules
+        if rules.protocol != "finite-key":
+            return 0.5
+        # Rounded, so that the choice is seldom made again.
+        worst = float(f"{max(each.rate for each in self.errors.in_each_basis()):.3f}")
+        return rules.z_basis or best_bias(rules.full_round_bits, worst, rules.epsilon)
+
+    def _qubits(
+        self, sifted_bits: int, z_basis: float, most: int, randomness: Randomness
+    ) -> Qubits:
+        """Steps 1 and 2. The channel skips the signals that would be lost, and only counts them."""
+        count = math.ceil(sifted_bits / sifting_rate(z_basis) / self._survival())
+        batch = randomness.token(16)
+        return Qubits(batch=batch, count=min(count, most), z_basis=z_basis, decoys=self._decoys)
 
     def _survival(self) -> float:
         if not self._detections.trials:

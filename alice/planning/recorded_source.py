@@ -3,7 +3,7 @@
 import math
 
 from qke.alice.planning import diagnosis
-from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.alice.planning.sizing import Draft, Outlook, Pulses, Sizing
 from qke.alice.planning.source import Source
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted, Done
@@ -53,7 +53,9 @@ class RecordedSource(Source):
         return self.reader.objection_to_key()
 
     def outlook(self) -> Outlook:
-        return Outlook(self.errors, self.reader.z_share)
+        levels = self.reader.intensities
+        pulses = Pulses.seen_in(levels) if levels else None
+        return Outlook(self.errors, self.reader.z_share, pulses)
 
     def rooms(self, wanted: int) -> list[int]:
         # Rounds of one size, so that the last is not too short to use. Where those are too short
@@ -94,4 +96,7 @@ class RecordedSource(Source):
 
     def _stretch(self, count: int) -> Stretch:
         start, self._next = self._next, self._next + min(count, self._left)
-        return Stretch(start=start, count=self._next - start)
+        levels = self.reader.intensities
+        return Stretch(
+            start=start, count=self._next - start, decoys=levels.settings if levels else None
+        )

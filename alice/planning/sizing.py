@@ -8,8 +8,20 @@ from qke.alice.planning.shares import NO_KAPPA, KappaGoal
 from qke.common.codes.assisted import Code
 from qke.common.errors import InputError
 from qke.common.keys.state import StoreState
+from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.terms import Terms
+from qke.common.security.decoy import Decoys
 from qke.common.settings import AliceRules
+
+
+@dataclass(frozen=True)
+class Pulses:
+    decoys: Decoys
+    gains: list[float]  # in proportion to the chance of a click at each intensity
+
+    @classmethod
+    def seen_in(cls, sifted: Intensities) -> "Pulses":
+        return cls(sifted.settings, sifted.settings.gains(sifted.counts()))
 
 
 @dataclass(frozen=True)
@@ -18,6 +30,7 @@ class Outlook:
 
     errors: ErrorHistory
     z_share: float | None = None  # None where the bases are not known
+    pulses: Pulses | None = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
+from qke.cli.choices import CHANNEL_KEYS, check_attack
 from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
 from qke.cli.progress import RunProgress
 from qke.cli.run_report import NO_KEY, render_summary, render_trace, whole_round
@@ -77,7 +78,7 @@ def _check_flags(arguments: Namespace) -> None:
     if bool(arguments.alice_raw) != bool(arguments.bob_raw):
         raise InputError("a recording has two halves; give both --alice-raw and --bob-raw")
     clashes = {
-        "alice_raw": ("qber", "loss", "eve", "web"),
+        "alice_raw": (*CHANNEL_KEYS, "z_basis", "web"),
         "web": ("rounds", "key_out", "json", "trace"),
     }
     for mode, others in clashes.items():
@@ -89,6 +90,8 @@ def _check_flags(arguments: Namespace) -> None:
             ):
                 first, second = (f"--{name.replace('_', '-')}" for name in (mode, other))
                 raise InputError(f"{second} has no meaning with {first}; leave one out")
+    if not arguments.web:
+        check_attack(arguments)
     if arguments.web_port and not arguments.web:
         raise InputError("--web-port needs --web")
     if folder := arguments.key_out:

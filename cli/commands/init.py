@@ -4,6 +4,7 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from qke.cli.choices import CHANNEL_KEYS, SOURCE_KEYS, check_source, uses_pulses
 from qke.common.defaults import CONDITIONS
 from qke.common.files.config import locate_code
 from qke.common.network.certificates import SERVICES
@@ -11,7 +12,7 @@ from qke.common.service.setup import SEED_BITS, Blueprint, Ports, create_link, e
 from qke.common.settings import AUTO, AliceRules
 
 _CODES = ("code", "code2")
-_RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits")
+_RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits", *SOURCE_KEYS)
 
 
 def run(arguments: Namespace) -> int:
@@ -34,8 +35,10 @@ def run(arguments: Namespace) -> int:
 
 def chosen_settings(arguments: Namespace) -> dict[str, object]:
     """The config keys that the flags give, with the ones that people most often edit."""
-    settings: dict[str, object] = {"protocol": "improved", "code": AUTO, **CONDITIONS}
-    for key in (*CONDITIONS, *_RULES):
+    check_source(arguments)
+    protocol = "finite-key" if uses_pulses(arguments) else "improved"
+    settings: dict[str, object] = {"protocol": protocol, "code": AUTO, **CONDITIONS}
+    for key in (*CHANNEL_KEYS, *_RULES):
         if (value := getattr(arguments, key)) is not None:
             # A config is read from elsewhere, so it needs a matrix file's whole path.
             settings[key] = locate_code(key, value, Path.cwd()) if key in _CODES else value

@@ -4,6 +4,10 @@ import json
 from argparse import Namespace
 from dataclasses import asdict
 
+from qke.cli.choices import flag, given, uses_pulses
+from qke.cli.distance_report import run_decoy
+from qke.common.defaults import OPTICS
+from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
 from qke.lab.figures.finite_rate import Forecast, forecast, smallest_gainful_round
 
@@ -12,13 +16,17 @@ _ROW = "{:>10}  {:>8}  {:>6}  {:>10}  {:>10}  {:>10}"
 
 
 def run(arguments: Namespace) -> int:
+    if uses_pulses(arguments):
+        return run_decoy(arguments)
+    for key in given(arguments, ("z_basis", *OPTICS)):
+        raise InputError(f"here {flag(key)} is for laser pulses; add --source decoy")
     round_bits, epsilon = arguments.round_bits, arguments.epsilon
     points = [forecast(round_bits, qber, epsilon) for qber in arguments.qber or _DEFAULT_QBERS]
     if arguments.plot:
         # Only a figure is worth the wait for matplotlib.
-        from qke.lab.figures.finite_figure import write_figure
+        from qke.lab.figures.finite_figure import draw, save_figure
 
-        write_figure(arguments.plot, round_bits, epsilon, points)
+        save_figure(arguments.plot, draw(round_bits, epsilon, points))
     if arguments.json:
         rates = [
             asdict(point) | {"smallest_round_bits": smallest_gainful_round(point.qber, epsilon)}

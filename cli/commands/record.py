@@ -6,62 +6,96 @@ import shutil
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from qke.channel.physics import Fibre, transmit
+from qke.channel.fibre import Fibre
+from qke.channel.pulses import PulseChannel
+from qke.channel.qubits import transmit
+from qke.cli.choices import check_attack, check_source, chosen_fibre, chosen_rules, uses_pulses
+from qke.cli.flags.shared import listed
 from qke.cli.progress import RunProgress
+from qke.common.defaults import EPSILON, FINITE_ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.files.recordings import writers
-from qke.common.files.recordings.measurements import Measurements
 from qke.common.randomness import Randomness
+from qke.common.security.decoy_plan import USUAL
+from qke.common.security.finite_plan import best_bias
+from qke.common.settings import AUTO
+from qke.lab.figures.distance_rate import plan_for
+from qke.lab.recording import AT_ONCE, Piece, record_pulses, record_qubits
 
-_QUBITS_AT_ONCE = 1 << 20
+_USUAL_LENGTH, _USUAL_CLICKS = 10**6, 2 * 10**6
 # Below this, two sifted files could be taken for one.
 _FAINT_NOISE = 0.002
 # The least that the two files take together.
 _BYTES_A_BIT = {"table": 4, "states": 2, "text": 2, "lines": 4, "npy": 2, "packed": 0.25}
 
 
+@dataclass(frozen=True)
+class _Run:
+    length: int
+    unit: str
+    rows: float  # in the longer file
+    headers: list[bytes]
+    pieces: Iterator[tuple[int, list[bytes]]]  # how far each reaches, and Alice's part and Bob's
+    flags: list[str]  # that `qke demo` needs for these files
+
+
 def run(arguments: Namespace) -> int:
-    form, length = arguments.format, arguments.length
+    check_source(arguments)
+    check_attack(arguments)
+    form, fibre = arguments.format, chosen_fibre(arguments)
     paths = [arguments.folder / f"{role}{writers.SUFFIXES[form]}" for role in ("alice", "bob")]
-    _check(arguments, paths)
+    _check_flags(arguments, fibre)
+    source = _pulses(arguments, fibre) if uses_pulses(arguments) else _qubits(arguments, fibre)
+    _check_folder(arguments.folder, paths, source.rows * _BYTES_A_BIT[form])
     with ExitStack() as undo, ExitStack() as stack:
         files = []
-        for path in paths:
+        for path, header in zip(paths, source.headers, strict=True):
             # Raw bits are as secret as the key that is made from them.
             descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
             undo.callback(path.unlink)
             files.append(stack.enter_context(os.fdopen(descriptor, "wb")))
-            files[-1].write(writers.header(form, length, indexed=arguments.loss > 0))
+            files[-1].write(header)
         progress = stack.enter_context(RunProgress())
-        for start in range(0, length, _QUBITS_AT_ONCE):
-            progress.count(start, length, "written")
-            pieces = _simulate(arguments, start, min(_QUBITS_AT_ONCE, length - start))
+        for done, pieces in source.pieces:
+            progress.count(done, source.length, "written")
             for file, piece in zip(files, pieces, strict=True):
                 file.write(piece)
         stack.close()
         undo.pop_all()
-    unit = "qubits" if form in writers.UNSIFTED_FORMATS else "sifted bits"
-    command = ["qke", "demo", "--alice-raw", str(paths[0]), "--bob-raw", str(paths[1])]
+    command = [
+        "qke",
+        "demo",
+        "--alice-raw",
+        str(paths[0]),
+        "--bob-raw",
+        str(paths[1]),
+        *source.flags,
+    ]
     if arguments.bit_order != "big":
         command += ["--bit-order", arguments.bit_order]
-    if form not in writers.UNSIFTED_FORMATS and arguments.qber + arguments.eve < _FAINT_NOISE:
+    if form not in writers.UNSIFTED_FORMATS and fibre.qber + fibre.eve < _FAINT_NOISE:
         command.append("--allow-no-errors")
-    print(f"Recorded {length:,} {unit}. Make key from them with:\n\n  {shlex.join(command)}")
+    print(f"Recorded {source.length:,} {source.unit}. Make key from them with:\n")
+    print(f"  {shlex.join(command)}")
     return 0
 
 
-def _check(arguments: Namespace, paths: list[Path]) -> None:
-    folder, form, length = arguments.folder, arguments.format, arguments.length
-    if form == "packed" and length % 8:
+def _check_flags(arguments: Namespace, fibre: Fibre) -> None:
+    form, length = arguments.format, arguments.length
+    if form not in writers.UNSIFTED_FORMATS and (uses_pulses(arguments) or arguments.z_basis):
+        raise InputError("pulses and unequal bases need a table; use --format table")
+    if form == "packed" and length and length % 8:
         raise InputError(f"{length:,} bits do not fill whole bytes; give --length a multiple of 8")
     if form != "packed" and arguments.bit_order != "big":
         raise InputError("--bit-order has a meaning only with --format packed; leave it out")
-    if arguments.loss == 1:
+    if not fibre.transmittance:
         raise InputError("at a loss of 100% Bob records nothing; lower --loss")
+
+
+def _check_folder(folder: Path, paths: list[Path], size: float) -> None:
     for path in paths:
         if os.path.lexists(path):
             raise InputError(f"{path} exists, and qke never overwrites; name another folder")
@@ -71,28 +105,50 @@ def _check(arguments: Namespace, paths: list[Path]) -> None:
         raise InputError(f"cannot make {folder} ({error.strerror}); name another folder") from None
     if not os.access(folder, os.W_OK):
         raise InputError(f"cannot write in {folder}; name another folder")
-    if length * _BYTES_A_BIT[form] > (free := shutil.disk_usage(folder).free):
+    if size > (free := shutil.disk_usage(folder).free):
         raise InputError(f"{folder} has only {free / 1e9:,.1f} GB free; lower --length")
 
 
-def _simulate(arguments: Namespace, start: int, count: int) -> Iterator[bytes]:
-    """Alice's piece, then Bob's."""
-    randomness, form = Randomness(), arguments.format
-    bits, bases = randomness.bits(count), randomness.bits(count)
+def _qubits(arguments: Namespace, fibre: Fibre) -> _Run:
+    form, length = arguments.format, arguments.length or _USUAL_LENGTH
+    headers = [writers.header(form, length, indexed=fibre.transmittance < 1)] * 2
     if form not in writers.UNSIFTED_FORMATS:
-        # Sifting keeps just the qubits that arrived and were measured in Alice's basis.
-        fibre = Fibre(qber=arguments.qber, eve=arguments.eve)
-        outcomes, _ = transmit(fibre, bits, bases, bases, randomness)
-        for each in (bits, outcomes):
-            yield writers.encode_bits(form, each, arguments.bit_order)
-        return
-    fibre, chosen = Fibre(arguments.qber, arguments.loss, arguments.eve), randomness.bits(count)
-    outcomes, arrived = transmit(fibre, bits, bases, chosen, randomness)
-    for values, axes, rows in (
-        (bits, bases, np.arange(count)),
-        (outcomes, chosen, np.flatnonzero(arrived.unpack())),
-    ):
-        index = start + rows if arguments.loss else None
-        yield writers.encode_rows(
-            form, Measurements(values.unpack()[rows], axes.unpack()[rows], index)
+        return _Run(length, "sifted bits", length, headers, _sifted(arguments, fibre, length), [])
+    z_basis = arguments.z_basis or 0.5
+    if z_basis == AUTO:
+        arriving = min(max(round(length * fibre.transmittance), 2), FINITE_ROUND_BITS)
+        z_basis = best_bias(arriving, fibre.qber, EPSILON)
+    pieces = _encoded(form, record_qubits(fibre, length, z_basis, Randomness()))
+    flags = ["--protocol", "finite-key"] * (z_basis != 0.5)
+    return _Run(length, "qubits", length, headers, pieces, flags)
+
+
+def _pulses(arguments: Namespace, fibre: Fibre) -> _Run:
+    form, rules = arguments.format, chosen_rules(arguments)
+    chance = PulseChannel(fibre, rules.intensities or USUAL.intensities).chance
+    length = arguments.length or int(float(f"{_USUAL_CLICKS / chance:.1g}"))
+    round_bits = min(max(round(length * chance / 2), 2), FINITE_ROUND_BITS)
+    plan = plan_for(fibre, rules.model_copy(update={"round_bits": round_bits}))
+    headers = [writers.header(form, length, indexed=True, pulses=hers) for hers in (True, False)]
+    pieces = _encoded(form, record_pulses(fibre, length, plan.z_basis, plan.decoys, Randomness()))
+    flags = ["--source", "decoy", "--intensities", listed(plan.decoys.intensities)]
+    flags += ["--intensity-shares", listed(plan.decoys.shares)]
+    return _Run(length, "pulses", 5 * length * chance, headers, pieces, flags)
+
+
+def _encoded(form: str, pieces: Iterator[Piece]) -> Iterator[tuple[int, list[bytes]]]:
+    for done, *tables in pieces:
+        yield done, [writers.encode_rows(form, table) for table in tables]
+
+
+def _sifted(arguments: Namespace, fibre: Fibre, length: int) -> Iterator[tuple[int, list[bytes]]]:
+    # Sifting keeps just the qubits that arrived and were measured in Alice's basis.
+    randomness, lossless = Randomness(), replace(fibre, loss=0.0, distance=0.0)
+    for start in range(0, length, AT_ONCE):
+        count = min(AT_ONCE, length - start)
+        bits, bases = randomness.bits(count), randomness.bits(count)
+        pair = bits, transmit(lossless, bits, bases, bases, randomness)[0]
+        yield (
+            start + count,
+            [writers.encode_bits(arguments.format, each, arguments.bit_order) for each in pair],
         )

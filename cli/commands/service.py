@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from functools import partial
 
+from qke.cli.choices import uses_pulses
 from qke.common.files.config import ConfigFile
 from qke.common.log import Log
 from qke.common.network.lifetime import run_service, stop_with_standard_input, survive_hangups
@@ -18,6 +19,7 @@ def run(arguments: Namespace) -> int:
     if arguments.supervised:
         stop_with_standard_input()
     role = arguments.command
+    uses_pulses(arguments)  # refuses flags that contradict one another
     config = ConfigFile(arguments.config).load(role, CONFIGS[role], vars(arguments))
     log = Log(role, config.log_format, sys.stderr if getattr(arguments, "json", False) else None)
     survive_hangups(partial(log.event, "notice"))

@@ -134,6 +134,7 @@ def _add_rules(command: Parser, plans: bool) -> None:
     command.add_argument(
         "--epsilon", type=shared.epsilon, metavar="E", help="finite-key's bound for a round (1e-10)"
     )
+    shared.add_source(command)
     if plans:
         command.add_argument(
             "--round-bits",

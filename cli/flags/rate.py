@@ -5,6 +5,7 @@ from pathlib import Path
 from qke.cli.flags import shared
 from qke.common.defaults import EPSILON, FINITE_ROUND_BITS
 from qke.common.limits import MAX_ROUND_BITS
+from qke.common.quantities import parse_distances
 
 
 def add_commands(commands: shared.Commands) -> None:
@@ -33,10 +34,20 @@ def add_commands(commands: shared.Commands) -> None:
         metavar="E",
         help="the security bound of a round (1e-10)",
     )
+    shared.add_source(rate, usual_bias="auto; for pulses only")
+    rate.add_argument(
+        "--distance",
+        type=shared.flag_type(parse_distances),
+        nargs="+",
+        action="extend",
+        metavar="KM",
+        help="for pulses, lengths of fibre, or a range like 0:200:10 (0:200:25)",
+    )
+    shared.add_optics(rate)
     rate.add_argument(
         "--plot",
         type=Path,
         metavar="FILE",
-        help="also draw it beside the paper's codes and the limit, as .png, .svg or .pdf",
+        help="also draw it beside the limit, as .png, .svg or .pdf",
     )
     shared.add_json(rate)

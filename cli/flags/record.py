@@ -4,7 +4,6 @@ from pathlib import Path
 
 from qke.cli.flags import shared
 from qke.cli.flags.shared import Commands, add_command
-from qke.common.defaults import CONDITIONS
 
 
 def add_commands(commands: Commands) -> None:
@@ -19,11 +18,10 @@ def add_commands(commands: Commands) -> None:
     )
     record.add_argument(
         "--length",
-        type=shared.count_from(1, 10**12),
-        default=10**6,
+        type=shared.count_from(1, 10**15),
         metavar="N",
-        help="qubits sent, or bits in a sifted form (1e6)",
+        help="signals sent, or bits in a sifted form (1e6; for pulses, enough for 2e6 clicks)",
     )
     shared.add_conditions(record)
-    record.set_defaults(**CONDITIONS)
+    shared.add_source(record, usual_bias="auto for pulses, or else 0.5")
     shared.add_bit_order(record)

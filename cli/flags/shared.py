@@ -1,7 +1,7 @@
 """What the commands' flags have in common."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
 
 from qke.common import quantities
@@ -50,11 +50,68 @@ def add_json(command: Parser) -> None:
 
 
 def add_conditions(command: Parser) -> None:
-    command.add_argument("--qber", type=qber, metavar="P", help="the error rate (2%%)")
-    command.add_argument("--loss", type=rate, metavar="F", help="the share of qubits lost (0)")
     command.add_argument(
-        "--eve", type=rate, metavar="F", help="the share that Eve intercepts and resends (0)"
+        "--qber",
+        type=qber,
+        metavar="P",
+        help="the error rate, or for pulses the misalignment (2%%)",
     )
+    command.add_argument("--loss", type=rate, metavar="F", help="the share of qubits lost (0)")
+    command.add_argument("--eve", type=rate, metavar="F", help="the share that Eve attacks (0)")
+    command.add_argument(
+        "--attack",
+        type=str.lower,
+        choices=("intercept", "split"),
+        help="intercept and resend, or photon-number splitting (intercept)",
+    )
+    command.add_argument(
+        "--distance",
+        type=flag_type(quantities.parse_distance),
+        metavar="KM",
+        help="the fibre's length (0)",
+    )
+    add_optics(command)
+
+
+def add_optics(command: Parser) -> None:
+    for name, parse, metavar, meaning in (
+        ("attenuation", quantities.parse_attenuation, "DB", "the fibre's loss a km (0.2)"),
+        ("efficiency", quantities.parse_efficiency, "P", "of the detectors, for pulses (10%%)"),
+        ("dark", quantities.parse_rate, "P", "a detector's chance of a dark count (6e-7)"),
+    ):
+        command.add_argument(f"--{name}", type=flag_type(parse), metavar=metavar, help=meaning)
+
+
+def add_source(command: Parser, usual_bias: str = "auto") -> None:
+    command.add_argument(
+        "--source",
+        type=str.lower,
+        choices=("qubit", "decoy"),
+        help="single qubits, or laser pulses with decoy states and finite-key (qubit)",
+    )
+    command.add_argument(
+        "--z-basis",
+        type=flag_type(lambda text: quantities.parse_z_basis(text) or "auto"),
+        metavar="P",
+        help=f"each party's chance of picking Z in finite-key, or auto ({usual_bias})",
+    )
+    command.add_argument(
+        "--intensities",
+        type=flag_type(lambda text: listed(quantities.parse_intensities(text))),
+        metavar="A,B,C",
+        help="the pulses' mean photon numbers, falling",
+    )
+    command.add_argument(
+        "--intensity-shares",
+        type=flag_type(lambda text: listed(quantities.parse_shares(text))),
+        metavar="P,Q,R",
+        help="the chance of each intensity",
+    )
+
+
+def listed(numbers: Iterable[float]) -> str:
+    """As a flag or a config takes them, with every digit."""
+    return ",".join(map(repr, numbers))
 
 
 def add_bit_order(command: Parser) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from qke.common.report import TOTALS, RoundReport
 
-_SUMS = (*TOTALS, "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
+_SUMS = (*TOTALS, "qubits_detected", "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
 _TALLIED = ("bits", "test_bits", "test_errors")
 
 
@@ -17,6 +17,7 @@ class Summary:
         self._calibration = Counter[str]()
         self._reasons = Counter[str]()
         self._blocks_by_code = Counter[str]()
+        self._protocol: str | None = None
         self._last_abort: str | None = None
         self._last_bound: dict[str, Any] | None = None
         self._assumptions: dict[str, None] = {}
@@ -50,8 +51,10 @@ class Summary:
         if report.code:
             self._blocks_by_code[report.code] += report.blocks
         if report.outcome == "committed":
-            self._last_commit = report.finished
+            self._last_commit, self._protocol = report.finished, report.protocol
             self._last_bound = report.bound
+            if report.bound and report.qubits_sent:
+                self._last_bound = report.bound | {"z_basis": report.z_basis}
         else:
             self._reasons[str(report.reason)] += 1
             self._last_abort = report.detail
@@ -62,6 +65,8 @@ class Summary:
         return self._sums["sifted_bits"] + self._calibration["sifted_bits"]
 
     def as_json(self, protocol: str) -> dict[str, Any]:
+        # Bob takes a stronger protocol than his own.
+        protocol = self._protocol or protocol
         sampled = self._sums if self._sums["sample_bits"] else self._calibration
         errors, bits = sampled["sample_errors"], sampled["sample_bits"]
         ended = self._last_end if self._last_commit is None else self._last_commit

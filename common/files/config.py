@@ -19,7 +19,11 @@ from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
 Config = TypeVar("Config", bound=Settings)
 _LIMIT_BYTES = 1 << 16
 _KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
-_STRUCTURED = ("applications",)
+_STRUCTURED = (
+    "intensities",
+    "intensity_shares",
+    "applications",
+)
 # Quoted text, which is left alone, or a space that TOML does not know.
 _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 

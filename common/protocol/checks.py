@@ -1,15 +1,17 @@
 """The verdicts of steps 5, 6, 9 and 10. Both parties reach them, from the same public data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
+from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.sampling import shuffle
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import PaperTerms, Terms
 from qke.common.report import RoundReport
+from qke.common.security.decoy import contradiction, decoy_yield
 from qke.common.security.parameter_estimation import abort_threshold
 
 
@@ -28,8 +30,11 @@ class Layout:
     def split(self, sifted: Sifted, seed: bytes) -> tuple[BitArray, Sifted]:
         """The blocks' bits, and the sample."""
         shuffled, start = shuffle(sifted.bits, seed), self.block_bits
-        bases = sifted.bases and Bits.pack(shuffle(sifted.bases, seed)[start:])
-        return shuffled[:start], Sifted(Bits.pack(shuffled[start:]), bases)
+        # Bases and intensities follow their bits.
+        labels = replace(sifted, bits=Bits()).map(
+            lambda part: part and Bits.pack(shuffle(part, seed)[start:])
+        )
+        return shuffled[:start], replace(labels, bits=Bits.pack(shuffled[start:]))
 
 
 def begin(report: RoundReport, terms: Terms, code: Code | None) -> Layout:
@@ -59,6 +64,24 @@ def compare_samples(report: RoundReport, sifted: Sifted, sample: Sifted, theirs:
             name: dict(zip(("bits", "test_bits", "test_errors"), counts, strict=True))
             for name, counts in (("Z", z), ("X", x))
         }
+    if sifted.bases and sample.bases and sifted.intensities and sample.intensities:
+        decoys, detections = sifted.intensities.settings, sifted.intensities.counts()
+        in_z, tested_in_z = (
+            sifted.intensities.counts(~sifted.bases),
+            sample.intensities.counts(~sample.bases),
+        )
+        report.decoy = decoys.model_dump() | {
+            "detections": detections,
+            "key_detections": [all_ - part for all_, part in zip(in_z, tested_in_z, strict=True)],
+            "test_detections": sample.intensities.counts(sample.bases),
+            "test_errors": sample.intensities.counts(sample.bases & errors),
+            "decoy_yield": decoy_yield(decoys, detections),
+        }
+
+
+def require_possible(intensities: Intensities) -> None:
+    if objection := contradiction(intensities.settings, intensities.counts()):
+        raise Aborted("refused", objection)
 
 
 def require_few_errors(report: RoundReport, layout: Layout) -> None:

@@ -7,6 +7,7 @@ from qke.common.bits import BitArray, Bits
 from qke.common.errors import PeerError
 from qke.common.keys import commit
 from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.limits import SHARE_STEPS
 from qke.common.protocol import checks, sampling
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sifting import Sifted, select
@@ -14,6 +15,7 @@ from qke.common.protocol.terms import FiniteTerms
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.security import assumptions
+from qke.common.security.decoy import Decoys, single_photons, splitting
 from qke.common.security.key_length import Budget, Tally, phase_error_bounds, qubit_entropy
 from qke.common.security.leak_plan import LeakPlan
 from qke.common.security.parameter_estimation import break_even, inverse_entropy
@@ -41,20 +43,24 @@ def begin(round: Round, terms: FiniteTerms, sifted: Sifted) -> Sifted:
     report = round.report
     checks.require_enough(report, len(sifted), checks.Layout(min(terms.sifted_bits, TAG_KEY_BITS)))
     report.epsilon = Budget.of(terms.epsilon).epsilon
-    report.assumptions = [*assumptions.ALWAYS, *sifted.assumptions]
+    source = assumptions.PULSES if sifted.intensities else assumptions.SINGLE_QUBITS
+    report.assumptions = [*assumptions.ALWAYS, source, *sifted.assumptions]
     commit.spend_epsilon(round.store, report)
-    return sifted.first(terms.sifted_bits)
+    return sifted.map(lambda part: part[: terms.sifted_bits])
 
 
 def divide(sifted: Sifted, seed: bytes, shares: Sequence[int]) -> Division:
-    if len(shares) != (2 if sifted.bases else 1):
+    # Pulses give key in Z alone.
+    if len(shares) != (2 if sifted.bases else 1) or (
+        sifted.intensities and shares[-1] != SHARE_STEPS
+    ):
         raise PeerError("a sample whose shares do not fit the bases")
     stream = Randomness(seed)
     order_seed = stream.token()
     tested = sampling.random_sample(stream, len(sifted), shares, sifted.bases)
     if not 0 < tested.count() < len(sifted):
         raise Aborted("too_few_sifted", "the sample holds none of the bits, or all of them")
-    sample = Sifted(select(sifted.bits, tested), sifted.bases and select(sifted.bases, tested))
+    sample = sifted.map(lambda part: select(part, tested))
     return Division(sifted, sample, ~tested, order_seed)
 
 
@@ -69,11 +75,17 @@ def tallies(report: RoundReport, division: Division) -> list[Tally]:
 
 def estimate_entropy(report: RoundReport, terms: FiniteTerms, division: Division) -> float:
     """Parameter estimation: the least that Eve does not know of the bits for key."""
-    counts = tallies(report, division)
-    bounds = phase_error_bounds(counts, Budget.of(terms.epsilon).tail)
+    counts, tail = tallies(report, division), Budget.of(terms.epsilon).tail
+    if (intensities := division.sifted.intensities) and (decoy := report.decoy):
+        seen = decoy["key_detections"], decoy["test_detections"], decoy["test_errors"]
+        single = single_photons(intensities.settings, *seen, tail)
+        decoy["single_photon_bits"] = single.key_bits
+        entropy_bits, bounds = single.entropy_bits, [single.phase_error_rate, 0.5]
+    else:
+        bounds = phase_error_bounds(counts, tail)
+        entropy_bits = qubit_entropy(counts, bounds)
     for tally, bound in zip((report.bases or {}).values(), bounds, strict=False):
         tally["phase_error_bound"] = bound
-    entropy_bits = qubit_entropy(counts, bounds)
     margin = max(0.0, _phase_errors(entropy_bits, division.kept.count()) - (report.qber or 0.0))
     report.threshold = break_even(margin, _EFFICIENCY)
     return entropy_bits
@@ -86,6 +98,10 @@ def settle_length(
     budget = Budget.of(terms.epsilon)
     key_bits = budget.key_bits(entropy_bits, plan.leak_bits)
     if key_bits <= TAG_KEY_BITS:
+        if decoy := report.decoy:
+            settings = Decoys(intensities=decoy["intensities"], shares=decoy["shares"])
+            if suspicion := splitting(settings, decoy["detections"]):
+                raise Aborted("decoy_check", f"no key is left: {suspicion}")
         raise Aborted("too_many_errors", f"no key is left {_describe_sample(report)}")
     phase_errors = _phase_errors(entropy_bits, plan.n)
     threshold = min(report.qber or 0.0, phase_errors)
@@ -100,7 +116,7 @@ def settle_length(
         **vars(budget),
         "epsilon": budget.epsilon,
         "key_bits": key_bits,
-    } | ({"bases": report.bases} if report.bases else {})
+    } | {name: part for name, part in (("bases", report.bases), ("decoy", report.decoy)) if part}
     return key_bits
 
 

@@ -8,7 +8,9 @@ from qke.common.keys.state import Shares, StoreSummary
 from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, SHARE_STEPS
 from qke.common.model import Count, Digest, Model, Rate, Text, Token
 from qke.common.protocol.terms import Raw, Terms
+from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
 from qke.common.report import Reason
+from qke.common.security.decoy import Decoys
 
 QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
 Refusal = Literal["empty", "uncollected", "unlisted"]
@@ -64,12 +66,25 @@ class Abort(RoundMessage):
     detail: Text
 
 
+class PulseLevels(Model):
+    """A pulse is a signal unless one of the two strings has a 1 for it."""
+
+    decoy: bytes
+    vacuum: bytes
+
+
+class PreparedPulses(Model):
+    settings: Decoys
+    levels: PulseLevels
+
+
 class Prepare(Message):
     step, stage = "1-3", "qubits"
     batch: Token
     count: QubitCount
     bits: bytes
     bases: bytes
+    pulses: PreparedPulses | None = None
 
 
 class Measure(Message):
@@ -82,12 +97,14 @@ class Measure(Message):
 class Outcomes(Message):
     step, stage = "4", "qubits"
     batch: Token
+    sent: Count  # with the signals that the channel skipped as lost
     bits: bytes
     detected: bytes
 
 
 class Measured(Receipt):
     step, stage = "4", "qubits"
+    sent: Count
     detected: Count
 
 
@@ -99,6 +116,11 @@ class Bases(RoundMessage):
 class Kept(RoundMessage):
     step, stage = "5", "sifting"
     kept: bytes
+
+
+class SiftedLevels(RoundMessage):
+    step, stage = "5", "sifting"
+    levels: PulseLevels
 
 
 class Sample(RoundMessage):
@@ -227,6 +249,11 @@ class Conditions(Message):
     qber: Annotated[float, Field(ge=0, le=0.5)] | None = None
     loss: Rate | None = None
     eve: Rate | None = None
+    attack: Literal["intercept", "split"] | None = None
+    distance: Annotated[float, Field(ge=0, le=MAX_DISTANCE)] | None = None
+    attenuation: Annotated[float, Field(ge=0, le=MAX_ATTENUATION)] | None = None
+    efficiency: Annotated[float, Field(gt=0, le=1)] | None = None
+    dark: Rate | None = None
 
 
 class Unavailable(Message):

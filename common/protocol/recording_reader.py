@@ -7,6 +7,7 @@ from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.reuse import Usage
 from qke.common.protocol import wire
+from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Recording
 from qke.common.protocol.round import Aborted, Role, Round
 from qke.common.protocol.sifting import Sifted
@@ -29,6 +30,7 @@ class RecordingReader:
         self.position = 0
         self.public_bits = 0  # the first sifted bits, which an earlier run disclosed
         self.z_share: float | None = None  # of the sifted bits
+        self.intensities: Intensities | None = None  # of the sifted bits, in Alice's table
         self._allow_no_errors = allow_no_errors
         self._sifted: SiftedBits | None = None
         self._bases: Bits | None = None
@@ -93,7 +95,8 @@ class RecordingReader:
         else:
             self._usage.disclose(stop)
         bases = self._bases and self._bases[start:stop]
-        return Sifted(self._sifted.read(start, stretch.count), bases, self._assumptions())
+        levels = self.intensities and self.intensities.map(lambda part: part[start:stop])
+        return Sifted(self._sifted.read(start, stretch.count), bases, levels, self._assumptions())
 
     def learn(self, calibration: RoundReport) -> None:
         self._bits_differ |= calibration.sample_errors > 0
@@ -129,7 +132,7 @@ class RecordingReader:
         self._sifted, self._usage, self.public_bits = sifted, usage, usage.public_bits
 
     def _assumptions(self) -> tuple[str, ...]:
-        unchecked = [assumptions.SINGLE_QUBITS, assumptions.RECORDED]
+        unchecked = [assumptions.RECORDED]
         if self._bases is None:
             unchecked.append(assumptions.UNKNOWN_BASES)
         if not self._bases_differ:

@@ -14,6 +14,7 @@ from qke.common.keys.state import Store
 from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Message, RoundMessage
+from qke.common.protocol.terms import Qubits
 from qke.common.randomness import Randomness
 from qke.common.report import Reason, RoundReport, Traffic
 
@@ -110,6 +111,18 @@ class Round:
             wanted = " or ".join(wire.NAMES[kind] for kind in kinds)
             raise PeerError(f"a {wire.NAMES[type(message)]} message where {wanted} was due")
         return message
+
+    def choose_bases(self, qubits: Qubits) -> Bits:
+        """1 for X. From here until `note_measured`, the round depends on the channel."""
+        report, self.batch = self.report, qubits.batch
+        report.qubits_sent = report.qubits_prepared = qubits.count
+        report.z_basis = qubits.z_basis
+        return self.randomness.coins(1 - qubits.z_basis, qubits.count)
+
+    def note_measured(self, sent: int, detected: int) -> None:
+        report, self.batch = self.report, None
+        report.qubits_sent = max(sent, report.qubits_prepared)
+        report.qubits_detected = min(detected, report.qubits_prepared)
 
     def fresh(self) -> bytes:
         """A receipt's nonce. Draw it only once the act is done."""

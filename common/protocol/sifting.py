@@ -1,5 +1,6 @@
 """Sifting (step 5): keeping the bits that a mask picks, 64 at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from qke.common.bits import Bits, Words
 from qke.common.kernels.jit import cpu_has, kernel
 from qke.common.kernels.lanes import call_llvm, operation, unvectorised
+from qke.common.protocol.intensities import Intensities
 from qke.common.security import assumptions
 
 Positions = NDArray[np.int64]
@@ -23,19 +25,26 @@ class Sifted:
 
     bits: Bits
     bases: Bits | None = None  # 1 for X
+    intensities: Intensities | None = None
     assumptions: tuple[str, ...] = ()  # what an ε would rest on
 
     def __len__(self) -> int:
         return len(self.bits)
 
-    def first(self, count: int) -> "Sifted":
-        return Sifted(self.bits[:count], self.bases and self.bases[:count], self.assumptions)
+    def map(self, change: Callable[[Bits], Bits]) -> "Sifted":
+        """Make one choice or one order of the bits, and of all that goes with them."""
+        intensities = self.intensities and self.intensities.map(change)
+        return Sifted(
+            change(self.bits), self.bases and change(self.bases), intensities, self.assumptions
+        )
 
 
-def sift(bits: Bits, bases: Bits | None, kept: Bits) -> Sifted:
+def sift(
+    bits: Bits, bases: Bits | None, kept: Bits, intensities: Intensities | None = None
+) -> Sifted:
     """Of bits that crossed the simulated channel."""
-    unchecked = (assumptions.SINGLE_QUBITS, assumptions.SIMULATED)
-    return Sifted(select(bits, kept), bases and select(bases, kept), unchecked)
+    raw = Sifted(bits, bases, intensities, (assumptions.SIMULATED,))
+    return raw.map(lambda part: select(part, kept))
 
 
 def select(bits: Bits, mask: Bits) -> Bits:

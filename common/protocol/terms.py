@@ -6,6 +6,7 @@ from pydantic import Field
 
 from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS, MIN_EPSILON
 from qke.common.model import Count, Model, Rate, Text, Token
+from qke.common.security.decoy import Decoys
 
 BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
 
@@ -15,7 +16,9 @@ class Qubits(Model):
 
     kind: Literal["qubits"] = "qubits"
     batch: Token
-    count: Annotated[int, Field(ge=1, le=MAX_QUBITS)]
+    count: Annotated[int, Field(ge=1, le=MAX_QUBITS)]  # those that the channel does not skip
+    z_basis: Annotated[float, Field(gt=0, lt=1)] = 0.5  # each party's chance of picking Z
+    decoys: Decoys | None = None  # for laser pulses
 
 
 class Stretch(Model):
@@ -24,6 +27,7 @@ class Stretch(Model):
     kind: Literal["stretch"] = "stretch"
     start: Count
     count: BitCount
+    decoys: Decoys | None = None
 
 
 class CodeIdentity(Model):

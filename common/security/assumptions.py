@@ -6,6 +6,7 @@ ALWAYS = (
     "The two bases were exactly conjugate, and detection did not depend on the basis.",
 )
 SINGLE_QUBITS = "Each signal was one qubit, not a laser pulse."
+PULSES = "The pulses had random phases, and exactly the stated intensities and shares."
 SIMULATED = "The simulated channel, which sees every bit, told nobody."
 RECORDED = "The recorded bits and bases were random, and unknown to Eve until Bob had measured."
 UNKNOWN_BASES = "The bases behind the sifted bits were Z and X half the time each, at both parties."

@@ -17,6 +17,7 @@ from qke.common.security.sampling_bound import expected_bound
 TYPICAL_SAMPLE_BITS = 10**6
 # Of each basis, so that later rounds know its error rate, and see it change.
 _LEAST_SHARE = 1 / 256
+_BIASES = (0.5, 0.6, 0.7, 0.76, 0.81, 0.85, 0.88, 0.9, 0.92, 0.935, 0.95, 0.96, 0.97, 0.98)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -38,9 +39,13 @@ class SamplePlan:
     key_bits: int  # zero or less if there is no key
 
 
-def plan_sample(parts: Sequence[Expectation], epsilon: float) -> SamplePlan:
-    """`parts` is Z and X, or all the bits as one."""
-    plan = functools.partial(_expect, parts, Budget.of(epsilon))
+def plan_sample(
+    parts: Sequence[Expectation], epsilon: float, secret_rate: float | None = None
+) -> SamplePlan:
+    """`parts` is Z and X, or all the bits as one. Pulses give `secret_rate`, for each Z bit."""
+    plan = functools.partial(_expect, parts, Budget.of(epsilon), secret_rate)
+    if secret_rate is not None:
+        return _best(lambda share: plan((share, 1.0)))
     if len(parts) == 1:
         return _best(lambda share: plan((share,)))
     # The rarer basis may be worth more as a test of the other than as key.
@@ -55,6 +60,28 @@ def plan_sample(parts: Sequence[Expectation], epsilon: float) -> SamplePlan:
     second = _best(lambda share: plan_with(first, share)).shares[rare]
     both = _best(lambda share: plan_with(share, second))
     return max(one_basis, both, key=lambda each: each.key_bits)
+
+
+def sifting_rate(z_basis: float) -> float:
+    """The share of detections in which the two parties' bases agree."""
+    return z_basis**2 + (1 - z_basis) ** 2
+
+
+def z_share(z_basis: float) -> float:
+    """Of the sifted bits."""
+    return z_basis**2 / sifting_rate(z_basis)
+
+
+@functools.lru_cache(maxsize=64)
+def best_bias(sifted_bits: int, qber: float, epsilon: float) -> float:
+    """The chance of Z that gives single qubits the most key a detection."""
+
+    def key_rate(z_basis: float) -> float:
+        in_z = z_share(z_basis) * sifted_bits
+        parts = [Expectation(bits, qber) for bits in (in_z, sifted_bits - in_z)]
+        return max(0, plan_sample(parts, epsilon).key_bits) * sifting_rate(z_basis)
+
+    return max(_BIASES, key=key_rate)
 
 
 def pooled_estimate(parts: Sequence[Expectation]) -> tuple[float, float]:
@@ -77,7 +104,12 @@ def smallest_round(key_bits: Callable[[int], int], min_key_bits: int) -> int | N
     return enough
 
 
-def _expect(parts: Sequence[Expectation], budget: Budget, shares: tuple[float, ...]) -> SamplePlan:
+def _expect(
+    parts: Sequence[Expectation],
+    budget: Budget,
+    secret_rate: float | None,
+    shares: tuple[float, ...],
+) -> SamplePlan:
     tests = [part.bits * share for part, share in zip(parts, shares, strict=True)]
     kept = [
         Expectation(part.bits - test, part.qber, part.known_bits + test)
@@ -87,10 +119,14 @@ def _expect(parts: Sequence[Expectation], budget: Budget, shares: tuple[float, .
     if n < 1:
         return SamplePlan(shares, round(sum(tests)), 0.0, 0, -MAX_ROUND_BITS)
     tail = budget.tail / max(1, sum(part.bits >= 1 for part in kept))
-    entropy_bits = sum(
-        own.bits * secret_share(expected_bound(own.bits, test, other.qber, tail))
-        for own, other, test in zip(kept, reversed(kept), reversed(tests), strict=True)
-        if own.bits >= 1
+    entropy_bits = (
+        sum(
+            own.bits * secret_share(expected_bound(own.bits, test, other.qber, tail))
+            for own, other, test in zip(kept, reversed(kept), reversed(tests), strict=True)
+            if own.bits >= 1
+        )
+        if secret_rate is None
+        else n * secret_rate
     )
     leak_bits, _ = leak_cap(n, *pooled_estimate(kept), HEADROOMS[0])
     key_bits = budget.key_bits(entropy_bits, leak_bits)

@@ -55,10 +55,21 @@ def tilted(bits: BitArray, what: str) -> str | None:
 
 def patterned(values: BitArray, what: str) -> str | None:
     """Finds long runs, and a sequence that repeats, as from a pattern generator."""
-    values = values[:_SEARCHED_ROWS]
+    # The start in full, and then all of it thinned out.
+    for stride in sorted({1, max(1, math.ceil(len(values) / _SEARCHED_ROWS))}):
+        if lag := stride * _telling_lag(values[::stride][:_SEARCHED_ROWS]):
+            return (
+                f"has {what} that follow from those {lag:,} row{'s' * (lag > 1)} before, so an "
+                "eavesdropper can predict them; they must be chosen at random for every signal"
+            )
+    return None
+
+
+def _telling_lag(values: BitArray) -> int:
+    """A distance at which the values are strongly correlated, or 0."""
     count, ones = len(values), np.count_nonzero(values)
     if min(ones, count - ones) < _TELLING_ROWS // 2:
-        return None
+        return 0
     centred = values - ones / count
     size = 1 << (2 * count - 1).bit_length()
     products = np.fft.irfft(np.abs(np.fft.rfft(centred, size)) ** 2)[: count // 2 + 1]
@@ -66,12 +77,8 @@ def patterned(values: BitArray, what: str) -> str | None:
     correlations = np.abs(products / overlaps * (count / products[0]))[1:]
     limit = max(_PATTERN_CORRELATION, 8 / math.sqrt(count / 2))
     if correlations.max() <= limit:
-        return None
-    lag = int(np.argmax(correlations > max(limit, 0.95 * correlations.max()))) + 1
-    return (
-        f"has {what} that follow from those {lag:,} row{'s' * (lag > 1)} before, so an "
-        "eavesdropper can predict them; they must be chosen at random for every signal"
-    )
+        return 0
+    return int(np.argmax(correlations > max(limit, 0.95 * correlations.max()))) + 1
 
 
 def unequal_detection(sent: tuple[int, int], detected: tuple[int, int]) -> str | None:

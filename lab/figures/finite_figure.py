@@ -22,11 +22,10 @@ _LAST_PERCENT = 11.5
 _FINITE_COLOUR, _PAPER_COLOUR = "#332288", "#CC6677"
 
 
-def write_figure(path: Path, round_bits: int, epsilon: float, marked: Sequence[Forecast]) -> None:
+def save_figure(path: Path, figure: Figure) -> None:
     form = path.suffix.removeprefix(".").lower()
     if form not in _FORMATS:
         raise file_error(path, "cannot tell the figure's format; end it in .png, .svg or .pdf")
-    figure = draw(round_bits, epsilon, marked)
     # With a fixed salt and no date, the same figure gives the same bytes.
     undated = {"CreationDate" if form == "pdf" else "Date": None}
     with matplotlib.rc_context({"svg.hashsalt": "qke"}), create_bytes(path, private=False) as file:

@@ -13,12 +13,13 @@ FINITE = {"protocol": "finite-key", "round_bits": 1_500_000}
 # alone, or are masked by a one-time key.
 INDEPENDENT = {
     "proposal": {"raw", "terms"},
-    "measured": {"nonce", "detected"},
+    "measured": {"nonce", "sent", "detected"},
     "reconciled": {"nonce"},
     # Functions of what the samples have made public.
     "leak_cap": {"qber", "leak_bits", "first_rows"},
     "bases": {"bases"},
     "kept": {"kept"},
+    "sifted_levels": {"levels"},
     "basis_sample": {"seed", "shares"},
     "verification": {"seed", "extractor_seed"},
     "tag": {"tag_offset", "kappa_offset", "shares", "tag"},
@@ -30,9 +31,14 @@ def h(p):
     return -p * math.log2(p) - (1 - p) * math.log2(1 - p)
 
 
-@pytest.fixture(scope="module")
-def link(tmp_path_factory):
-    return LiveLink(tmp_path_factory.mktemp("link"), qber=0.03, **FINITE).run(rounds=3)
+@pytest.fixture(
+    scope="module",
+    params=[{"z_basis": 0.5}, {}, {"source": "decoy", "distance": 50}],
+    ids=["equal bases", "biased", "pulses"],
+)
+def link(request, tmp_path_factory):
+    settings = FINITE | request.param
+    return LiveLink(tmp_path_factory.mktemp("link"), qber=0.03, **settings).run(rounds=2)
 
 
 def committed(side):
@@ -58,11 +64,15 @@ def test_anyone_can_check_the_length(link):
         z, x = report.bound["bases"].values()
         tail = report.bound["tail"]
         keyed = [(own, other) for own, other in ((z, x), (x, z)) if own["bits"]]
-        for own, other in keyed:
+        decoy = report.bound.get("decoy")
+        for own, other in [] if decoy else keyed:
             seen, drawn = other["test_errors"], other["test_bits"]
             too_many = round(own["phase_error_bound"] * own["bits"]) + seen + 1
             assert hypergeom.cdf(seen, own["bits"] + drawn, too_many, drawn) <= tail / len(keyed)
         certified = sum(own["bits"] * (1 - h(own["phase_error_bound"])) for own, _ in keyed)
+        if decoy:
+            certified = decoy["single_photon_bits"] * (1 - h(z["phase_error_bound"]))
+            assert sum(decoy["test_errors"]) == x["test_errors"]
 
         assert entropy == pytest.approx(certified, abs=1e-3)
         assert z["bits"] + x["bits"] == m - k

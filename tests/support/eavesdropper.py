@@ -2,18 +2,24 @@
 
 from collections import deque
 
+from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
+from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
+from qke.channel.fibre import Fibre
+from qke.channel.simulator import ChannelSimulator
 from qke.common.bits import Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.errors import PeerError
 from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import finite_round, messages, wire
 from qke.common.protocol.reconciliation import Corrector
 from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World
 from qke.common.protocol.sifting import Sifted
 from qke.common.report import RoundReport
 from qke.common.security.leak_plan import LeakPlan
+from qke.common.settings import AliceRules
 from support.lockstep import seeded
 
 OTHER = {"alice": "bob", "bob": "alice"}
@@ -26,7 +32,7 @@ class Relay:
     """
 
     def __init__(self, planner, policy, stores, seed=""):
-        self.heard, self.error = [], None
+        self.heard, self.error, self.frame_bytes = [], None, 0
         self.keys, self.reports = ({role: [] for role in OTHER} for _ in range(2))
         self._outputs = deque()
 
@@ -48,6 +54,7 @@ class Relay:
         try:
             while self._outputs:
                 role, output = self._outputs.popleft()
+                self.frame_bytes += len(getattr(output, "frame", b""))
                 match output:
                     case ToPeer(frame):
                         self.heard.append(message := wire.decode(frame).message)
@@ -82,7 +89,7 @@ class Relay:
             self.all_of(kind, check.round)[0]
             for kind in (messages.Proposal, messages.BasisSample, messages.LeakCap)
         )
-        sifted = Sifted(sifted_bits, bases).first(proposal.terms.sifted_bits)
+        sifted = Sifted(sifted_bits, bases).map(lambda part: part[: proposal.terms.sifted_bits])
         bits = finite_round.divide(sifted, sample.seed, sample.shares).key_bits()
         corrector = Corrector(LeakPlan(len(bits), cap.leak_bits, cap.first_rows), bits, cap.qber)
         first = self.all_of(messages.Disclosure, check.round)[0]
@@ -94,3 +101,22 @@ class Relay:
         length = self.all_of(messages.Tag, check.round)[0].shares.total()
         seed = Bits(check.extractor_seed, seed_bits(len(bits), length))
         return toeplitz_hash(Bits.pack(bits), seed, length)
+
+
+class OverFibre(Relay):
+    """A whole link, whose signals cross the simulated channel."""
+
+    def __init__(self, rules, fibre, bobs_rules=None):
+        stores = seed_stores((None, None), seeded("init"), 1 << 19)
+        super().__init__(Planner(rules, stores[0].state, 1), Policy(bobs_rules or rules), stores)
+        self.channel = ChannelSimulator(fibre, seeded("fibre"))
+
+    def touch_qubits(self, message):
+        for outcomes in self.channel.receive(message):
+            self.sessions["bob"].receive_from_channel(wire.decode(wire.encode(outcomes)))
+
+
+def over_fibre(conditions, bobs_rules=None, **rules):
+    """One round, or the calibration that rules it out."""
+    bobs = AliceRules(**rules | (bobs_rules or {}))
+    return OverFibre(AliceRules(**rules), Fibre(**conditions), bobs).run()

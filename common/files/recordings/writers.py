@@ -21,9 +21,10 @@ SUFFIXES = {
 UNSIFTED_FORMATS = ("table", "states")
 
 
-def header(file_format: str, length: int, indexed: bool) -> bytes:
+def header(file_format: str, length: int, indexed: bool, pulses: bool = False) -> bytes:
     if file_format in UNSIFTED_FORMATS:
-        return b"index," * indexed + (b"bit,basis\n" if file_format == "table" else b"state\n")
+        state = b"bit,basis" if file_format == "table" else b"state"
+        return b"index," * indexed + state + b",intensity" * pulses + b"\n"
     buffer = io.BytesIO()
     if file_format == "npy":
         fields = {"descr": "|u1", "fortran_order": False, "shape": (length,)}
@@ -37,6 +38,8 @@ def encode_rows(file_format: str, rows: Measurements) -> bytes:
         columns |= {"bit": pa.array(rows.bits), "basis": pa.array(list("ZX")).take(rows.bases)}
     else:
         columns["state"] = pa.array(list("HVDA")).take(2 * rows.bases + rows.bits)
+    if rows.intensities is not None:
+        columns["intensity"] = pa.array(["signal", "decoy", "vacuum"]).take(rows.intensities)
     buffer = io.BytesIO()
     options = arrow_csv.WriteOptions(include_header=False, batch_size=1 << 16, quoting_style="none")
     arrow_csv.write_csv(pa.table(columns), buffer, options)

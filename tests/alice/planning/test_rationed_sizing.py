@@ -10,7 +10,7 @@ from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
 
-SAMPLE = {"sample_bits": 10_000, "sample_errors": 50, "qubits_sent": 1, "qubits_detected": 1}
+SAMPLE = {"sample_bits": 10_000, "sample_errors": 50, "qubits_prepared": 1, "qubits_detected": 1}
 
 
 def plans(planner, state):

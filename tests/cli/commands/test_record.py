@@ -8,6 +8,7 @@ from qke.cli.commands import record
 from qke.cli.main import run
 from qke.common.files.recordings.readers import open_recording
 from qke.common.randomness import Randomness
+from qke.lab import recording
 from support.recordings import RecordedLink
 
 FORMATS = ["table", "states", "text", "lines", "npy", "packed"]
@@ -17,7 +18,8 @@ FORMATS = ["table", "states", "text", "lines", "npy", "packed"]
 def many_seeded_pieces(monkeypatch):
     randomness = Randomness(bytes(32))
     monkeypatch.setattr(record, "Randomness", lambda: randomness)
-    monkeypatch.setattr(record, "_QUBITS_AT_ONCE", 1 << 15)
+    for module in (record, recording):
+        monkeypatch.setattr(module, "AT_ONCE", 1 << 15)
 
 
 def write(folder, *flags):
@@ -83,6 +85,6 @@ def test_an_interrupted_run_leaves_no_half_file(tmp_path, monkeypatch):
     def interrupt(*_arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(record, "transmit", interrupt)
+    monkeypatch.setattr(recording, "transmit", interrupt)
     assert run(["record", str(tmp_path)]) == 130
     assert not list(tmp_path.iterdir())

@@ -5,45 +5,38 @@ import pytest
 
 from qke.alice.planning.planner import Planner
 from qke.bob.acceptance import Policy
-from qke.channel.physics import Fibre, transmit
-from qke.channel.simulator import ChannelSimulator
+from qke.channel.fibre import Fibre
+from qke.channel.qubits import transmit
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.keys.seeding import seed_stores
-from qke.common.protocol import messages, wire
+from qke.common.protocol import messages
 from qke.common.protocol.round import Round
 from qke.common.protocol.sifting import select
 from qke.common.settings import AliceRules
-from support.eavesdropper import Relay
+from support.eavesdropper import OverFibre, Relay
 from support.lockstep import seeded
 from support.recordings import reader_of, table_pair
 
 RULES = AliceRules(protocol="finite-key", round_bits=60_000)
+QUIET = Fibre(qber=0.01)
 
 
 def new_stores():
     return seed_stores((None, None), seeded("init"), 1 << 19)
 
 
-class HoldingQubits(Relay):
+class HoldingQubits(OverFibre):
     """She keeps the qubits until Alice, told that Bob has measured, announces their bases."""
-
-    def __init__(self, rules):
-        stores = new_stores()
-        super().__init__(Planner(rules, stores[0].state, 1), Policy(rules), stores)
-        self.fibre = ChannelSimulator(Fibre(qber=0.01), seeded("fibre"))
-        self.bases = None
 
     def touch_qubits(self, message):
         if isinstance(message, messages.Prepare):
             self.held, round = message, self.heard[-1].round
-            early = messages.Measured(round=round, nonce=bytes(16), detected=message.count)
+            early = messages.Measured(
+                round=round, nonce=bytes(16), sent=message.count, detected=message.count
+            )
             return super().carry(early, "alice")
-        self.deliver(message)
-
-    def deliver(self, half):
-        for outcomes in self.fibre.receive(half):
-            self.sessions["bob"].receive_from_channel(wire.decode(wire.encode(outcomes)))
+        super().touch_qubits(message)
 
     def carry(self, message, receiver):
         if isinstance(message, messages.Bases):
@@ -51,7 +44,7 @@ class HoldingQubits(Relay):
             qubits = Bits(held.bits, held.count), Bits(held.bases, held.count)
             self.bases = Bits(message.bases, held.count)
             self.bits, _ = transmit(Fibre(), *qubits, self.bases, seeded("eve"))
-            self.deliver(held.model_copy(update={"bits": self.bits.data}))
+            super().touch_qubits(held.model_copy(update={"bits": self.bits.data}))
         elif isinstance(message, messages.Measured):
             super().carry(self.announcement, "bob")
         else:
@@ -60,7 +53,7 @@ class HoldingQubits(Relay):
 
 def test_without_fresh_bits_in_measured_she_has_the_whole_key(monkeypatch):
     monkeypatch.setattr(Round, "fresh", lambda _round: bytes(16))
-    eve = HoldingQubits(RULES).run()
+    eve = HoldingQubits(RULES, QUIET).run()
     kept = Bits(eve.all_of(messages.Kept)[-1].kept, len(eve.bits))
     guess = eve.guess_key(select(eve.bits, kept), select(eve.bases, kept))
     assert len(guess) > 10_000
@@ -69,21 +62,17 @@ def test_without_fresh_bits_in_measured_she_has_the_whole_key(monkeypatch):
 
 @pytest.mark.parametrize("protocol", ["finite-key", "improved", "original"])
 def test_the_tags_give_her_away(protocol):
-    eve = HoldingQubits(AliceRules(protocol=protocol, round_bits=60_000)).run()
+    eve = HoldingQubits(AliceRules(protocol=protocol, round_bits=60_000), QUIET).run()
     assert eve.all_of(messages.Tag)
     assert "its tags do not match" in eve.error
     assert eve.keys == {"alice": [], "bob": []}
-
-
-class Listening(HoldingQubits):
-    touch_qubits, carry = HoldingQubits.deliver, Relay.carry
 
 
 @pytest.mark.parametrize(
     ("protocol", "receipt"), [("improved", messages.Decoded), ("finite-key", messages.Reconciled)]
 )
 def test_the_checks_random_choices_come_only_after_bob_has_decoded(protocol, receipt):
-    class Hasty(Listening):
+    class Hasty(OverFibre):
         def carry(self, message, receiver):
             if isinstance(message, receipt):
                 # All that she could have sent ahead of him.
@@ -91,8 +80,8 @@ def test_the_checks_random_choices_come_only_after_bob_has_decoded(protocol, rec
             super().carry(message, receiver)
 
     rules = AliceRules(protocol=protocol, round_bits=60_000)
-    assert Listening(rules).run().keys["bob"]
-    assert "its tags do not match" in Hasty(rules).run().error
+    assert OverFibre(rules, QUIET).run().keys["bob"]
+    assert "its tags do not match" in Hasty(rules, QUIET).run().error
 
 
 HERS, HIS = table_pair(200_000, 0.01)

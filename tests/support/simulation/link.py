@@ -12,7 +12,7 @@ from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.channel.physics import Fibre
+from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.log import describe

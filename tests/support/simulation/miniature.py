@@ -37,6 +37,7 @@ class Scenario:
     def rules(self):
         is_finite = self.protocol == "finite-key"
         return AliceRules(
+            z_basis=0.5 if is_finite else None,
             protocol=self.protocol,
             code="auto" if is_finite else "EG1(2,4)",
             round_bits=5500 if is_finite else 16 * 255,
@@ -51,7 +52,7 @@ def seeded_stores():
     return seed_stores((None, None), Randomness(bytes(32)), 8192, RESERVE_BITS)
 
 
-def _transmit(fibre, bits, _bases, _measured_in, randomness):
+def _transmit(fibre, bits, _bases, _measured_in, randomness, _passed):
     """Quicker than the physics: 1 error in 64, or 1 in 4 with Eve."""
     coins = randomness.bits(8 * 8 * len(bits.data)).data
     coins = np.frombuffer(coins, np.uint8).reshape(8, -1)
@@ -92,7 +93,6 @@ def small_rounds():
             (parameter_estimation, "_SMALLEST_SAMPLE", SAMPLE_BITS),
             (sizing.Sizing, "calibration_bits", SAMPLE_BITS),
             (finite_sizing, "plan_sample", _fixed_sample),
-            (finite_key, "plan_sample", _fixed_sample),
             (finite_key, "plan_leak", _lean_plan),
             (simulator, "transmit", _transmit),
             (extraction, "correct", correct_most),

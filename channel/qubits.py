@@ -5,37 +5,39 @@ so a bit and a basis describe it exactly. Each word here carries 64 qubits.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from qke.channel.fibre import Fibre
 from qke.common.bits import Bits, Words
 from qke.common.randomness import Randomness
 
 _ERRORS_A_DRAW = 1 << 14
 
 
-@dataclass(frozen=True)
-class Fibre:
-    qber: float = 0.0  # the paper's P_e, in a matching basis
-    loss: float = 0.0
-    eve: float = 0.0  # the share of qubits that Eve intercepts and resends
-
-
 def transmit(
-    fibre: Fibre, bits: Bits, bases: Bits, measured_in: Bits, randomness: Randomness
+    fibre: Fibre,
+    bits: Bits,
+    bases: Bits,
+    measured_in: Bits,
+    randomness: Randomness,
+    passed: float = 1.0,
 ) -> tuple[Bits, Bits]:
-    """Bob's outcomes, and which qubits arrived. A lost qubit's outcome is 0."""
+    """Bob's outcomes, and which qubits arrived. A lost qubit's outcome is 0.
+
+    The qubits have already passed a coin of chance `passed`, which is part of the loss.
+    """
     values, axes = bits.words(), bases.words()
     size = len(values)
-    if fibre.eve:
-        intercepted = _coins(fibre.eve, size, randomness)
+    # A single photon cannot be split.
+    if fibre.eve and fibre.attack == "intercept":
+        intercepted = randomness.coin_words(fibre.eve, size)
         eves_axes = axes ^ (intercepted & randomness.words(size))
         values, axes = _measure(values, axes, eves_axes, randomness), eves_axes
     # Two of the three Paulis flip the outcome in either basis, so P_e = 2p/3.
     x, z = _depolarize(1.5 * fibre.qber, size, randomness)
     values = values ^ (x & ~axes) ^ (z & axes)
-    arrived = ~_coins(fibre.loss, size, randomness)
+    arrived = randomness.coin_words(fibre.transmittance / passed, size)
     outcomes = _measure(values, axes, measured_in.words(), randomness) & arrived
     return Bits.first(outcomes, len(bits)), Bits.first(arrived, len(bits))
 
@@ -64,30 +66,3 @@ def _depolarize(p: float, size: int, randomness: Randomness) -> tuple[Words, Wor
         np.add.at(paulis.reshape(-1), kinds * size + (places >> 6), ones)
     x, y, z = paulis
     return x | y, z | y
-
-
-def _coins(probability: float, size: int, randomness: Randomness) -> Words:
-    """Bits that are each 1 with exactly this probability.
-
-    Each bit compares a uniform number with the probability, one binary digit at a time, and
-    stops at the first digit that differs.
-    """
-    ones = np.zeros(size, np.uint64)
-    if probability >= 1:
-        return ~ones
-    undecided = ~ones
-    while probability and undecided.any():
-        words = _busy(undecided)
-        waiting = undecided[words]
-        decided = waiting & randomness.words(len(waiting))
-        digit, probability = divmod(2 * probability, 1)
-        if digit:
-            ones[words] |= decided
-        undecided[words] = waiting ^ decided
-    return ones
-
-
-def _busy(undecided: Words) -> slice | np.typing.NDArray[np.intp]:
-    """The words to work on: all of them, until picking out the few that are left is quicker."""
-    busy = undecided != 0
-    return slice(None) if 4 * np.count_nonzero(busy) > len(busy) else np.flatnonzero(busy)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import stim
 
-from qke.channel.physics import Fibre, transmit
+from qke.channel.fibre import Fibre
+from qke.channel.qubits import transmit
 from qke.channel.simulator import ChannelSimulator
 from qke.common.bits import Bits
 from qke.common.protocol.messages import Measure, Outcomes, Prepare, Unavailable
@@ -73,7 +74,7 @@ def test_a_batch_is_measured_once_and_then_forgotten(halves):
 
     assert simulator.receive(halves[0]) == []
     assert simulator.receive(halves[1]) == [
-        Outcomes(batch=bytes(16), bits=PREPARE.bits, detected=b"\xff\xff")
+        Outcomes(batch=bytes(16), sent=16, bits=PREPARE.bits, detected=b"\xff\xff")
     ]
     assert simulator.qubits_held == 0
     assert simulator.receive(PREPARE) == []

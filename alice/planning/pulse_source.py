@@ -1,0 +1,112 @@
+"""Laser pulses with decoy states, through the quantum channel. No I/O."""
+
+import math
+from dataclasses import replace
+
+from qke.alice.planning.qubit_source import LARGEST_BATCH, QubitSource
+from qke.alice.planning.sizing import Outlook, Pulses, Sizing
+from qke.common.errors import InputError
+from qke.common.protocol.round import Aborted
+from qke.common.report import RoundReport
+from qke.common.security.decoy import Decoys, splitting
+from qke.common.security.decoy_plan import USUAL, FibreModel, plan_pulses
+from qke.common.security.finite_plan import sifting_rate, z_share
+from qke.common.settings import AliceRules
+
+# Settings are chosen again when the clicks or the errors have changed by this factor's logarithm.
+_DRIFT = 0.15
+# Dark counts that make this share of the errors mean that the fibre is too long.
+_DARK_SHARE = 0.5
+
+
+class PulseSource(QubitSource):
+    # Beyond its reach a link only looks now and then whether the fibre has got better.
+    longest_pause = 5.0
+    # A pulse takes four bits on its way to the channel.
+    largest_batch = LARGEST_BATCH // 2
+    _decoys: Decoys
+
+    def __init__(self, rules: AliceRules) -> None:
+        super().__init__(rules)
+        self._decoys = Decoys(
+            intensities=list(rules.intensities or USUAL.intensities),
+            shares=list(rules.intensity_shares or USUAL.shares),
+        )
+        self._chosen_z_basis = rules.z_basis or 0.5
+        self._fibre: FibreModel | None = None
+        self._planned_for: FibreModel | None = None
+        self._gains = [0.0, 0.0, 0.0]
+        self._suspicion: str | None = None
+
+    def observe(self, report: RoundReport) -> None:
+        super().observe(report)
+        if not report.decoy or report.qber is None:
+            return
+        used = Decoys(intensities=report.decoy["intensities"], shares=report.decoy["shares"])
+        detections, exposure = (
+            report.decoy["detections"],
+            report.qubits_sent * sifting_rate(report.z_basis),
+        )
+        # A round drops the sifted bits past its size.
+        exposure *= sum(detections) / report.sifted_bits
+        gains = [gain / exposure for gain in used.gains(detections)]
+        self._fibre = FibreModel.fit(used, gains, self.errors.overall.rate)
+        self._suspicion = splitting(used, detections)
+        if self._suspicion:
+            self._decoys, self._gains, self._planned_for = used, gains, None
+            return
+        if self._has_drifted(self._fibre):
+            self._choose_settings(self._fibre)
+        self._gains = self._fibre.gains(self._decoys)
+
+    def outlook(self) -> Outlook:
+        return Outlook(self.errors, z_share(self._z_basis()), Pulses(self._decoys, self._gains))
+
+    def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
+        if self._suspicion:
+            return Aborted("decoy_check", f"no key can be made: {self._suspicion}")
+        fibre, qber = self._fibre, self.errors.overall.rate
+        if fibre and fibre.dark > _DARK_SHARE * qber * fibre.mean_gain(self._decoys):
+            return Aborted(
+                "too_many_errors",
+                f"the link is beyond its reach at this round size: so few pulses arrive that dark "
+                f"counts raise the error rate to {qber:.1%}; it idles until the fibre is better",
+            )
+        return super().obstacle(sizing, kappa)
+
+    def _z_basis(self) -> float:
+        return self._chosen_z_basis
+
+    def _has_drifted(self, fibre: FibreModel) -> bool:
+        if not (earlier := self._planned_for):
+            return True
+        pairs = (
+            (fibre.mean_gain(USUAL), earlier.mean_gain(USUAL)),
+            (fibre.qber(USUAL) + 0.002, earlier.qber(USUAL) + 0.002),
+        )
+        return any(abs(math.log(now / then)) > _DRIFT for now, then in pairs)
+
+    def _choose_settings(self, fibre: FibreModel) -> None:
+        rules, self._planned_for = self.rules, fibre
+        plan = plan_pulses(
+            fibre,
+            rules.full_round_bits,
+            rules.epsilon,
+            rules.z_basis,
+            rules.intensities,
+            rules.intensity_shares,
+        )
+        if plan.key_bits <= 0:
+            return
+        # The share of dark counts, and so the error rate, follows the intensities.
+        if before := fibre.qber(self._decoys):
+            self.errors = self.errors.scaled(1.0, plan.qber / before)
+        self._detections = replace(
+            self._detections, events=self._detections.trials * _clicking(fibre, plan.decoys)
+        )
+        self._decoys, self._chosen_z_basis = plan.decoys, plan.z_basis
+
+
+def _clicking(fibre: FibreModel, decoys: Decoys) -> float:
+    """The share that click, of the pulses that the channel does not skip."""
+    return fibre.mean_gain(decoys) / max(fibre.gains(decoys))

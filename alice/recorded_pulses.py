@@ -1,0 +1,67 @@
+"""The decoy settings behind Alice's table of laser pulses, checked against its rows. No I/O."""
+
+import math
+
+import numpy as np
+
+from qke.common.files.recordings.measurements import Measurements
+from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.security import source_checks
+from qke.common.security.decoy import Decoys
+from qke.common.settings import Rules
+
+_DEVIATIONS = 6.5
+# A vacuum pulse seldom clicks, so a short list of detections may hold none.
+_VACUUM_AT_MOST = 0.01
+
+
+def recorded_decoys(reader: RecordingReader, rules: Rules, lists_all_pulses: bool) -> Decoys | None:
+    """None for single qubits."""
+    table = reader.recording
+    if not isinstance(table, Measurements) or table.intensities is None:
+        if rules.source == "decoy":
+            reader.refuse("has no column of intensities, which the decoy bound needs")
+        return None
+    counts = np.bincount(table.intensities, minlength=3).tolist()
+    found, values = np.count_nonzero(counts), table.intensity_values
+    stated = rules.intensities
+    lacks_only_vacuum = (
+        not lists_all_pulses
+        and stated
+        and stated[2] < _VACUUM_AT_MOST
+        and all(counts[:2])
+        and len(counts) == 3
+    )
+    if found != 3 and not lacks_only_vacuum:
+        reader.refuse(
+            f"has pulses of {found} intensit{'y' if found == 1 else 'ies'}, and the decoy bound "
+            "needs three: signal, decoy and vacuum; any other number needs another proof"
+        )
+    if not (stated and rules.intensity_shares):
+        example = ",".join(f"{mu:g}" for mu in values) if values else "A,B,C"
+        reader.refuse(
+            "has a column of intensities, and laser pulses are not single qubits; for the decoy "
+            f"bound, give --intensities {example} and --intensity-shares P,Q,R, the chances with "
+            "which Alice picked them"
+        )
+    decoys = Decoys(intensities=list(stated or ()), shares=list(rules.intensity_shares or ()))
+    pairs = zip(values or (), decoys.intensities, strict=False)
+    if not all(math.isclose(listed, mu, rel_tol=1e-3) for listed, mu in pairs):
+        listed = ", ".join(f"{mu:g}" for mu in values or ())
+        reader.refuse(f"lists the intensities {listed}, which contradict --intensities")
+    if lists_all_pulses:
+        reader.refuse(_other_shares(counts, decoys))
+    reader.refuse(source_checks.patterned((table.intensities > 0).view(np.uint8), "intensities"))
+    return decoys
+
+
+def _other_shares(counts: list[int], decoys: Decoys) -> str | None:
+    total = sum(counts)
+    pairs = zip(counts, decoys.shares, strict=True)
+    if all(abs(count - p * total) <= _DEVIATIONS * math.sqrt(p * total + 1) for count, p in pairs):
+        return None
+    found = ",".join(f"{count / total:.4g}" for count in counts)
+    return (
+        f"has its intensities in the shares {found}, which contradict --intensity-shares; it "
+        "must list every pulse, or just those that Bob detected"
+    )
