@@ -18,11 +18,11 @@ from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.geometry import as_parity_checks
 from qke.common.codes.gf2 import Matrix, Sparse
-from qke.common.codes.limits import check_size
+from qke.common.codes.limits import DECODER_LIMITS, KEY_LIMITS, MAX_CELLS, Limits
 from qke.common.decoding.decoder import Decoder
 from qke.common.defaults import EPSILON, OPTICS, ROUND_BITS
 from qke.common.errors import InputError
-from qke.common.files.matrices.library import build_code, read_checks
+from qke.common.files.matrices.library import Checks, read_checks
 from qke.common.files.recordings.measurements import SiftedBits
 from qke.common.keys.seeding import RESERVE_BITS, seed_stores
 from qke.common.keys.state import TAG_KEY_BITS
@@ -70,32 +70,35 @@ def load_code(code: Source, code2: Source | None = None) -> Code:
     """The entanglement-assisted code of C1 and C2. C2 is C1 unless `code2` is given.
 
     Each is a name such as "PG1(2,5)", a matrix file, or a dense or sparse matrix of 0 and 1.
+    One that is too large for making key gives a code that only `decode` takes.
     """
-    name, H1 = _parity_checks("code", code)
     if code2 is None:
-        return build_code(name, H1, H1)
-    name2, H2 = _parity_checks("code2", code2)
-    if H1.shape[1] != H2.shape[1]:
-        raise InputError(
-            f"code has {H1.shape[1]:,} columns and code2 {H2.shape[1]:,}; use codes of one length"
-        )
-    return build_code(f"{name}+{name2}", H1, H2)
+        return _parity_checks("code", code, DECODER_LIMITS).build()
+    first = _parity_checks("code", code, KEY_LIMITS)
+    return _parsed("code2", first.paired_with, _parity_checks("code2", code2, KEY_LIMITS)).build()
 
 
 def decode(
-    code: Code, syndromes: ArrayLike, qber: float
+    code: Code | Source, syndromes: ArrayLike, qber: float
 ) -> tuple[NDArray[np.uint8], NDArray[np.bool_]]:
-    """An estimated error for each row of `syndromes`, and whether it has that syndrome."""
-    checks = _code(code).H
+    """An estimated error for each row of `syndromes`, and whether it has that syndrome.
+
+    `code` may also be anything that `load_code` takes.
+    """
+    if isinstance(code, Code):
+        name, checks = code.name, code.H
+    else:
+        given = _parity_checks("code", code, DECODER_LIMITS)
+        name, checks = given.name, given.H1
     batch = _bits("syndromes", syndromes, dimensions=2)
     if batch.shape[1] != checks.shape[0]:
         raise InputError(
-            f"syndromes: a row has {batch.shape[1]:,} bits and {code.name} has "
+            f"syndromes: a row has {batch.shape[1]:,} bits and {name} has "
             f"{checks.shape[0]:,} checks; give one row a block, with a bit for each row of code.H"
         )
     qber = _parsed("qber", parse_qber, qber)
     if not len(batch):
-        return np.empty((0, code.n), np.uint8), np.empty(0, np.bool_)
+        return np.empty((0, checks.shape[1]), np.uint8), np.empty(0, np.bool_)
     errors, decoded = Decoder(checks).decode(Matrix.from_array(batch).T, qber)
     return errors.T.to_array(), decoded
 
@@ -225,29 +228,32 @@ def _bits(argument: str, values: ArrayLike, dimensions: int) -> BitArray:
     return np.ascontiguousarray(array, np.uint8)
 
 
-def _parity_checks(argument: str, source: Source) -> tuple[str, Sparse]:
-    if isinstance(source, str):
-        return _parsed(argument, read_checks, source)
-    if isinstance(source, os.PathLike):
-        return _parsed(argument, read_checks, Path(source))
-    matrix = _sparse(argument, source) if sparse.issparse(source) else _dense(argument, source)
+def _parity_checks(argument: str, source: Source, limits: Limits) -> Checks:
+    if isinstance(source, str | os.PathLike):
+        named = source if isinstance(source, str) else Path(source)
+        return _parsed(argument, lambda code: read_checks(code, limits), named)
+    matrix = (_sparse if sparse.issparse(source) else _dense)(argument, source, limits)
     if not matrix.nnz:
         raise InputError(f"{argument}: the matrix has no ones; give a parity-check matrix")
-    return "matrix", as_parity_checks(matrix)
+    H = as_parity_checks(matrix)
+    return Checks("matrix", H, H)
 
 
-def _dense(argument: str, source: ArrayLike) -> Sparse:
-    if isinstance(source, np.ndarray) and source.ndim == 2:
-        check_size(source.shape[0], source.shape[1], 0)
+def _dense(argument: str, source: ArrayLike, limits: Limits) -> Sparse:
+    if isinstance(source, np.ndarray) and source.size > MAX_CELLS:
+        raise InputError(
+            f"{argument}: the array has {source.size:,} cells and the limit is {MAX_CELLS:,}; "
+            "give a SciPy sparse matrix"
+        )
     array = _bits(argument, source, dimensions=2)
-    check_size(array.shape[0], array.shape[1], int(np.count_nonzero(array)))
+    limits.check(array.shape[0], array.shape[1], int(np.count_nonzero(array)))
     return sparse.coo_array(array)
 
 
-def _sparse(argument: str, source: Sparse) -> Sparse:
+def _sparse(argument: str, source: Sparse, limits: Limits) -> Sparse:
     if source.ndim != 2 or source.dtype.kind not in "biuf":
         raise InputError(f"{argument}: give a 2-dimensional matrix of 0 and 1")
-    check_size(source.shape[0], source.shape[1], source.nnz)
+    limits.check(source.shape[0], source.shape[1], source.nnz)
     matrix = sparse.coo_array(source.astype(np.float64))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import qke
 from qke.common.files.matrices.readers import write_alist
+from support.matrices import long_qc
 from support.recordings import sifted_pair
 
 HAMMING = np.array([[1, 0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1, 1]])
@@ -69,6 +70,26 @@ def test_decoded_says_which_estimates_have_their_syndrome(code, blocks):
     assert set(decoded.tolist()) == set([True, False][:blocks])
 
 
+def test_a_matrix_too_long_for_key_is_decoded_and_says_why_it_makes_none(tmp_path):
+    path = tmp_path / "long.qc"
+    path.write_text(long_qc())
+    code = qke.load_code(path)
+    assert isinstance(code, qke.Code)
+    assert (code.n, code.H.shape, code.name) == (64_800, (32_400, 64_800), "long.qc")
+    errors = np.random.default_rng(1).random((3, code.n)) < 0.05
+    for given in (code, path, code.H):
+        estimates, decoded = qke.decode(given, errors @ code.H.T % 2, 0.05)
+        assert decoded.all()
+        np.testing.assert_array_equal(estimates, errors)
+    for use in (
+        lambda: code.m,
+        lambda: code.net_rate,
+        lambda: qke.run_protocol(HERS, HIS, code=code),
+    ):
+        with pytest.raises(qke.InputError, match=r"only be decoded.*20,000 for making key"):
+            use()
+
+
 @pytest.mark.parametrize("protocol", ["improved", "original", "finite-key"])
 def test_each_protocol_makes_equal_keys_and_leaves_its_input_alone(code, protocol):
     # Up to three tries, since one finite-key round in some hundreds aborts.
@@ -111,9 +132,11 @@ def test_key_length_lies_under_the_asymptotic_limit_and_nears_it():
         (lambda _: qke.load_code(HAMMING, scipy.sparse.eye(7) * 2), r"code2\[0, 0\] is neither"),
         (lambda _: qke.load_code(0 * HAMMING), "has no ones"),
         (lambda _: qke.load_code(HAMMING, "pg1-2-2"), "codes of one length"),
-        (lambda _: qke.load_code(scipy.sparse.eye(10**6)), "the limit is 20,000"),
-        (lambda _: qke.load_code(np.broadcast_to(1, (10**6, 10**6))), "the limit is 20,000"),
-        (lambda _: qke.decode("PG1(2,5)", [[0]], 0.01), "pass it to qke.load_code"),
+        (lambda _: qke.load_code(scipy.sparse.eye(3 * 10**6)), "the limit is 2,000,000"),
+        (lambda _: qke.load_code(scipy.sparse.eye(10**6), HAMMING), "20,000 for making key"),
+        (lambda _: qke.load_code(np.broadcast_to(1, (10**6, 10**6))), "cells and the limit"),
+        (lambda _: qke.decode("PG3", [[0]], 0.01), "code: unknown code 'PG3'"),
+        (lambda _: qke.run_protocol(HERS, HIS, code="PG1(2,5)"), "pass it to qke.load_code"),
         (lambda code: qke.decode(code, [0] * 1057, 0.01), "syndromes: give a 2-dimensional"),
         (lambda code: qke.decode(code, [[0] * 244], 0.01), "has 1,057 checks"),
         (lambda code: qke.decode(code, [[0] * 1057], 2), "qber: '2' is not a rate"),

@@ -46,4 +46,3 @@ FOR_KEY = "for making key, as the paper's construction is dense"
 KEY_LIMITS = Limits(columns=20_000, rows=100_000, ones=4_000_000, dense=True)
 # Decoding needs only H. The fast decoder holds 32 bytes for each one.
 DECODER_LIMITS = Limits(columns=2_000_000, rows=2_000_000, ones=16_000_000, dense=False)
-check_size = KEY_LIMITS.check

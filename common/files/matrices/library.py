@@ -58,7 +58,7 @@ def load_parameters(code: str, code2: str | None = None) -> Parameters:
 
 def load_checks(code: str) -> Sparse:
     """H alone, which is all that a decoder needs."""
-    return read_single(code, DECODER_LIMITS).H1
+    return read_checks(code, DECODER_LIMITS).H1
 
 
 def parameters_of(H1: Sparse, H2: Sparse) -> Parameters:
@@ -117,11 +117,11 @@ def _key_map(H1: Sparse, H2: Sparse, fingerprint: str, arrays: Arrays) -> KeyMap
 def read_pair(code: str, code2: str | None, limits: Limits) -> Checks:
     """C2 serves only to make key, so a pair is held to the limits for that."""
     if code2 is None:
-        return read_single(code, limits)
-    return read_single(code, KEY_LIMITS).paired_with(read_single(code2, KEY_LIMITS))
+        return read_checks(code, limits)
+    return read_checks(code, KEY_LIMITS).paired_with(read_checks(code2, KEY_LIMITS))
 
 
-def read_single(code: str | Path, limits: Limits) -> Checks:
+def read_checks(code: str | Path, limits: Limits) -> Checks:
     """One classical code, as both C1 and C2."""
     source = name_or_file(code) if isinstance(code, str) else code
     if not isinstance(source, Path):
@@ -133,8 +133,3 @@ def read_single(code: str | Path, limits: Limits) -> Checks:
     file = read_matrix(source, limits)
     H = as_parity_checks(file.H)
     return Checks(source.name, H, H, ((source, file),))
-
-
-def read_checks(code: str | Path) -> tuple[str, Sparse]:
-    checks = read_single(code, KEY_LIMITS)
-    return checks.name, checks.H1
