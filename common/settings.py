@@ -124,7 +124,8 @@ Word = BeforeValidator(_word)
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # Each process validates one or two of these models, and building all would slow its start.
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 class Rules(Settings):

@@ -27,12 +27,13 @@ class LineCap:
         self._latest_bits = self._fit(wanted, net_key)
         return self._latest_bits
 
+    def rough_fit(self, wanted: int) -> int:
+        """To within a factor of two, so that what is tuned to it seldom changes."""
+        return wanted >> (wanted // self._fit(wanted, None)).bit_length() - 1
+
     def _fit(self, wanted: int, net_key: Callable[[int], float] | None) -> int:
-        cap = min(self._frame_bits(), self._timely_bits)
-        if cap >= wanted:
-            return wanted
-        bits = max(int(cap), _FEWEST_BITS)
-        if net_key:
+        bits = int(min(wanted, max(min(self._frame_bits(), self._timely_bits), _FEWEST_BITS)))
+        if net_key and bits < wanted:
             least_rate = net_key(wanted) / wanted / 2
             while bits < wanted and net_key(bits) <= least_rate * bits:
                 bits += bits // 2

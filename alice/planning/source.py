@@ -22,6 +22,7 @@ class Source(ABC):
 
     def __init__(self, rules: AliceRules) -> None:
         self.rules = rules
+        self.round_bits = rules.full_round_bits  # or about as many as a slow line allows
         self.errors = ErrorHistory()
         self.done: Done | None = None  # once the source has no more to give
         self.has_made_key = False

@@ -23,7 +23,7 @@ def test_a_fast_line_caps_nothing():
 
 def test_a_frame_takes_a_second_and_two_rounds_fill_the_line():
     line = line_of(32_000)
-    assert line.fit(WANTED) == 128_000
+    assert line.fit(WANTED) == 128_000 <= line.rough_fit(WANTED) < 256_000
     assert not line.is_full(128_000) and line.is_full(2 * 128_000)
 
 
