@@ -1,7 +1,6 @@
 """Step 5 for a recording: Alice finds Bob's rows among her own, and compares bases. No I/O."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qke.alice.recorded_pulses import recorded_decoys
 from qke.common.bits import Bits
@@ -66,6 +65,7 @@ def _sift(
 ) -> Steps[Rows]:
     # Unless Bob's index says otherwise, two files of one length match row by row.
     by_row = bobs.form == "table" or (ours.index is None and bobs.length == len(ours))
+    her_index = None if bobs.form == "places" else ours.index
     parts, rows, last_index, detected_in_x = [np.empty(0, np.int64)], 0, 0, 0
     while rows < bobs.length:
         part = yield from round.expect(RecordedBases)
@@ -74,7 +74,9 @@ def _sift(
         earlier = np.concatenate(([last_index], index[:-1]))
         if rows + count > bobs.length or (index <= earlier)[not rows :].any():
             raise PeerError("recorded rows out of order, or more than were announced")
-        places = np.arange(rows, rows + count) if by_row else _places(ours, index, reader.name)
+        places = np.arange(rows, rows + count)
+        if not by_row:
+            places = _places(her_index, len(ours), index, reader.name)
         bases = ours.bases[places]
         detected_in_x += int(np.count_nonzero(bases))
         kept = bases == read_bits(part.bases, count).unpack()
@@ -89,13 +91,13 @@ def _sift(
     return np.concatenate(parts)
 
 
-def _places(ours: Measurements, index: NDArray[np.int64], name: str) -> NDArray[np.int64]:
-    if ours.index is None:
-        places, missing = index, (index < 0) | (index >= len(ours))
+def _places(hers: Rows | None, length: int, index: Rows, name: str) -> Rows:
+    if hers is None:
+        places, missing = index, (index < 0) | (index >= length)
         remedy = "her rows count from 0 unless her file has an index too"
     else:
-        places = np.minimum(np.searchsorted(ours.index, index), len(ours) - 1)
-        missing = ours.index[places] != index
+        places = np.minimum(np.searchsorted(hers, index), length - 1)
+        missing = hers[places] != index
         remedy = "use the two files of one run, numbered alike"
     if missing.any():
         raise Aborted(

@@ -1,12 +1,20 @@
 """Step 5 for a recording: Bob lists what he detected, and in which bases. No I/O."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qke.common.bits import Bits
-from qke.common.files.recordings.measurements import Measurements
+from qke.common.files.recordings.measurements import Detections, Measurements
 from qke.common.limits import MAX_LIST
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import RecordingReader, Rows, check_seal, require_fit
+from qke.common.protocol.recording_reader import (
+    RecordingReader,
+    Rows,
+    check_seal,
+    require_fit,
+    seal,
+)
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.wire import read_bits
 
@@ -16,12 +24,30 @@ def align(round: Round, alices: Recording, reader: RecordingReader | None) -> St
         raise Aborted("refused", "Alice has a recording and Bob has none; give both --raw")
     ours, recording, rows = reader.describe(round), reader.recording, None
     check_seal(round, alices)
+    if isinstance(recording, Measurements) and recording.detections:
+        recording, ours = _place_detections(round, recording, recording.detections, alices, ours)
     require_fit(alices, ours, reader.name)
     round.send(ours)
     if isinstance(recording, Measurements):
         rows = yield from _sift(round, recording)
     reader.load_sifted(round, rows, ours.length)
     round.send(Aligned(round=round.number, public_bits=reader.public_bits))
+
+
+def _place_detections(
+    round: Round, table: Measurements, detections: Detections, alices: Recording, ours: Recording
+) -> tuple[Measurements, Recording]:
+    """Match the rows as they would have matched with the lost ones still among them."""
+    has_index = "index" in table.columns_used
+    if has_index and (alices.form == "indexed" or alices.length != detections.listed):
+        return table, ours
+    if alices.length == detections.listed:
+        ours = Recording(round=round.number, form="places", length=len(table))
+        return replace(table, index=detections.places), seal(round, ours)
+    # Either she lists only what he detected, or the lengths are wrong.
+    length = len(table) if alices.length == len(table) else detections.listed
+    ours = Recording(round=round.number, form="table", length=length)
+    return replace(table, index=None), seal(round, ours)
 
 
 def _sift(round: Round, ours: Measurements) -> Steps[Rows]:

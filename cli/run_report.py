@@ -10,6 +10,21 @@ NO_KEY = 3
 
 
 def render_summary(summary: dict[str, Any]) -> str:
+    columns = [
+        f"{role.title()} {describe_columns(each)}"
+        for role, each in sorted(summary.get("columns", {}).items())
+    ]
+    return "\n".join([*columns, *[""] * bool(columns), _render_counts(summary)])
+
+
+def describe_columns(columns: dict[str, Any]) -> str:
+    # A header is the user's text, so `repr` keeps its control characters from the terminal.
+    used = ", ".join(f"{name!r} ({role})" for role, name in columns["used"].items())
+    ignored = ", ".join(map(repr, columns["ignored"]))
+    return f"read the columns {used}" + (f", and ignored {ignored}" if ignored else "")
+
+
+def _render_counts(summary: dict[str, Any]) -> str:
     if "recorded_bits" in summary and not (summary["calibration_bits"] or summary["key_bits"]):
         # The calibration itself was given up, so there is nothing to add up.
         return _no_key(summary)

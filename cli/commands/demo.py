@@ -9,6 +9,7 @@ import sys
 import tempfile
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from qke.cli.choices import CHANNEL_KEYS, check_attack
 from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
@@ -29,6 +30,8 @@ _MOST_ORIGINAL_SEED_BITS = 1 << 30
 
 def run(arguments: Namespace) -> int:
     _check_flags(arguments)
+    if arguments.raw:
+        _share_table(arguments)
     settings = chosen_settings(arguments)
     # Stop as for Ctrl-C, so that the services and the folder go too.
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -51,7 +54,7 @@ def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace)
     if not arguments.alice_raw:
         rounds = rounds or (3 if protocol == "finite-key" else 10)
     create_link(folder, _blueprint(settings, rounds, arguments))
-    summary = asyncio.run(_watch(folder, rounds, arguments)).as_json(protocol)
+    summary = asyncio.run(_watch(folder, rounds, protocol, arguments))
     keys = [folder / f"{role}.key" for role in _PARTIES]
     summary["keys_match"] = filecmp.cmp(keys[0], keys[1], shallow=False)
     if arguments.key_out:
@@ -75,10 +78,16 @@ def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace)
 
 
 def _check_flags(arguments: Namespace) -> None:
+    if arguments.raw and (arguments.alice_raw or arguments.bob_raw):
+        raise InputError("--raw holds both parties' columns; leave out --alice-raw and --bob-raw")
     if bool(arguments.alice_raw) != bool(arguments.bob_raw):
         raise InputError("a recording has two halves; give both --alice-raw and --bob-raw")
+    if arguments.columns and not (arguments.raw or arguments.alice_raw):
+        raise InputError("--columns needs --raw, or --alice-raw and --bob-raw")
+    live = (*CHANNEL_KEYS, "z_basis", "web")
     clashes = {
-        "alice_raw": (*CHANNEL_KEYS, "z_basis", "web"),
+        "raw": live,
+        "alice_raw": live,
         "web": ("rounds", "key_out", "json", "trace"),
     }
     for mode, others in clashes.items():
@@ -107,6 +116,19 @@ def _check_flags(arguments: Namespace) -> None:
             ) from None
 
 
+def _share_table(arguments: Namespace) -> None:
+    # The CSV reader is large, and a live link has no use for it.
+    from qke.common.files.recordings.readers import holds_both_parties
+
+    if not holds_both_parties(arguments.raw, arguments.raw_format, arguments.columns):
+        raise InputError(
+            f"{arguments.raw}: --raw needs a table with bits for each party, such as alice_bit and "
+            "bob_bit; name them with --columns alice.bit=NAME,bob.bit=NAME, or give two files "
+            "with --alice-raw and --bob-raw"
+        )
+    arguments.alice_raw = arguments.bob_raw = arguments.raw
+
+
 def _blueprint(settings: dict[str, object], rounds: int | None, arguments: Namespace) -> Blueprint:
     seed_bits, reserve_bits = default_seed_bits(settings), RESERVE_BITS
     if settings["protocol"] == "original":
@@ -132,16 +154,22 @@ def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> di
             f"--raw={getattr(arguments, f'{role}_raw')}",
             f"--raw-format={arguments.raw_format}",
             f"--bit-order={arguments.bit_order}",
+            *[f"--columns={arguments.columns}"] * bool(arguments.columns),
             *["--allow-no-errors"] * arguments.allow_no_errors,
         ]
     return flags
 
 
-async def _watch(folder: Path, rounds: int | None, arguments: Namespace) -> Summary:
+async def _watch(
+    folder: Path, rounds: int | None, protocol: str, arguments: Namespace
+) -> dict[str, Any]:
     summary = Summary()
+    columns: dict[str, object] = {}
     unpaired: dict[int, RoundReport] = {}
 
     def on_event(event: Event) -> None:
+        if event["event"] == "columns":
+            columns[event["service"]] = event["columns"]
         if event["event"] != "round":
             return
         report, is_alices = RoundReport.from_json(event), event["service"] == "alice"
@@ -159,4 +187,4 @@ async def _watch(folder: Path, rounds: int | None, arguments: Namespace) -> Summ
         )
         async with LocalLink(folder, _service_flags(folder, rounds, arguments), on_event) as link:
             await link.finish()
-    return summary
+    return summary.as_json(protocol) | ({"columns": columns} if columns else {})

@@ -8,7 +8,7 @@ from collections.abc import Coroutine
 from contextlib import closing
 from typing import Any
 
-from qke.cli.run_report import NO_KEY, render_summary
+from qke.cli.run_report import NO_KEY, describe_columns, render_summary
 from qke.common.api.observer import Observer
 from qke.common.errors import InputError, PeerError
 from qke.common.keys.key_file import KeyFile
@@ -32,13 +32,16 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
         if warning := storage_warning(config.store):
             log.problem("store", warning)
         observer = Observer(store, log)
-        done = _serve(config, observer, arguments)
+        reader = _open_reader(role, arguments, log)
+        done = _serve(config, observer, reader, arguments)
     if done is None or (arguments.supervised and done.reason != "refused"):
         return 0
     if done.reason == "refused":
         raise InputError(done.detail)
     summary = observer.summary.as_json(config.protocol)
     summary["last_abort_detail"] = done.detail or summary["last_abort_detail"]
+    if reader and (columns := _columns_of(reader)):
+        summary["columns"] = {role: columns}
     if arguments.json or config.log_format == "json":
         print(json.dumps(summary))
     else:
@@ -53,9 +56,11 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
 
 
 def _serve(
-    config: AliceConfig | BobConfig, observer: Observer, arguments: Namespace
+    config: AliceConfig | BobConfig,
+    observer: Observer,
+    reader: RecordingReader | None,
+    arguments: Namespace,
 ) -> Done | None:
-    reader = _open_reader(arguments, observer.log) if arguments.raw else None
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
     observer.log.event("preparing", "loading kernels and codes; the first use compiles them")
     if isinstance(config, AliceConfig):
@@ -129,10 +134,24 @@ async def _unless_deserted(
     return endings[0]
 
 
-def _open_reader(arguments: Namespace, log: Log) -> RecordingReader:
+def _open_reader(role: Role, arguments: Namespace, log: Log) -> RecordingReader | None:
+    if not arguments.raw:
+        if arguments.columns:
+            raise InputError("--columns needs --raw")
+        return None
     # The CSV reader is large, and a live link has no use for it.
     from qke.common.files.recordings.readers import open_recording
 
     log.event("reading", f"reading {arguments.raw}")
-    recording = open_recording(arguments.raw, arguments.raw_format, arguments.bit_order)
-    return RecordingReader(recording, arguments.raw.name, arguments.allow_no_errors)
+    recording = open_recording(
+        arguments.raw, arguments.raw_format, arguments.bit_order, role, arguments.columns
+    )
+    reader = RecordingReader(recording, arguments.raw.name, arguments.allow_no_errors)
+    if columns := _columns_of(reader):
+        log.event("columns", describe_columns(columns), columns=columns)
+    return reader
+
+
+def _columns_of(reader: RecordingReader) -> dict[str, Any] | None:
+    used, ignored = reader.recording.columns_used, reader.recording.columns_ignored
+    return {"used": dict(used), "ignored": list(ignored)} if used else None

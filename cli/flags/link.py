@@ -42,6 +42,9 @@ def _add_demo(commands: Commands) -> None:
         demo.add_argument(
             f"--{role}-raw", type=Path, metavar="FILE", help=f"{role.title()}'s recording"
         )
+    demo.add_argument(
+        "--raw", type=Path, metavar="FILE", help="one table with both parties' columns"
+    )
     _add_raw_form(demo)
     add_json(demo)
 
@@ -153,6 +156,11 @@ def _add_raw_form(command: Parser) -> None:
         help="the form of a recording (auto)",
     )
     shared.add_bit_order(command)
+    command.add_argument(
+        "--columns",
+        metavar="ROLE=NAME,…",
+        help="a table's columns, as in bit=q,basis=m; bob.bit=r is for one party alone",
+    )
     command.add_argument(
         "--allow-no-errors",
         action="store_true",

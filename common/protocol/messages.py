@@ -221,7 +221,8 @@ class Recording(Sealed, RoundMessage):
     too late to protect those, so the seal shows her that Bob has finished measuring."""
 
     step, stage = "1-4", "sifting"
-    form: Literal["sifted", "table", "indexed"]
+    # With "places", Bob's indexes count Alice's rows from 0, whatever index she has.
+    form: Literal["sifted", "table", "indexed", "places"]
     length: Count
 
 

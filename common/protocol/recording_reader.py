@@ -64,7 +64,7 @@ class RecordingReader:
             ours = Recording(
                 round=round.number, form="table" if is_plain else "indexed", length=self.rows
             )
-        return wire.sealed(ours, *_seal_of(round, round.world.role))
+        return seal(round, ours)
 
     def refuse(self, *objections: str | None) -> None:
         if objection := next(filter(None, objections), None):
@@ -148,6 +148,10 @@ def require_reader(reader: RecordingReader | None) -> RecordingReader:
     return reader
 
 
+def seal(round: Round, ours: Recording) -> Recording:
+    return wire.sealed(ours, *_seal_of(round, round.world.role))
+
+
 def check_seal(round: Round, theirs: Recording) -> None:
     wire.check_seal(theirs, *_seal_of(round, round.world.peer))
 
@@ -166,7 +170,7 @@ def require_fit(alice: Recording, bob: Recording, name: str) -> None:
             f"{name} and the other party's file differ in kind: {sifted}'s holds sifted bits and "
             f"{other}'s has bases; give both the same kind",
         )
-    if bob.form != "indexed" and alice.length != bob.length:
+    if bob.form in ("sifted", "table") and alice.length != bob.length:
         unit, remedy = (
             ("bits", "") if bob.form == "sifted" else ("rows", ", or give Bob's an index")
         )

@@ -1,9 +1,10 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from qke.common.files.recordings.measurements import Measurements
+from qke.common.files.recordings.measurements import Detections, Measurements
 from support.recordings import RecordedLink, rows_of, sifted_pair, table_pair
 
 ROWS = 200_000
@@ -72,3 +73,35 @@ def test_settings_that_differ_leave_the_recording_usable(alices, bobs, complaint
     link, pair = RecordedLink(**alices), sifted_pair(60_000)
     assert re.match(f"refused: .*{complaint}", link.fail(*pair, bobs_rules=bobs))
     assert link.run(*pair)["net_key_bits"] > 0
+
+
+def with_losses(index=None, listed=ROWS):
+    """What the reader makes of a file of Bob's that lists the lost qubits too."""
+    return replace(
+        rows_of(HIS, SEEN, SEEN if index is None else index[SEEN]),
+        detections=Detections(listed, SEEN),
+        columns_used={} if index is None else {"index": "pulse"},
+    )
+
+
+@pytest.mark.parametrize(
+    ("hers", "his"),
+    [
+        (HERS, with_losses()),
+        (rows_of(HERS, ALL, ALL + 1), with_losses()),
+        (HERS, with_losses(ALL + 1)),
+        (rows_of(HERS, ALL, TIME_TAGS), with_losses(TIME_TAGS)),
+        (rows_of(HERS, SEEN), with_losses()),
+        (rows_of(HERS, SEEN, SEEN + 1), with_losses()),
+    ],
+    ids=["no index", "hers", "his", "both", "her detections", "her numbered detections"],
+)
+def test_rows_still_match_once_bobs_lost_ones_are_dropped(hers, his):
+    outcome = RecordedLink().run(hers, his)
+    assert outcome["recorded_bits"] == (HERS.bases == HIS.bases)[SEEN].sum()
+    assert outcome["qber"] == pytest.approx(0.02, abs=0.005)
+
+
+def test_lost_rows_do_not_hide_unequal_lengths():
+    complaint = RecordedLink().fail(HERS, with_losses(listed=ROWS + 1))
+    assert "Alice's holds 200,000 rows and Bob's 200,001" in complaint

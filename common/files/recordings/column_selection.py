@@ -191,7 +191,8 @@ class Selection:
     def _lack(self, *roles: str) -> HeaderError:
         is_owned = self._party and any(each.party for each in self.columns)
         whose = f" of {self._whose(self._party)}" if is_owned else ""
-        example = ",".join(f"{role}=NAME" for role in roles)
+        prefix = f"{self._party}." if is_owned else ""
+        example = ",".join(f"{prefix}{role}=NAME" for role in roles)
         return HeaderError(
             f"the header has no {' and no '.join(roles)} column{whose}, only {self._listing()}; "
             f"rename {'them' if roles[1:] else 'it'}, or choose with --columns {example}"
