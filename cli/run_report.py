@@ -81,6 +81,9 @@ def _render_counts(summary: dict[str, Any]) -> str:
     width = max(14, *(len(f"{count:,}") for _, count, _ in rows))
     lines = [f"  {label:<28}{count:>{width},}   {note}".rstrip() for label, count, note in rows]
     if not summary["key_bits"]:
+        if "recorded_bits" in summary and "too_few_sifted" in summary["abort_reasons"]:
+            # The error rates of so few bits mean little, so the cause comes before them.
+            return "\n".join([_no_key(summary), "", heading, "", *lines])
         lines += ["", _no_key(summary)]
     elif summary["assumptions"]:
         lines += ["", "ε rests on what this run could not check:"]

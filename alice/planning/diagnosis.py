@@ -69,7 +69,8 @@ def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: in
         + ("" if sure else " or more")
         + (f" (about {rows:,} rows of Alice's)" if rows != length else "")
         + (f", with {remedy}" if remedy else "")
-        + _hint(outlook, rules),
+        # Among a few bits, unequal bases are chance.
+        + (_hint(outlook, rules) if reader.length >= _SMALLEST_CALIBRATION else ""),
     )
 
 

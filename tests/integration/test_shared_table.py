@@ -7,7 +7,7 @@ import pytest
 
 from qke.cli.main import run
 from qke.cli.run_report import render_summary
-from support.recordings import table_pair
+from support.recordings import RecordedLink, table_pair
 from support.services import qke
 from support.tables import table
 
@@ -51,3 +51,10 @@ def test_the_demo_refuses_before_it_starts(tmp_path, capsys, header, flags, comp
     (path := tmp_path / "one.csv").write_text(table(header, HERS.bits[:50], HERS.bases[:50]))
     assert run(["demo", *(flag.format(path) for flag in flags)]) == 2
     assert complaint in capsys.readouterr().err
+
+
+def test_a_short_table_is_called_short_before_any_error_rate():
+    report = render_summary(RecordedLink().run(*table_pair(60, 0.3)))
+    assert report.startswith("No key was made: the recording is too short")
+    assert "error rate" in report
+    assert "finite-key" not in report
