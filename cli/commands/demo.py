@@ -140,6 +140,7 @@ def _blueprint(settings: dict[str, object], rounds: int | None, arguments: Names
         settings | {"pool_capacity_bits": MAX_POOL_BITS},
         seed_bits=arguments.seed_bits or seed_bits,
         reserve_bits=reserve_bits,
+        serves_http=False,
     )
 
 
