@@ -15,6 +15,7 @@ async def serve(
     config: AliceConfig, observer: Observer, planner: Planner, key_out: KeyFile | None = None
 ) -> Done:
     party = Party("alice", config, observer, lambda world: AliceSession(world, planner), key_out)
+    observer.settings = {"protocol": config.protocol, "source": config.source}
     party.throughput = planner.line.throughput
 
     async def call_bob() -> None:

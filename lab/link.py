@@ -75,9 +75,12 @@ class LocalLink:
         await asyncio.gather(*(process.wait() for process in self.processes.values()))
 
     async def finish(self) -> None:
-        """Wait until Alice has done her rounds. Raises if any service fails first."""
-        running = set(self._readers.values())
-        while self._readers["alice"] in running:
+        """Wait until Alice has done her rounds, or without her until all have ended.
+
+        Raises if any service fails first.
+        """
+        running, alice = set(self._readers.values()), self._readers.get("alice")
+        while running and (alice is None or alice in running):
             ended, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
             for reader in ended:
                 reader.result()

@@ -21,6 +21,7 @@ _RATE_SECONDS = 10.0
 class Observer:
     def __init__(self, store: KeyStore, log: Log) -> None:
         self.peer_is_up = self.channel_is_up = False
+        self.settings: dict[str, str] = {}  # those that `state` shows
         self.summary = Summary()
         self.on_round: Callable[[], object] | None = None
         self.store = store
@@ -49,6 +50,7 @@ class Observer:
 
     def state(self) -> dict[str, Any]:
         return status(self.store) | {
+            **self.settings,
             "missing": self.missing(),
             "key_rate": self._key_rate(),
             "recent_rounds": [report.as_json() for report in self._recent],
