@@ -56,6 +56,7 @@ def test_both_formats_of_shifts_give_the_same_matrix(scratch, shifts, size):
     assert_reads(scratch, csc_json(np.where(shifts < 0, 0, shifts + size), size), expected)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=600)
 @given(st.sampled_from(SAMPLES), st.data())
 def test_a_damaged_file_gives_a_matrix_or_one_line(scratch, content, data):
