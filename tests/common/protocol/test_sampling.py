@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import chisquare
 
 from qke.common.bits import Bits
-from qke.common.protocol.sampling import distinct_positions, shuffle
+from qke.common.protocol.sampling import distinct_positions, random_sample, shuffle
 from qke.common.protocol.sifting import select
 from qke.common.randomness import Randomness
 from support.shuffling import specified_order
@@ -57,3 +57,15 @@ def test_each_set_of_check_positions_is_as_likely():
 
     assert len(counts) == 10
     assert chisquare(list(counts.values())).pvalue > 0.001
+
+
+@pytest.mark.parametrize("shares", [[0], [1], [1234], [4096], [16, 4096], [3000, 77]])
+def test_a_random_sample_follows_the_specification(shares):
+    size, bases = 20_001, np.random.default_rng(1).integers(0, 2, 20_001, np.uint8)
+    stream = Randomness(bytes(32))
+    digits = [1 - stream.bits(64 * 313).unpack()[:size].astype(int) for _ in range(12)]
+    numbers = sum(digit << place for place, digit in enumerate(digits))
+    picked = random_sample(
+        Randomness(bytes(32)), size, shares, Bits.pack(bases) if shares[1:] else None
+    )
+    assert np.array_equal(picked.unpack(), numbers < np.where(bases, shares[-1], shares[0]))
