@@ -1,12 +1,18 @@
+SHELL := bash
+.SHELLFLAGS := -o pipefail -c
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt --editable
+# A line for each package, on standard error, which leaves standard output to the demo.
+PROGRESS := | awk '/^Collecting / { print "  fetching", $$2; fflush() } \
+	/^Installing collected/ { print "  unpacking and compiling them"; fflush() }' >&2
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal --ignore tests/containers
 # Kernels that an earlier, plain install cached there would hide the checkout.
 UNSHADOW := rm -rf $(VENV)/lib/python*/site-packages/qke
 SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab
 
-.PHONY: demo install dev test test-containers lint typecheck clean
+.PHONY: demo install dev test test-slow test-all test-containers lint typecheck clean
 
 demo: install
 	$(BIN)/qke demo $(ARGS)
@@ -16,7 +22,13 @@ install: $(VENV)/.installed
 dev: $(VENV)/.dev
 
 test: dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --ignore tests/containers $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+# pytest exits with 5 if ARGS selects no slow test.
+test-slow: dev
+	$(PYTEST) -m slow $(ARGS) $(if $(ARGS),|| test $$? = 5)
+
+test-all: test test-slow
 
 test-containers: dev
 	$(BIN)/pytest tests/containers $(ARGS)
@@ -39,13 +51,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	@echo "Installing qke into $(VENV)"
-	@$(INSTALL) .
+	@echo "Installing qke into $(VENV). The first time, pip takes a few minutes:"
+	@$(INSTALL) . $(PROGRESS)
 	@$(UNSHADOW)
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing qke and its test tools into $(VENV)"
-	@$(INSTALL) '.[dev]'
+	@$(INSTALL) '.[dev]' $(PROGRESS)
 	@$(UNSHADOW)
 	@touch $@ $(VENV)/.installed
