@@ -3,47 +3,39 @@
 import hmac
 from collections.abc import Callable
 
-from qke.alice.planning.shares import NO_KAPPA, KappaGoal, share_out
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.keys import commit
-from qke.common.keys.state import TAG_KEY_BITS, Shares
+from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.authentication import round_tags
-from qke.common.protocol.messages import (
-    Commit,
-    Tag,
-)
+from qke.common.protocol.messages import Commit, Ready, Tag
 from qke.common.protocol.round import Aborted, NewKey, Round, Steps
 
 
 def seal_and_commit(
-    round: Round,
-    kappa_bits: int,
-    make_key: Callable[[Bits], Bits],
-    goal: KappaGoal = NO_KAPPA,
-    unverified: Bits | None = None,
+    round: Round, kappa_bits: int, make_key: Callable[[Bits], Bits], unverified: Bits | None = None
 ) -> Steps[None]:
-    store, report = round.store, round.report
-    kappa_offset = store.state.heads["kappa"] + store.state.pledged_kappa()
+    # Once Bob is ready, he can check the tag after any cut or crash, so it cannot go to waste.
+    ready = yield from round.expect(Ready)
+    store, report, state = round.store, round.report, round.store.state
+    kappa_offset = state.heads["kappa"] + state.pledged_kappa()
+    if (ready.tag_offset, ready.kappa_offset) != (state.heads["tags"], kappa_offset):
+        raise PeerError("a key made with the wrong part of the preshared key")
     key = make_key(store.read("kappa", kappa_offset, kappa_bits))
+    if ready.shares.total() != len(key):
+        raise PeerError("shares that do not add up to the key")
     made = key if unverified is None else unverified
     with store.transaction() as state:
-        tag_offset = state.heads["tags"]
-        tag_keys = commit.take(store, state, "tags", TAG_KEY_BITS)
-        shares = share_out(len(key), kappa_bits, state, goal) if key else Shares()
-        header = Tag(
-            round=round.number, tag_offset=tag_offset, kappa_offset=kappa_offset, shares=shares
-        )
-        ours, bobs = round_tags(tag_keys, round.transcript, header, key)
-        commit.stage(store, state, report, key, len(made), shares, kappa_bits, bobs)
-        name = state.pending[-1].commit
-    report.auth_bits_spent = TAG_KEY_BITS
-    round.send(header.model_copy(update={"tag": ours}))
+        tags = round_tags(commit.take(store, state, "tags", TAG_KEY_BITS), round.transcript, key)
+        name = state.heads["tags"]
+        commit.stage(store, state, report, name, key, len(made), ready.shares, kappa_bits, tags)
+    round.is_staged, report.auth_bits_spent = True, TAG_KEY_BITS
+    round.send(Tag(round=round.number, tag=tags[0]))
 
     reply = yield from round.expect(Commit)
     if store.state.pending[0].commit != name:
         raise PeerError("a commit out of order")
-    if not hmac.compare_digest(reply.tag, bobs):
+    if not hmac.compare_digest(reply.tag, tags[1]):
         raise Aborted("authentication", "Bob's tag does not match: a message was altered")
     with store.transaction() as state:
         commit.commit_oldest(store, state)

@@ -3,12 +3,13 @@
 import numpy as np
 
 from qke.alice.commit import seal_and_commit
-from qke.alice.planning.shares import KappaGoal
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.keys import commit
+from qke.common.keys.shares import KappaGoal
 from qke.common.protocol import checks, extraction, sampling
+from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import (
     Bases,
@@ -18,6 +19,7 @@ from qke.common.protocol.messages import (
     Measured,
     Passed,
     Prepare,
+    RoundCheck,
     Sample,
     SampleReply,
     Syndromes,
@@ -80,16 +82,20 @@ def improved(
     positions = sampling.distinct_positions(round.randomness, terms.mu, code.m)
     compared = np.array(positions, np.int64)
     check = extraction.check_bits(code, blocks, compared).to_bits()
-    round.send(Check(round=round.number, positions=positions, bits=check.data))
+    goals = {"kappa_needed": goal.needed, "kappa_wanted": goal.wanted}
+    round.send(Check(round=round.number, positions=positions, bits=check.data, **goals))
     passed = yield from round.expect(Passed)
     blocks = checks.keep_passed(round.report, blocks, read_bits(passed.blocks, blocks.columns))
+    if terms.mu < SAFE_MU:
+        secret = round.store.state.secret
+        digest = round_check(secret, round.connection, round.number, blocks.to_bits())
+        round.send(RoundCheck(round=round.number, digest=digest))
 
     # Step 11: only now does κ enter.
     yield from seal_and_commit(
         round,
         code.c * blocks.columns,
         lambda kappa: extraction.key_bits(code, blocks, kappa, compared),
-        goal,
     )
 
 

@@ -3,11 +3,12 @@
 from qke.alice.alignment import align
 from qke.alice.planning.planner import Plan, Planner
 from qke.alice.rounds import run_round
-from qke.common.errors import PeerError
-from qke.common.keys import recovery
+from qke.common.errors import PeerError, StoreError
+from qke.common.keys import recovery, refill
+from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Welcome
-from qke.common.protocol.round import Round, ToPeer, World
+from qke.common.protocol.round import Notice, Round, ToPeer, World
 from qke.common.protocol.session import Session
 
 
@@ -20,7 +21,14 @@ class AliceSession(Session):
         self._finished = False
         state = world.store.state
         self._secret = bytes.fromhex(state.secret)
-        self._hello = Hello(nonce=world.randomness.token(16), ledger=state.summary())
+        self._hello = Hello(
+            nonce=world.randomness.token(16),
+            ledger=state.summary(),
+            tags=[bytes.fromhex(pending.alice_tag) for pending in state.pending],
+            least_kappa=planner.least_kappa if planner.rules.protocol == "improved" else 0,
+        )
+        self._is_resting = False
+        self._tags_greeted = 0
         self.latest_round = state.last_attempt
         world.emit(ToPeer(wire.encode(wire.sealed(self._hello, self._secret, b""))))
 
@@ -34,12 +42,26 @@ class AliceSession(Session):
             round = self._new_round(self.latest_round + 1)
             self._plans[round.number] = plan
             self._run(round, run_round(round, plan, planner))
+        if self.greeted and not (self.rounds or planner.done or self._is_resting):
+            self._rest_if_short()
         if self.greeted and planner.done and not self.rounds and not self._finished:
             self._finished = True
             if planner.reader:
                 ending = Finished(reason=planner.done.reason, detail=planner.done.detail)
                 world.emit(ToPeer(wire.encode(ending)))
             world.emit(planner.done)
+
+    def _rest_if_short(self) -> None:
+        state = self.world.store.state
+        if not (shortage := self._planner.shortage(state)):
+            return
+        has_spent = state.heads["tags"] > self._tags_greeted
+        if has_spent and state.level("tags") < TAG_KEY_BITS and not refill.is_stranded(state):
+            raise PeerError("the reserve of tag keys has run out, and a new greeting refills it")
+        if not self._planner.is_endless:
+            raise StoreError(shortage)
+        self._is_resting = True
+        self.world.emit(Notice(shortage, "preshared key"))
 
     def _open(self, packet: wire.Packet) -> None:
         welcome, store = packet.message, self.world.store
@@ -48,9 +70,14 @@ class AliceSession(Session):
         recovery.check_link(store.state, welcome.ledger)
         wire.check_seal(welcome, self._secret, self._hello.nonce)
         recovery.check_summaries("alice", self._hello.ledger, welcome.ledger)
+        before = store.state
         with store.transaction() as state:
             recovery.settle_pending(store, state, welcome.ledger, welcome.last_tag)
+            if welcome.ledger.refill != state.refill:
+                refill.apply(store, state, welcome.ledger.refill)
             recovery.catch_up(store, state, welcome.ledger)
+        self._report_recovery(before, welcome.ledger)
+        self._tags_greeted = state.heads["tags"]
         self._greeted(self._hello.nonce + welcome.nonce)
         if self._planner.reader:
             round = self._new_round(self.latest_round + 1)

@@ -1,45 +1,59 @@
 """Step 11 at Bob: the tags, and the commit of a round's key. No I/O."""
 
-import hmac
 from collections.abc import Callable
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.keys import commit
-from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.keys.shares import NO_KAPPA, KappaGoal, share_out
+from qke.common.keys.state import TAG_KEY_BITS, Shares
+from qke.common.protocol import wire
 from qke.common.protocol.authentication import round_tags
-from qke.common.protocol.messages import (
-    Commit,
-    Tag,
-)
+from qke.common.protocol.messages import Commit, Ready, Tag
 from qke.common.protocol.round import Aborted, NewKey, Round, Steps
 
 
 def verify_and_commit(
-    round: Round, kappa_bits: int, make_key: Callable[[Bits], Bits], unverified: Bits | None = None
+    round: Round,
+    kappa_bits: int,
+    make_key: Callable[[Bits], Bits],
+    goal: KappaGoal = NO_KAPPA,
+    unverified: Bits | None = None,
 ) -> Steps[None]:
-    header = yield from round.expect(Tag)
     store, report, state = round.store, round.report, round.store.state
-    if (header.tag_offset, header.kappa_offset) != (state.heads["tags"], state.heads["kappa"]):
-        raise PeerError("a tag made with the wrong part of the preshared key")
-    if state.level("tags") < TAG_KEY_BITS or state.level("kappa") < kappa_bits:
-        raise PeerError("a tag made with preshared key that does not exist")
-    key = make_key(store.read("kappa", header.kappa_offset, kappa_bits))
+    # Alice tags rounds in the order in which Bob gets ready, so he knows which bits will serve.
+    pledged_tags, pledged_kappa = state.pledged_tags(), state.pledged_kappa()
+    lacks_tags = state.level("tags") < pledged_tags + TAG_KEY_BITS
+    if lacks_tags or state.level("kappa") < pledged_kappa + kappa_bits:
+        raise PeerError("a round that needs more preshared key than there is")
+    key = make_key(store.read("kappa", state.heads["kappa"] + pledged_kappa, kappa_bits))
     made = key if unverified is None else unverified
     with store.transaction() as state:
-        # Spent even if the tag is wrong: a forger gets one try at each key.
-        tag_keys = commit.take(store, state, "tags", TAG_KEY_BITS)
-        alices, ours = round_tags(tag_keys, round.transcript[:-1], header, key)
-        genuine = hmac.compare_digest(header.tag, alices) and header.shares.total() == len(key)
-        if genuine:
-            commit.stage(store, state, report, key, len(made), header.shares, kappa_bits, ours)
-            commit.commit_oldest(store, state)
+        ready = Ready(
+            round=round.number,
+            tag_offset=state.heads["tags"] + pledged_tags,
+            kappa_offset=state.heads["kappa"] + pledged_kappa,
+            shares=share_out(len(key), kappa_bits, state, goal) if key else Shares(),
+        )
+        # These tags stay in the store. Their keys are spent only when a tag of Alice's is tried.
+        tag_keys = commit.peek(store, state, "tags", pledged_tags, TAG_KEY_BITS)
+        tags = round_tags(tag_keys, [*round.transcript, wire.encode(ready)], key)
+        name = ready.tag_offset + TAG_KEY_BITS
+        commit.stage(store, state, report, name, key, len(made), ready.shares, kappa_bits, tags)
+    round.is_staged = True
+    round.send(ready)
+
+    hers = yield from round.expect(Tag)
+    if store.state.pending[0].commit != name:
+        raise PeerError("a tag out of order")
+    with store.transaction() as state:
+        is_genuine = commit.try_tag(store, state, hers.tag.hex())
     report.auth_bits_spent = TAG_KEY_BITS
-    if not genuine:
+    if not is_genuine:
         raise Aborted(
             "authentication",
             "Alice's tag does not match: a message was altered, or the keys differ",
         )
     report.committed(len(made), kappa_bits)
     round.world.emit(NewKey(made))
-    round.send(Commit(round=round.number, tag=ours))
+    round.send(Commit(round=round.number, tag=tags[1]))

@@ -11,7 +11,9 @@ from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import Decoder
 from qke.common.errors import PeerError
 from qke.common.keys import commit
+from qke.common.keys.shares import KappaGoal
 from qke.common.protocol import checks, extraction
+from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.messages import (
     Bases,
     Check,
@@ -21,11 +23,12 @@ from qke.common.protocol.messages import (
     Measured,
     Outcomes,
     Passed,
+    RoundCheck,
     Sample,
     SampleReply,
     Syndromes,
 )
-from qke.common.protocol.round import Round, Steps
+from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.sifting import Sifted, sift
 from qke.common.protocol.terms import PaperTerms, Qubits
 from qke.common.protocol.wire import read_bits
@@ -80,12 +83,17 @@ def improved(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Ste
     passed = Bits.pack(~(ours ^ Matrix.from_bits(hers, terms.mu, blocks.columns)).nonzero_columns())
     round.send(Passed(round=round.number, blocks=passed.data))
     blocks = checks.keep_passed(round.report, blocks, passed)
+    if terms.mu < SAFE_MU:
+        digest, secret = (yield from round.expect(RoundCheck)).digest, round.store.state.secret
+        if digest != round_check(secret, round.connection, round.number, blocks.to_bits()):
+            raise Aborted("authentication", f"the keys differ: μ = {terms.mu} let an error through")
 
     # Step 11: only now does κ enter.
     yield from verify_and_commit(
         round,
         code.c * blocks.columns,
         lambda kappa: extraction.key_bits(code, blocks, kappa, compared),
+        KappaGoal(check.kappa_needed, check.kappa_wanted),
     )
 
 

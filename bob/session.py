@@ -3,12 +3,12 @@
 from qke.bob.acceptance import Policy
 from qke.bob.alignment import align
 from qke.bob.rounds import run_round
-from qke.common.errors import PeerError
-from qke.common.keys import recovery
+from qke.common.errors import PeerError, QkeError
+from qke.common.keys import recovery, refill
 from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
-from qke.common.protocol.round import Done, Round, ToPeer, World
+from qke.common.protocol.round import Done, Notice, Round, ToPeer, World
 from qke.common.protocol.session import Session
 
 
@@ -52,18 +52,35 @@ class BobSession(Session):
             self.world.emit(Done("refused", str(round.report.detail)))
 
     def _welcome(self, hello: Hello) -> None:
-        store, state = self.world.store, self.world.store.state
-        secret = bytes.fromhex(state.secret)
-        welcome = Welcome(
-            nonce=self.world.randomness.token(16),
-            ledger=state.summary(),
-            last_tag=bytes.fromhex(state.last_tag),
-        )
-        # Sent before the checks, so that Alice too can name what is wrong.
-        self.world.emit(ToPeer(wire.encode(wire.sealed(welcome, secret, hello.nonce))))
-        recovery.check_link(state, hello.ledger)
-        wire.check_seal(hello, secret, b"")
-        recovery.check_summaries("bob", hello.ledger, welcome.ledger)
+        store, alice = self.world.store, hello.ledger
+        before, nonce = store.state, self.world.randomness.token(16)
+        secret = bytes.fromhex(before.secret)
+
+        def answer() -> None:
+            state = store.state
+            last_tag = bytes.fromhex(state.last_tag)
+            welcome = Welcome(nonce=nonce, ledger=state.summary(), last_tag=last_tag)
+            self.world.emit(ToPeer(wire.encode(wire.sealed(welcome, secret, hello.nonce))))
+
+        try:
+            recovery.check_link(before, alice)
+            wire.check_seal(hello, secret, b"")
+            recovery.check_summaries("bob", alice, before.summary())
+        except QkeError:
+            # So that Alice too can name what is wrong.
+            answer()
+            raise
+        is_behind = alice.heads.tags < before.heads["tags"] or alice.refill != before.refill
         with store.transaction() as state:
-            recovery.catch_up(store, state, hello.ledger)
-        self._greeted(hello.nonce + welcome.nonce)
+            recovery.resume_pending(store, state, alice, hello.tags)
+            recovery.catch_up(store, state, alice)
+            if not is_behind and (due := refill.plan(state, alice, hello.least_kappa)):
+                refill.apply(store, state, due)
+        answer()
+        self._report_recovery(before, alice)
+        if is_behind:
+            # It may be a replay, which must not buy a forger one try after another.
+            raise PeerError("a greeting from before the last refill or void round")
+        if refill.is_stranded(store.state):
+            self.world.emit(Notice(refill.TAGS_USED_UP, "preshared key"))
+        self._greeted(hello.nonce + nonce)

@@ -1,6 +1,6 @@
 """The commands and their flags."""
 
-from qke.cli.flags import bench, cert, code, keys, lab, link, rate, record
+from qke.cli.flags import bench, cert, code, keys, lab, link, preshare, rate, record
 from qke.cli.flags.shared import Parser
 
 
@@ -12,7 +12,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
-    groups = (link, keys, cert, record, code, rate, lab)
+    groups = (link, keys, preshare, cert, record, code, rate, lab)
     for group in (*groups, bench):
         group.add_commands(commands)
     return parser

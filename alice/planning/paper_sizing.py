@@ -2,13 +2,13 @@
 
 from qke.alice.planning.code_choice import choose_code
 from qke.alice.planning.history import Frequency
-from qke.alice.planning.shares import KappaGoal
 from qke.alice.planning.sizing import Draft, Outlook, Sizing, too_small
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import STRIP_COLUMNS
 from qke.common.errors import InputError, StoreError
 from qke.common.files.matrices.library import load_code
-from qke.common.keys.recovery import START_OVER
+from qke.common.keys.refill import KAPPA_USED_UP
+from qke.common.keys.shares import KappaGoal
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import check_bit_count, identity
@@ -78,9 +78,7 @@ class PaperSizing(Sizing):
             self._current = choose_code(qber, max(1, kappa), self._mu, block_bits, self._current)
             code = load_code(self._current)
         if kappa < code.c:
-            raise StoreError(
-                f"the preshared key is used up, as `original` never replaces it; {START_OVER}"
-            )
+            raise StoreError(KAPPA_USED_UP)
         return code
 
 

@@ -15,12 +15,11 @@ from qke.alice.planning.qubit_source import BUSY_QUBITS, QubitSource
 from qke.alice.planning.rationed_sizing import RationedSizing
 from qke.alice.planning.recorded_sizing import RecordedSizing
 from qke.alice.planning.recorded_source import RecordedSource
-from qke.alice.planning.shares import RESERVE_GOAL
 from qke.alice.planning.sizing import Draft, Sizing
 from qke.alice.planning.source import Source
 from qke.common.codes.assisted import Code
-from qke.common.errors import StoreError
-from qke.common.keys.recovery import START_OVER
+from qke.common.keys import refill
+from qke.common.keys.shares import RESERVE_GOAL
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.recording_reader import RecordingReader
@@ -38,6 +37,8 @@ SIZINGS: dict[str, tuple[type[Sizing], type[Sizing]]] = {
     "finite-key": (FiniteSizing, FiniteSizing),
 }
 _INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
+_PAUSE_A_VOID_ROUND = 0.25
+_LONGEST_VOID_PAUSE = 60.0
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,14 @@ class Planner:
         self.source = RecordedSource(rules, reader) if reader else SOURCES[rules.source](rules)
         fixed = code or fixed_code(rules)
         sizing = RationedSizing if rationed else SIZINGS[rules.protocol][bool(reader)]
-        self._sizing = sizing(rules, fixed, state.level("kappa"))
+        self._sizing = sizing(rules, fixed, _kappa_ever(state))
+        self.least_kappa = 0 if rules.protocol == "finite-key" else fixed.c if fixed else 1
+        # A run that has to end cannot wait for more preshared key.
+        self.is_endless = rounds is None and not reader
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
         self._rounds_left = math.inf if rounds is None else rounds
         self._window = 1
-        self._aborts_in_a_row = self._last_aborted = 0
+        self._aborts_in_a_row = self._last_aborted = self._void_debt = 0
         self._not_before = -math.inf
 
     @property
@@ -82,6 +86,7 @@ class Planner:
         self, state: StoreState, in_flight: Collection[Plan], randomness: Randomness, now: float
     ) -> Plan | None:
         """The next round, or None to wait."""
+        self._slow_down(state, now)
         if self.done or len(in_flight) >= min(self._window, self._rounds_left):
             return None
         if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
@@ -90,7 +95,7 @@ class Planner:
             return None
         if self._sizing.rests(state) or self._pool_is_full(state, in_flight):
             return None
-        if not self._can_pay_for_tags(state, in_flight):
+        if self.shortage(state) or not self._can_pay_for_tags(state, in_flight):
             return None
         draft = self._draft(state, in_flight) if self.source.is_calibrated else None
         if in_flight and not (draft and draft.is_full):
@@ -103,6 +108,12 @@ class Planner:
             # Half of them are sifted out.
             raw = raw.model_copy(update={"count": 2 * self.line.fit(-(-raw.count // 2))})
         return Plan(raw, self._calibration) if raw else None
+
+    def shortage(self, state: StoreState) -> str | None:
+        """What to tell the user, if the preshared key pays for no round."""
+        if state.level("tags") < TAG_KEY_BITS:
+            return refill.TAGS_USED_UP
+        return refill.KAPPA_USED_UP if state.level("kappa") < self.least_kappa else None
 
     def judge(self, calibration: RoundReport, state: StoreState) -> None:
         """Abort a calibration after which no round could give key."""
@@ -166,10 +177,20 @@ class Planner:
 
     def _can_pay_for_tags(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
         untagged = len(in_flight) - len(state.pending)
-        affordable = state.level("tags") >= (untagged + 1) * TAG_KEY_BITS
-        if not affordable and not in_flight:
-            raise StoreError(
-                "the reserve of tag keys is used up by rounds that added no key; find what "
-                f"alters or cuts the link's messages, then {START_OVER}"
-            )
-        return affordable
+        return state.level("tags") >= (untagged + 1) * TAG_KEY_BITS
+
+    def _slow_down(self, state: StoreState, now: float) -> None:
+        """Until new key has paid for void rounds, run one round at a time, and pause after each
+        that is void. The debt is in the store, so a restart forgives nothing."""
+        if state.void_debt > self._void_debt:
+            pause = _PAUSE_A_VOID_ROUND * state.void_debt / TAG_KEY_BITS
+            self._not_before = max(self._not_before, now + min(pause, _LONGEST_VOID_PAUSE))
+        if state.void_debt:
+            self._window = 1
+        self._void_debt = state.void_debt
+
+
+def _kappa_ever(state: StoreState) -> int:
+    """Settings are judged by the κ that the link has had or can get, as a greeting may add some."""
+    added = sum(file.bits for file in state.added)
+    return state.tails["kappa"] + state.level("alice") + state.level("bob") + added

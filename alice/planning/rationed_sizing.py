@@ -1,8 +1,8 @@
 """`original` with no end in sight: it replaces nothing, so it has to stop short. No I/O."""
 
 from qke.alice.planning.paper_sizing import PaperSizing
-from qke.alice.planning.shares import RESERVE_GOAL
 from qke.alice.planning.sizing import Draft, Outlook
+from qke.common.keys.shares import RESERVE_GOAL
 from qke.common.keys.state import StoreState
 
 # From this much, `improved` builds both up again in a few rounds.

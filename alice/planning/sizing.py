@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.shares import NO_KAPPA, KappaGoal
 from qke.common.codes.assisted import Code
 from qke.common.errors import InputError
+from qke.common.keys.shares import NO_KAPPA, KappaGoal
 from qke.common.keys.state import StoreState
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.terms import Terms

@@ -6,7 +6,11 @@ from pathlib import Path
 
 from qke.cli.choices import CHANNEL_KEYS, SOURCE_KEYS, check_source, uses_pulses
 from qke.common.defaults import CONDITIONS
+from qke.common.errors import InputError
 from qke.common.files.config import locate_code
+from qke.common.keys.preshared import read_key_file
+from qke.common.keys.refill import tag_share
+from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.network.certificates import SERVICES
 from qke.common.service.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import AUTO, AliceRules
@@ -18,10 +22,16 @@ _RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits", *SOURCE_KEYS)
 def run(arguments: Namespace) -> int:
     settings = chosen_settings(arguments)
     seed_bits = arguments.seed_bits or default_seed_bits(settings)
+    preshared = None
+    # The file may have been deleted since it made the link that is to be kept.
+    is_kept = arguments.if_missing and (arguments.folder / "alice" / "keys.db").exists()
+    if arguments.preshared and not is_kept:
+        preshared = read_key_file(arguments.preshared)
+        seed_bits = _kappa_share(8 * len(preshared), arguments.seed_bits)
     check_code(settings, seed_bits)
     hosts = {role: host for role in SERVICES if (host := getattr(arguments, f"{role}_host"))}
     ports = Ports.starting_at(arguments.port_base)
-    blueprint = Blueprint(ports, settings, hosts, seed_bits)
+    blueprint = Blueprint(ports, settings, hosts, seed_bits, preshared=preshared)
     if arguments.if_missing:
         made = ensure_link(arguments.folder, blueprint)
         print(f"{'Made a' if made else 'Kept the'} link in {arguments.folder}.")
@@ -31,6 +41,15 @@ def run(arguments: Namespace) -> int:
     for role in ("channel", "bob", "alice"):
         print(f"  qke {role} --config {shlex.quote(str(arguments.folder / role / 'config.toml'))}")
     return 0
+
+
+def _kappa_share(bits: int, asked: int | None) -> int:
+    if asked and asked > bits - TAG_KEY_BITS:
+        raise InputError(
+            f"--preshared gives {bits:,} bits and the tags need {TAG_KEY_BITS} of them; "
+            "lower --seed-bits, or use a longer file"
+        )
+    return asked or bits - tag_share(bits)
 
 
 def chosen_settings(arguments: Namespace) -> dict[str, object]:

@@ -4,23 +4,30 @@ import json
 from argparse import Namespace
 from contextlib import closing
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from qke.common.api.status import status
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
+from qke.common.keys.refill import TAGS_USED_UP
 from qke.common.keys.store import KeyStore
 from qke.common.settings import CONFIGS
 
 
 def run(arguments: Namespace) -> int:
-    file = ConfigFile(arguments.config)
-    if file.role not in ("alice", "bob"):
-        raise InputError(f"{file.path} names no key store; use Alice's or Bob's config")
-    with closing(KeyStore.inspect(file.load(file.role, CONFIGS[file.role]).store)) as store:
+    with closing(KeyStore.inspect(store_path(arguments.config))) as store:
         state = status(store)
     print(json.dumps(state) if arguments.json else _describe(state))
     return 0
+
+
+def store_path(config: Path) -> Path:
+    file = ConfigFile(config)
+    if file.role not in ("alice", "bob"):
+        raise InputError(f"{file.path} names no key store; use Alice's or Bob's config")
+    path: Path = file.load(file.role, CONFIGS[file.role]).store
+    return path
 
 
 def _describe(state: dict[str, Any]) -> str:
@@ -38,6 +45,7 @@ def _describe(state: dict[str, Any]) -> str:
         ("Preshared key κ", f"{state['preshared_bits']:,} bits"),
         ("Reserve for tags", f"{state['auth_bits']:,} bits"),
         ("Rounds", f"{totals['rounds']:,}, of which {totals['rounds_aborted']:,} aborted"),
+        ("Void rounds", f"{totals['rounds_void']:,}, which cost their tag keys"),
         ("Key made", f"{totals['key_bits']:,} bits, net {totals['net_key_bits']:,}"),
         ("Key drawn", f"{totals['drawn_bits']:,} bits"),
         (
@@ -47,6 +55,10 @@ def _describe(state: dict[str, Any]) -> str:
         *(("  assuming", assumption) for assumption in state["assumptions"]),
         ("Last abort", _describe_abort(abort) if abort else "none"),
     ]
+    if state["added_bits"]:
+        rows.append(("Added key", f"{state['added_bits']:,} bits wait for the other party's file"))
+    if state["needs_preshared_key"]:
+        rows.append(("Needs preshared key", TAGS_USED_UP))
     return "\n".join(f"{label:<24}{value}" for label, value in rows)
 
 

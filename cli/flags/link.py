@@ -65,6 +65,9 @@ def _add_init(commands: Commands) -> None:
         help="the first of seven ports (7400)",
     )
     _add_seed_bits(init)
+    init.add_argument(
+        "--preshared", type=Path, metavar="FILE", help="your own preshared key, as raw bytes"
+    )
     shared.add_conditions(init)
     _add_rules(init, plans=True)
     for role in ("alice", "bob", "channel"):

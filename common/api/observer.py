@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from qke.common.api.audit import Audit
 from qke.common.api.status import status
 from qke.common.api.summary import Summary
+from qke.common.keys.refill import is_stranded
 from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 from qke.common.log import Log, describe
@@ -58,17 +59,25 @@ class Observer:
 
     def collect(self) -> Iterator[Metric]:
         state = self.store.state
+        totals = state.totals
         for name, meaning, total in (
-            ("rounds", "Rounds, committed or aborted", state.totals.get("rounds", 0)),
-            ("key_bits", "Key made", state.totals.get("key_bits", 0)),
+            ("rounds", "Rounds, committed or aborted", totals.get("rounds", 0)),
+            ("key_bits", "Key made", totals.get("key_bits", 0)),
             ("preshared_bits_spent", "Preshared key spent as kappa", state.heads["kappa"]),
             ("auth_bits_spent", "Preshared key spent on tags", state.heads["tags"]),
-            ("drawn_bits", "Key drawn by applications", state.heads["alice"] + state.heads["bob"]),
+            ("drawn_bits", "Key drawn by applications", state.drawn_bits()),
+            (
+                "void_rounds",
+                "Rounds that wasted their tag keys",
+                totals.get("rounds_void", 0),
+            ),
+            ("refilled_bits", "Key moved from the pool to the preshared key", state.refilled_bits),
         ):
             yield CounterMetricFamily(f"qke_{name}", meaning, total)
         sampled = self._sampled
         for name, meaning, value in (
             ("ready", "1 when connected to the peer and the channel", not self.missing()),
+            ("needs_preshared_key", "1 when nothing can pay for tags", is_stranded(state)),
             ("qber", "Error rate in the latest sample", sampled.qber),
             ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+from qke.common.keys.refill import is_stranded
 from qke.common.keys.store import KeyStore
 from qke.common.report import TOTALS
 
 
 def status(store: KeyStore) -> dict[str, Any]:
     state = store.state
-    totals = dict.fromkeys(("rounds", "rounds_aborted", *TOTALS), 0) | state.totals
+    totals = dict.fromkeys(("rounds", "rounds_aborted", "rounds_void", *TOTALS), 0) | state.totals
     spent = {"preshared_bits_spent": state.heads["kappa"], "auth_bits_spent": state.heads["tags"]}
     net = totals["key_bits"] - sum(spent.values())
-    drawn = state.heads["alice"] + state.heads["bob"]
+    moved = {"drawn_bits": state.drawn_bits(), "refilled_bits": state.refilled_bits}
     return {
         "role": state.role,
         "link": state.link,
@@ -23,11 +24,13 @@ def status(store: KeyStore) -> dict[str, Any]:
         },
         "preshared_bits": state.level("kappa"),
         "auth_bits": state.level("tags"),
+        "added_bits": sum(file.bits for file in state.added),
+        "needs_preshared_key": is_stranded(state),
         "waiting_bits": state.waiting_bits,
         "rounds_in_doubt": len(state.pending),
         "epsilon_sum": state.epsilon_sum,
         "assumptions": state.assumptions,
-        "totals": totals | spent | {"net_key_bits": net, "drawn_bits": drawn},
+        "totals": totals | spent | moved | {"net_key_bits": net},
         "abort_reasons": state.abort_reasons,
         "last_abort": state.last_abort and state.last_abort.model_dump(),
     }

@@ -1,15 +1,27 @@
 """Step 11 in the store: how a round's key enters the pools exactly once. No I/O.
 
-Alice spends the tag keys and stages the key in one transaction, then sends her tag. Bob verifies
-it, stages and commits in one transaction, then sends his. Alice commits when she has Bob's tag,
-now or at the next greeting. κ is spent by the commit alone, so a void round costs only tag keys.
+Bob stages the key with both tags, and says that he is ready. Alice spends the tag keys, stages the
+key and sends her tag. Bob spends them too, checks it, commits and sends his. Alice then commits.
+Each is one transaction, and a greeting takes up the steps where a cut left them. κ is spent by the
+commit alone, so even a round whose tags differ costs only tag keys.
 """
 
+import hmac
 import time
 
 from qke.common.bits import Bits
-from qke.common.keys.state import POOLS, LastAbort, Origin, Pending, Pool, Shares, Store, StoreState
-from qke.common.report import TOTALS, RoundReport
+from qke.common.keys.state import (
+    POOLS,
+    TAG_KEY_BITS,
+    LastAbort,
+    Origin,
+    Pending,
+    Pool,
+    Shares,
+    Store,
+    StoreState,
+)
+from qke.common.report import TOTALS, Reason, RoundReport
 
 
 def spend_to(store: Store, state: StoreState, pool: Pool, offset: int) -> None:
@@ -20,24 +32,42 @@ def spend_to(store: Store, state: StoreState, pool: Pool, offset: int) -> None:
         store.erase_before(pool, offset)
 
 
+def peek(store: Store, state: StoreState, pool: Pool, skipped: int, count: int) -> Bits:
+    """What `take` will give once `skipped` more bits are spent. Nothing made of it may leave."""
+    return store.read(pool, state.heads[pool] + skipped, count)
+
+
 def take(store: Store, state: StoreState, pool: Pool, count: int) -> Bits:
     """The pool's next bits. Use them only once the transaction has ended."""
-    bits = store.read(pool, state.heads[pool], count)
+    bits = peek(store, state, pool, 0, count)
     spend_to(store, state, pool, state.heads[pool] + count)
     return bits
+
+
+def append(store: Store, state: StoreState, pool: Pool, bits: Bits, origin: Origin) -> None:
+    """Only while no round is pending."""
+    store.write(pool, state.tails[pool], bits, origin)
+    state.tails[pool] += len(bits)
+
+
+def transfer(store: Store, state: StoreState, source: Pool, target: Pool, count: int) -> None:
+    """Move one pool's next bits to the end of another. They keep their origins."""
+    for length, origin in store.origins_of(source, state.heads[source], count):
+        append(store, state, target, take(store, state, source, length), origin)
 
 
 def stage(
     store: Store,
     state: StoreState,
     report: RoundReport,
+    name: int,
     key: Bits,
     made_bits: int,
     shares: Shares,
     kappa_bits: int,
-    bob_tag: bytes,
+    tags: tuple[bytes, bytes],
 ) -> None:
-    """Write the key past the pools' tails. The round's tag keys have just been taken."""
+    """Write the key past the pools' tails. `name` is where the round's tag keys end."""
     origin = Origin(round=report.round, protocol=str(report.protocol), epsilon=report.epsilon)
     start = 0
     for pool in POOLS:
@@ -47,15 +77,26 @@ def stage(
     state.last_attempt = max(state.last_attempt, report.round)
     state.pending.append(
         Pending(
-            commit=state.heads["tags"],
+            commit=name,
             origin=origin,
             kappa_bits=kappa_bits,
             shares=shares,
-            bob_tag=bob_tag.hex(),
+            alice_tag=tags[0].hex(),
+            bob_tag=tags[1].hex(),
             counts=_counts(report) | {"key_bits": made_bits},
             epsilon_is_counted=True,
         )
     )
+
+
+def try_tag(store: Store, state: StoreState, alice_tag: str) -> bool:
+    """Bob commits his oldest pending round if this is its tag."""
+    pending = state.pending[0]
+    # Spent even if the tag is wrong: a forger gets one try at each key.
+    spend_to(store, state, "tags", pending.commit)
+    if is_genuine := hmac.compare_digest(alice_tag, pending.alice_tag):
+        commit_oldest(store, state)
+    return is_genuine
 
 
 def commit_oldest(store: Store, state: StoreState) -> None:
@@ -65,15 +106,32 @@ def commit_oldest(store: Store, state: StoreState) -> None:
         state.tails[pool] += pending.shares.of(pool)
     state.last_commit, state.last_tag = pending.commit, pending.bob_tag
     state.last_round = max(state.last_round, pending.origin.round)
+    gain = pending.shares.total() - pending.kappa_bits - TAG_KEY_BITS
+    state.void_debt = max(0, state.void_debt - max(0, gain))
     if not pending.epsilon_is_counted:
         state.epsilon_sum += pending.origin.epsilon or 0.0
-    _add(state.totals, pending.counts | {"rounds": 1})
+    counts = pending.counts | {"rounds": 1}
+    _add(state.totals, {"key_bits": counts["key_bits"]} if pending.is_counted else counts)
 
 
-def void_pending(store: Store, state: StoreState) -> None:
+def discard_pending(store: Store, state: StoreState, reason: Reason, detail: str) -> None:
     for pool in POOLS:
         store.erase_from(pool, state.tails[pool])
+    for pending in state.pending:
+        if not pending.is_counted:
+            counts = pending.counts | {"key_bits": 0}
+            _count_abort(state, pending.origin.round, reason, detail, counts)
     state.pending.clear()
+
+
+def count_void(state: StoreState) -> None:
+    """Note the tag keys that have bought nothing. Only while no round is pending."""
+    wasted = state.heads["tags"] - max(state.last_commit, state.tags_counted or 0)
+    # What a store of format 1 has lost, it may have lost to mere cuts.
+    if state.tags_counted is not None:
+        state.void_debt += wasted
+    state.tags_counted = state.heads["tags"]
+    _add(state.totals, {"rounds_void": wasted // TAG_KEY_BITS})
 
 
 def spend_epsilon(store: Store, report: RoundReport) -> None:
@@ -85,13 +143,19 @@ def spend_epsilon(store: Store, report: RoundReport) -> None:
 
 def record_abort(store: Store, report: RoundReport) -> None:
     with store.transaction() as state:
-        reason = str(report.reason)
-        state.last_attempt = max(state.last_attempt, report.round)
-        state.last_abort = LastAbort(
-            round=report.round, reason=reason, detail=str(report.detail), time=time.time()
-        )
-        _add(state.totals, _counts(report) | {"rounds": 1, "rounds_aborted": 1})
-        _add(state.abort_reasons, {reason: 1})
+        _count_abort(state, report.round, str(report.reason), str(report.detail), _counts(report))
+        for index, pending in enumerate(state.pending):
+            if pending.origin.round == report.round:
+                state.pending[index] = pending.model_copy(update={"is_counted": True})
+
+
+def _count_abort(
+    state: StoreState, round: int, reason: str, detail: str, counts: dict[str, int]
+) -> None:
+    state.last_attempt = max(state.last_attempt, round)
+    state.last_abort = LastAbort(round=round, reason=reason, detail=detail, time=time.time())
+    _add(state.totals, counts | {"rounds": 1, "rounds_aborted": 1})
+    _add(state.abort_reasons, {reason: 1})
 
 
 def _counts(report: RoundReport) -> dict[str, int]:

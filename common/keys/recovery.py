@@ -11,6 +11,7 @@ RESTORED = (
     "is older than it should be, as if restored from a backup, and using it would reuse key; "
     f"put the current store back, or {START_OVER}"
 )
+_VOID = "void: Bob did not accept Alice's tag for it, or for a round before it"
 
 
 def check_link(state: StoreState, theirs: StoreSummary) -> None:
@@ -26,12 +27,20 @@ def check_summaries(role: str, alice: StoreSummary, bob: StoreSummary) -> None:
 
     Tag keys prove nothing: Bob spends them on a forged tag too, which Alice knows nothing of.
     """
+    refills_ahead = bob.refill.number - alice.refill.number
+    # Alice is first to spend from Bob's pool, except in a refill.
+    moved = sum(move.bits for move in bob.refill.moves if move.source == "bob" and refills_ahead)
     stale = None
-    if alice.last_commit > bob.last_commit or alice.heads.alice > bob.heads.alice:
+    if (
+        alice.last_commit > bob.last_commit
+        or alice.heads.alice > bob.heads.alice
+        or refills_ahead < 0
+    ):
         stale = "bob"
     elif (
         bob.last_commit not in (alice.last_commit, *alice.pending)
-        or bob.heads.bob > alice.heads.bob
+        or bob.heads.bob - moved > alice.heads.bob
+        or refills_ahead > 1
     ):
         stale = "alice"
     if stale == role:
@@ -40,23 +49,45 @@ def check_summaries(role: str, alice: StoreSummary, bob: StoreSummary) -> None:
         raise PeerError(f"a key store that {RESTORED}")
 
 
+def resume_pending(store: Store, state: StoreState, alice: StoreSummary, tags: list[bytes]) -> None:
+    """Bob tries the tags that Alice repeats for her pending rounds, and discards his others."""
+    # First, since a failure later on would undo the spending and give a forger another try.
+    _check_heads(state, alice)
+    alice_tags = dict(zip(alice.pending, map(bytes.hex, tags), strict=False))
+    while state.pending:
+        name = state.pending[0].commit
+        if name > state.heads["tags"] and name not in alice_tags:
+            commit.discard_pending(store, state, "disconnected", "the link broke before the tags")
+        # Keys that are spent have had their one try.
+        elif name <= state.heads["tags"] or not commit.try_tag(store, state, alice_tags[name]):
+            commit.discard_pending(store, state, "authentication", _VOID)
+
+
 def settle_pending(store: Store, state: StoreState, bob: StoreSummary, bob_tag: bytes) -> None:
     """Alice commits what Bob has committed, and voids the rest.
 
     Bob commits in order, so his last tag vouches for the rounds before it.
     """
+    # Or someone could still bring him her tags, and he would commit what she has erased.
+    if bob.pending:
+        raise PeerError("a welcome from a Bob who has not accepted the greeting; see his log")
     commits = [pending.commit for pending in state.pending]
     settled = commits.index(bob.last_commit) + 1 if bob.last_commit in commits else 0
     if settled and not hmac.compare_digest(state.pending[settled - 1].bob_tag, bob_tag.hex()):
         raise PeerError("a commit whose tag does not match")
     for _ in range(settled):
         commit.commit_oldest(store, state)
-    commit.void_pending(store, state)
+    commit.discard_pending(store, state, "authentication", _VOID)
 
 
 def catch_up(store: Store, state: StoreState, theirs: StoreSummary) -> None:
     """Spend whatever the other party has spent."""
-    if any(theirs.heads.of(pool) > state.tails[pool] for pool in POOLS):
-        raise PeerError("a ledger that has spent more key than was ever made")
+    _check_heads(state, theirs)
     for pool in POOLS:
         commit.spend_to(store, state, pool, theirs.heads.of(pool))
+    commit.count_void(state)
+
+
+def _check_heads(state: StoreState, theirs: StoreSummary) -> None:
+    if any(theirs.heads.of(pool) > state.tails[pool] for pool in POOLS):
+        raise PeerError("a ledger that has spent more key than was ever made")

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from qke.common.bits import Bits
+from qke.common.keys.preshared import key_fingerprints
 from qke.common.keys.state import TAG_KEY_BITS, Pool, StoreState
 from qke.common.keys.store import KeyStore
 from qke.common.randomness import Randomness
@@ -16,13 +17,23 @@ def seed_stores(
     randomness: Randomness,
     seed_bits: int,
     reserve_bits: int = RESERVE_BITS,
+    preshared: bytes | None = None,
 ) -> tuple[KeyStore, KeyStore]:
+    """With the users' own `preshared` key, κ is its last `seed_bits` and the reserve the rest."""
     link, secret = randomness.token(8).hex(), randomness.token().hex()
-    seeds: dict[Pool, Bits] = {
-        "kappa": randomness.bits(seed_bits),
-        "tags": randomness.bits(reserve_bits),
-    }
-    return (
+    seeds: dict[Pool, Bits]
+    if preshared:
+        own = Bits(preshared, 8 * len(preshared))
+        seeds = {"kappa": own[len(own) - seed_bits :], "tags": own[: len(own) - seed_bits]}
+    else:
+        seeds = {"kappa": randomness.bits(seed_bits), "tags": randomness.bits(reserve_bits)}
+    stores = (
         KeyStore.create(paths[0], StoreState(link=link, role="alice", secret=secret), seeds),
         KeyStore.create(paths[1], StoreState(link=link, role="bob", secret=secret), seeds),
     )
+    if preshared:
+        fingerprints = key_fingerprints(preshared, secret)
+        for store in stores:
+            with store.transaction():
+                store.add_fingerprints(fingerprints)
+    return stores

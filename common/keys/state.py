@@ -10,6 +10,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Annotated, Literal, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, Field
 
 from qke.common.bits import Bits
@@ -19,8 +21,15 @@ from qke.common.model import Count, Model
 # "alice" and "bob" hold key for applications, by the side that is the master of a draw.
 Pool = Literal["tags", "kappa", "alice", "bob"]
 POOLS: tuple[Pool, ...] = ("tags", "kappa", "alice", "bob")
+APPLICATION_POOLS: tuple[Literal["alice", "bob"], ...] = ("alice", "bob")
+# "added" holds the users' own key until both parties are known to have it.
+Area = Pool | Literal["added"]
+MOST_ADDED_FILES = 16
 # Two Poly1305 keys: one for Alice's tag and one for Bob's.
 TAG_KEY_BITS = 512
+
+Hex16 = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
+Fingerprints = Sequence[int] | NDArray[np.int64]
 
 
 class Shares(Model):
@@ -39,6 +48,27 @@ class Shares(Model):
         return self.tags + self.kappa + self.alice + self.bob
 
 
+class Move(Model):
+    source: Literal["alice", "bob"]
+    offset: Count
+    bits: Count
+    target: Pool
+
+
+class Refill(Model):
+    """What a greeting added to the preshared key: files, by their checks, and bits of the pools."""
+
+    number: Count
+    added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
+    moves: Annotated[list[Move], Field(max_length=4)]
+
+
+class AddedFile(Model):
+    check: Hex16  # equal at both parties if their files are
+    start: Count
+    bits: Count
+
+
 class StoreSummary(Model):
     """What a party tells the other of its store. A commit is named by where its tag keys end."""
 
@@ -46,6 +76,8 @@ class StoreSummary(Model):
     last_commit: Count
     pending: Annotated[list[Count], Field(max_length=WINDOW)]
     heads: Shares
+    refill: Refill  # the latest
+    added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
 
 
 class Origin(BaseModel):
@@ -63,10 +95,12 @@ class Pending(BaseModel):
     origin: Origin
     kappa_bits: int
     shares: Shares
-    bob_tag: str
+    alice_tag: str = Field("", repr=False)  # format 1 did not keep it
+    bob_tag: str = Field(repr=False)
     counts: dict[str, int]
     # Stores of format 1 may hold rounds that add their ε only when they commit.
     epsilon_is_counted: bool = False
+    is_counted: bool = False  # in the totals, as an abort
 
 
 class LastAbort(BaseModel):
@@ -95,6 +129,11 @@ class StoreState(BaseModel):
     epsilon_sum: float = 0.0
     assumptions: list[str] = []  # behind any of that ε
     waiting_bits: int = 0
+    refill: Refill = Refill(number=0, added=[], moves=[])
+    refilled_bits: int = 0  # moved out of the applications' pools
+    added: list[AddedFile] = []
+    void_debt: int = 0  # the tag keys of void rounds, less what rounds have gained since
+    tags_counted: int | None = None  # void rounds are counted up to this offset
     writes: int = 0
 
     def draft(self) -> "StoreState":
@@ -113,12 +152,21 @@ class StoreState(BaseModel):
     def pledged_kappa(self) -> int:
         return sum(pending.kappa_bits for pending in self.pending)
 
+    def pledged_tags(self) -> int:
+        """At Bob, who spends a pending round's tag keys only when its tag comes."""
+        return max(0, self.pending[-1].commit - self.heads["tags"]) if self.pending else 0
+
+    def drawn_bits(self) -> int:
+        return self.heads["alice"] + self.heads["bob"] - self.refilled_bits
+
     def summary(self) -> StoreSummary:
         return StoreSummary(
             link=self.link,
             last_commit=self.last_commit,
             pending=[pending.commit for pending in self.pending],
             heads=Shares(**{str(pool): head for pool, head in self.heads.items()}),
+            refill=self.refill,
+            added=[file.check for file in self.added],
         )
 
 
@@ -166,11 +214,14 @@ class Store(Protocol):
     def transaction(self) -> AbstractContextManager[StoreState]:
         """All or nothing, and on disk once it ends."""
 
-    def read(self, pool: Pool, offset: int, count: int) -> Bits: ...
+    def read(self, pool: Area, offset: int, count: int) -> Bits: ...
 
-    def write(self, pool: Pool, offset: int, bits: Bits, origin: Origin) -> None: ...
+    def origins_of(self, pool: Pool, offset: int, count: int) -> list[tuple[int, Origin]]:
+        """Those bits as consecutive stretches: the length of each, and where it came from."""
 
-    def erase_before(self, pool: Pool, offset: int) -> None: ...
+    def write(self, pool: Area, offset: int, bits: Bits, origin: Origin) -> None: ...
+
+    def erase_before(self, pool: Area, offset: int) -> None: ...
 
     def erase_from(self, pool: Pool, offset: int) -> None:
         """`offset` is where an earlier write began."""
@@ -185,6 +236,10 @@ class Store(Protocol):
 
     def backlog(self) -> Backlog: ...
 
-    def add_fingerprints(self, fingerprints: Sequence[int]) -> None: ...
+    def add_fingerprints(self, fingerprints: Fingerprints) -> None: ...
 
-    def known_fingerprints(self, fingerprints: Sequence[int]) -> set[int]: ...
+    def known_fingerprints(self, fingerprints: Fingerprints) -> set[int]: ...
+
+    def add_excerpt(self, length: int, stride: int, words: bytes) -> None: ...
+
+    def excerpts(self) -> list[tuple[int, int, bytes]]: ...

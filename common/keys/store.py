@@ -1,5 +1,6 @@
 """The key store: one SQLite file."""
 
+import json
 import os
 import sqlite3
 import threading
@@ -9,43 +10,35 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
+from qke.common.keys import schema
 from qke.common.keys.guard import Guard
 from qke.common.keys.recovery import START_OVER
 from qke.common.keys.scrubber import Scrubber
-from qke.common.keys.state import POOLS, Backlog, Origin, Pool, Selection, StoreState, WaitingKey
+from qke.common.keys.state import (
+    POOLS,
+    Area,
+    Backlog,
+    Fingerprints,
+    Origin,
+    Pool,
+    Selection,
+    StoreState,
+    WaitingKey,
+)
 
-FORMAT_VERSION = 1
 # Spending rewrites one chunk, so they are small.
 _CHUNK_BITS = 8 * 32_000
 _HEAD_BITS = 8 * 1_500
-# When SQLite rebalances a table it can leave copies of rows behind, which secure_delete misses. It
-# moves only the part of a row that fits in one page, so a page of padding comes before any key.
-_PAGE_BYTES = 2048
-_PADDING = bytes(_PAGE_BYTES)
+_PADDING = bytes(schema.PAGE_BYTES)
 _HELD = "another program holds it; close that program and start again"
 _FAILURES = (sqlite3.DatabaseError, UnicodeDecodeError)
 _SELECT_WAITING = "SELECT key_id, master, slave, bits, expires, crc FROM waiting WHERE"
 _SETTINGS = ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 0")
-_SCHEMA = f"""
-PRAGMA page_size = {_PAGE_BYTES};
-PRAGMA journal_mode = WAL;
-PRAGMA user_version = {FORMAT_VERSION};
-CREATE TABLE books (json BLOB NOT NULL, crc INTEGER NOT NULL);
-CREATE TABLE chunks (
-    pool TEXT NOT NULL, start INTEGER NOT NULL, length INTEGER NOT NULL,
-    round INTEGER NOT NULL, protocol TEXT NOT NULL, epsilon REAL,
-    crc INTEGER NOT NULL, padding BLOB NOT NULL, bits BLOB NOT NULL, PRIMARY KEY (pool, start));
-CREATE TABLE waiting (
-    key_id BLOB PRIMARY KEY, master TEXT NOT NULL, slave TEXT NOT NULL,
-    expires REAL NOT NULL, crc INTEGER NOT NULL, padding BLOB NOT NULL, bits BLOB NOT NULL);
-CREATE INDEX waiting_by_expiry ON waiting (expires);
-CREATE TABLE marks (mark INTEGER PRIMARY KEY);
-INSERT INTO books VALUES (x'', 0);
-"""
 
 
 class KeyStore:
@@ -72,11 +65,12 @@ class KeyStore:
         if path:
             os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
         connection = _connect(str(path or ":memory:"))
-        connection.executescript(_SCHEMA)
+        connection.executescript(schema.FIRST_FORMAT)
         store = cls(path or Path("memory"), connection, state)
         if path:
             store._start_scrubbing()
         with store.transaction() as state:
+            store._migrate()
             for pool, seed in seeds.items():
                 store.write(pool, 0, seed, Origin(round=0, protocol="preshared"))
                 state.tails[pool] = len(seed)
@@ -94,7 +88,7 @@ class KeyStore:
 
     @classmethod
     def open(cls, path: Path) -> "KeyStore":
-        """Open a store for its one service, after checking all of it."""
+        """Open a store for its one service, after checking all of it, in today's format."""
         store = cls.inspect(path)
         try:
             store._guard = Guard(path)
@@ -102,6 +96,9 @@ class KeyStore:
             store._verify()
             store._guard.check(store.state.link, store.state.writes)
             store._start_scrubbing()
+            if store._version() < schema.FORMAT_VERSION:
+                with store.transaction():
+                    store._migrate()
         except BaseException:
             store.close()
             raise
@@ -159,7 +156,7 @@ class KeyStore:
             if self._scrubber:
                 self._scrubber.after_commit()
 
-    def read(self, pool: Pool, offset: int, count: int) -> Bits:
+    def read(self, pool: Area, offset: int, count: int) -> Bits:
         chunks = self._chunks(pool, offset, offset + count) if count else []
         bits = Bits.join(
             chunk[max(0, offset - start) : offset + count - start] for start, chunk in chunks
@@ -168,12 +165,23 @@ class KeyStore:
             raise _damaged(self._path, "key is missing")
         return bits
 
-    def write(self, pool: Pool, offset: int, bits: Bits, origin: Origin) -> None:
+    def origins_of(self, pool: Pool, offset: int, count: int) -> list[tuple[int, Origin]]:
+        rows = self._run(
+            "SELECT min(start + length, ?) - max(start, ?), round, protocol, epsilon FROM chunks "
+            "WHERE pool = ? AND start < ? AND start + length > ? ORDER BY start",
+            *(offset + count, offset, pool, offset + count, offset),
+        )
+        return [
+            (length, Origin(round=round, protocol=protocol, epsilon=epsilon))
+            for length, round, protocol, epsilon in rows
+        ]
+
+    def write(self, pool: Area, offset: int, bits: Bits, origin: Origin) -> None:
         for at in range(0, len(bits), _CHUNK_BITS):
             chunk = bits[at : at + _CHUNK_BITS]
             self._insert(pool, offset + at, chunk, origin.round, origin.protocol, origin.epsilon)
 
-    def erase_before(self, pool: Pool, offset: int) -> None:
+    def erase_before(self, pool: Area, offset: int) -> None:
         for start, chunk in self._chunks(pool, offset, offset):
             (origin,) = self._run(
                 "SELECT round, protocol, epsilon FROM chunks WHERE pool = ? AND start = ?",
@@ -234,13 +242,27 @@ class KeyStore:
                     self._backlog.add(*row)
             return self._backlog
 
-    def add_fingerprints(self, fingerprints: Sequence[int]) -> None:
-        for fingerprint in fingerprints:
-            self._run("INSERT OR IGNORE INTO marks VALUES (?)", fingerprint)
+    def add_fingerprints(self, fingerprints: Fingerprints) -> None:
+        self._run("INSERT OR IGNORE INTO marks SELECT value FROM json_each(?)", _json(fingerprints))
 
-    def known_fingerprints(self, fingerprints: Sequence[int]) -> set[int]:
-        rows = self._run_on_each("SELECT mark FROM marks WHERE mark IN", fingerprints)
-        return {fingerprint for (fingerprint,) in rows}
+    def known_fingerprints(self, fingerprints: Fingerprints) -> set[int]:
+        # Go through whichever is shorter, the table or the list.
+        rows = self._run("SELECT mark FROM marks LIMIT ?", len(fingerprints) + 1)
+        if len(rows) > len(fingerprints):
+            query = "SELECT mark FROM json_each(?) CROSS JOIN marks ON mark = value"
+            return {mark for (mark,) in self._run(query, _json(fingerprints))}
+        marks, asked = np.array(rows, np.int64).ravel(), np.asarray(fingerprints, np.int64)
+        return set(marks[np.isin(marks, asked)].tolist())
+
+    def add_excerpt(self, length: int, stride: int, words: bytes) -> None:
+        crc = _checksum(words, length, stride)
+        self._run("INSERT INTO excerpts VALUES (?, ?, ?, ?)", length, stride, crc, words)
+
+    def excerpts(self) -> list[tuple[int, int, bytes]]:
+        rows = self._run("SELECT length, stride, crc, words FROM excerpts ORDER BY rowid")
+        for length, stride, crc, words in rows:
+            self._check(crc, words, length, stride)
+        return [(length, stride, words) for length, stride, _crc, words in rows]
 
     def origins(self) -> list[tuple[str, int, float | None]]:
         """For each protocol: the bits that it has in the applications' pools, and their top ε."""
@@ -277,14 +299,14 @@ class KeyStore:
             for row in self._run(f"{statement} ({','.join('?' * len(part))})", *part)
         ]
 
-    def _insert(self, pool: Pool, start: int, chunk: Bits, *origin: object) -> None:
+    def _insert(self, pool: Area, start: int, chunk: Bits, *origin: object) -> None:
         self._run(
             "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             *(pool, start, len(chunk), *origin),
             *(_checksum(chunk.data, pool, start, len(chunk)), _PADDING, chunk.data),
         )
 
-    def _chunks(self, pool: Pool, first: int, stop: int) -> list[tuple[int, Bits]]:
+    def _chunks(self, pool: Area, first: int, stop: int) -> list[tuple[int, Bits]]:
         """The chunks that begin before `stop` and end after `first`."""
         rows = self._run(
             "SELECT start, length, crc, bits FROM chunks WHERE pool = ? "
@@ -306,8 +328,17 @@ class KeyStore:
         if not isinstance(data, bytes) or crc != _checksum(data, *labels):
             raise _damaged(self._path, "a checksum fails")
 
+    def _version(self) -> int:
+        return int(self._run("PRAGMA user_version")[0][0])
+
+    def _migrate(self) -> None:
+        for step in schema.MIGRATIONS[max(1, self._version()) - 1 :]:
+            for statement in step:
+                self._run(statement)
+        self._run(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
+
     def _load_state(self) -> StoreState:
-        if self._run("PRAGMA user_version")[0][0] > FORMAT_VERSION:
+        if self._version() > schema.FORMAT_VERSION:
             raise StoreError(f"{self._path} was written by a newer qke; upgrade qke")
         try:
             ((encoded, crc),) = self._run("SELECT CAST(json AS BLOB), crc FROM books")
@@ -325,6 +356,8 @@ class KeyStore:
             stop, stride = self.state.tails[pool] + self.state.incoming(pool), 64 * _CHUNK_BITS
             for offset in range(self.state.heads[pool], stop, stride):
                 self.read(pool, offset, min(stride, stop - offset))
+        for file in self.state.added:
+            self.read("added", file.start, file.bits)
         key_ids = [key_id for (key_id,) in self._run("SELECT key_id FROM waiting")]
         waiting_bits = sum(len(key.key) for each in key_ids for key in self.find_waiting([each]))
         if waiting_bits != self.state.waiting_bits:
@@ -333,6 +366,11 @@ class KeyStore:
 
 def _connect(location: str) -> sqlite3.Connection:
     return sqlite3.connect(location, timeout=30, isolation_level=None, check_same_thread=False)
+
+
+def _json(fingerprints: Fingerprints) -> str:
+    """Sorted, so that SQLite visits each page once."""
+    return json.dumps(np.sort(np.asarray(fingerprints, np.int64)).tolist())
 
 
 def _checksum(data: bytes, *labels: object) -> int:

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from qke.common.keys.state import Shares, StoreSummary
-from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, SHARE_STEPS
+from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, SHARE_STEPS, WINDOW
 from qke.common.model import Count, Digest, Model, Rate, Text, Token
 from qke.common.protocol.terms import Raw, Terms
 from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
@@ -33,6 +33,9 @@ class Sealed(Message):
 class Hello(Sealed):
     nonce: Token
     ledger: StoreSummary
+    # Those of the pending rounds, again. An identical tag reuses nothing.
+    tags: Annotated[list[Annotated[bytes, Field(max_length=16)]], Field(max_length=WINDOW)]
+    least_kappa: Count  # that a round needs
 
 
 class Welcome(Sealed):
@@ -164,11 +167,18 @@ class Check(RoundMessage):
     step, stage = "10", "check"
     positions: list[Count]
     bits: bytes
+    kappa_needed: Count
+    kappa_wanted: Count
 
 
 class Passed(RoundMessage):
     step, stage = "10", "check"
     blocks: bytes
+
+
+class RoundCheck(RoundMessage):
+    step, stage = "10", "check"
+    digest: Annotated[bytes, Field(min_length=4, max_length=4)]
 
 
 class LeakCap(RoundMessage):
@@ -203,12 +213,18 @@ class Verified(RoundMessage):
     step, stage = "10", "check"
 
 
-class Tag(RoundMessage):
+class Ready(RoundMessage):
+    """Bob has stored all that he needs to check Alice's tag, now or after a crash."""
+
     step, stage = "11", "commit"
     tag_offset: Count
     kappa_offset: Count
     shares: Shares
-    tag: Token = bytes(16)
+
+
+class Tag(RoundMessage):
+    step, stage = "11", "commit"
+    tag: Token
 
 
 class Commit(RoundMessage):

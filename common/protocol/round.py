@@ -47,6 +47,14 @@ class NewKey:
 
 
 @dataclass(frozen=True)
+class Notice:
+    """A line for the log. One with a `subject` is a problem, and is not repeated."""
+
+    message: str
+    subject: str | None = None
+
+
+@dataclass(frozen=True)
 class Done:
     """The rounds that were asked for have run, or the recording is used up."""
 
@@ -54,7 +62,7 @@ class Done:
     detail: str = ""
 
 
-Output = ToPeer | ToChannel | Greeted | NewKey | RoundReport | Done
+Output = ToPeer | ToChannel | Greeted | NewKey | Notice | RoundReport | Done
 
 
 @dataclass(frozen=True)
@@ -92,6 +100,7 @@ class Round:
         self.report = RoundReport(number, started=world.clock())
         self.awaited: tuple[type[Message], ...] = ()
         self.batch: bytes | None = None  # while this party depends on the channel
+        self.is_staged = False  # its key is in the store, and awaits the commit
         self.last_active = self.report.started
         self._transcript_bytes = sum(map(len, preamble))
         self._stage = Message.stage

@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 
 from qke.common.errors import PeerError
-from qke.common.keys import commit
+from qke.common.keys import commit, refill
+from qke.common.keys.state import StoreState, StoreSummary
 from qke.common.protocol import wire
 from qke.common.protocol.messages import (
     Abort,
     Commit,
     Outcomes,
+    Ready,
     RoundMessage,
     Tag,
     Unavailable,
 )
-from qke.common.protocol.round import Aborted, Greeted, Round, Steps, World
+from qke.common.protocol.round import Aborted, Greeted, Notice, Round, Steps, World
 from qke.common.report import Reason
 
 
@@ -44,7 +46,7 @@ class Session(ABC):
             self._open(packet)
         elif message.round in self.rounds:
             self._resume(self.rounds[message.round], packet)
-        elif isinstance(message, Tag | Commit):
+        elif isinstance(message, Ready | Tag | Commit):
             raise PeerError("a tag for a round that has ended")
         # Anything else crossed our abort of its round.
 
@@ -76,7 +78,7 @@ class Session(ABC):
         if isinstance(error, Stalled):
             reason = "timeout"
         for round in list(self.rounds.values()):
-            if Commit in round.awaited:
+            if round.is_staged:
                 round.report.outcome = "in_doubt"
             self._end(round, Aborted(reason, str(error or "the connection ended")))
 
@@ -84,6 +86,16 @@ class Session(ABC):
         self.greeted = True
         self._preamble = [context]
         self.world.emit(Greeted(context))
+
+    def _report_recovery(self, before: StoreState, theirs: StoreSummary) -> None:
+        state, emit = self.world.store.state, self.world.emit
+        for pending in before.pending:
+            ending = "committed" if pending.commit <= state.last_commit else "gave no key"
+            emit(Notice(f"round {pending.origin.round}: {ending} after reconnecting"))
+        if state.refill != before.refill:
+            emit(Notice(refill.describe(state.refill)))
+        if problem := refill.unmatched_files(state, theirs, self.world.peer):
+            emit(Notice(problem, "added key"))
 
     def _new_round(self, number: int) -> Round:
         self.latest_round = number
@@ -118,6 +130,8 @@ class Session(ABC):
         # Later tags count on this round's offsets, so the stores must meet again first.
         if round.report.auth_bits_spent:
             raise PeerError(f"round {round.number} is void: its tags do not match")
+        if round.is_staged:
+            raise PeerError(f"an abort of round {round.number}, where its tag was due")
 
     def _end(self, round: Round, aborted: Aborted | None) -> None:
         del self.rounds[round.number], self._steps[round.number]

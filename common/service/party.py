@@ -25,7 +25,17 @@ from qke.common.network.liveness import LiveConnection, live
 from qke.common.network.throughput import Throughput
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn
-from qke.common.protocol.round import Done, Greeted, NewKey, Output, Role, ToChannel, ToPeer, World
+from qke.common.protocol.round import (
+    Done,
+    Greeted,
+    NewKey,
+    Notice,
+    Output,
+    Role,
+    ToChannel,
+    ToPeer,
+    World,
+)
 from qke.common.protocol.session import Session
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
@@ -262,6 +272,10 @@ class Party:
                 self._context.set_result(context)
                 self.observer.peer_is_up = True
                 self.log.recovered(self._world.peer, f"connected to {self._world.peer}")
+            case Notice(message, None):
+                self.log.event("notice", message)
+            case Notice(message, str(subject)):
+                self.log.problem(subject, message)
             case RoundReport():
                 self.observer.record(output)
             case NewKey(key) if self._key_out is not None:

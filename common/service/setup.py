@@ -61,6 +61,8 @@ class Blueprint:
     hosts: Mapping[str, str] = field(default_factory=dict)
     seed_bits: int = SEED_BITS
     reserve_bits: int = RESERVE_BITS
+    # The users' own key, in place of random bits: `seed_bits` of it are κ, the rest the reserve.
+    preshared: bytes | None = field(default=None, repr=False)
     # The key APIs and the monitors. Services without them start sooner.
     serves_http: bool = True
 
@@ -162,7 +164,9 @@ def _write_link(folders: Mapping[str, Path], blueprint: Blueprint) -> None:
     for folder in folders.values():
         folder.mkdir(mode=0o700)
     paths = (folders["alice"] / "keys.db", folders["bob"] / "keys.db")
-    stores = seed_stores(paths, Randomness(), blueprint.seed_bits, blueprint.reserve_bits)
+    stores = seed_stores(
+        paths, Randomness(), blueprint.seed_bits, blueprint.reserve_bits, blueprint.preshared
+    )
     authority = Authority.create(stores[0].state.link)
     for store in stores:
         store.close()

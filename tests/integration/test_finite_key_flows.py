@@ -22,7 +22,8 @@ INDEPENDENT = {
     "sifted_levels": {"levels"},
     "basis_sample": {"seed", "shares"},
     "verification": {"seed", "extractor_seed"},
-    "tag": {"tag_offset", "kappa_offset", "shares", "tag"},
+    "ready": {"tag_offset", "kappa_offset", "shares"},
+    "tag": {"tag"},
     "commit": {"tag"},
 }
 

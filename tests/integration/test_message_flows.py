@@ -21,6 +21,7 @@ GOOD_ROUND = [
     ("bob", "decoded"),
     ("alice", "check"),
     ("bob", "passed"),
+    ("bob", "ready"),
     ("alice", "tag"),
     ("bob", "commit"),
 ]
@@ -141,7 +142,7 @@ def test_the_original_protocol_ends_with_unequal_keys(tmp_path):
     settings = {"code": "PG1(2,4)", "round_bits": 200_000, "qber": 0.04}
     link = LiveLink(tmp_path, protocol="original", **settings).run(rounds=1)
 
-    assert flow(link, 2) == [*UP_TO_THE_SAMPLE, ("alice", "syndromes"), *GOOD_ROUND[-2:]]
+    assert flow(link, 2) == [*UP_TO_THE_SAMPLE, ("alice", "syndromes"), *GOOD_ROUND[-3:]]
     (hers,), (his,) = link.alice.key, link.bob.key
     assert len(hers) == len(his) == 110 * link.alice.rounds[0].blocks
     assert hers != his

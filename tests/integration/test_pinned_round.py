@@ -67,7 +67,6 @@ def test_the_seals_and_tags_follow_from_the_specification(played):
     parts = [
         hello["nonce"] + welcome["nonce"],
         *(frame for frame in between[:-2] if msgpack.unpackb(frame).get("round") == tag["round"]),
-        msgpack.packb(tag | {"tag": bytes(16)}),
         keys["alice"][0].data,
     ]
     covered = b"".join(len(part).to_bytes(8, "little") + part for part in parts)

@@ -98,7 +98,7 @@ class Relay:
                 bits = corrector.corrected()
         except ReconciliationFailed:
             pass
-        length = self.all_of(messages.Tag, check.round)[0].shares.total()
+        length = self.all_of(messages.Ready, check.round)[0].shares.total()
         seed = Bits(check.extractor_seed, seed_bits(len(bits), length))
         return toeplitz_hash(Bits.pack(bits), seed, length)
 

@@ -53,8 +53,10 @@ const SENTENCES = {
   disclosure: () => "Alice sends parities of her bits, from which Bob can find his errors.",
   request: () => "Some blocks do not decode yet, so Bob asks for more parities.",
   reconciled: () => "Every block has decoded.",
+  round_check: () => "With so small a μ, Alice also sends a short hash of all the blocks together.",
   verification: () => "Alice sends a hash of all her bits, and the seed of the hash that will shorten them.",
   verified: () => "Bob’s hash is the same, so his bits are hers.",
+  ready: () => "Bob has stored the new key, so that no cut or crash can waste the tags that follow.",
   tag: (r) => TAGS[r.protocol],
   commit: (r) =>
     r.protocol === "original"

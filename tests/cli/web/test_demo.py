@@ -107,8 +107,8 @@ def test_the_improved_protocol(browser):
 
         page.get_by_role("button", name="Next").press("Enter")
         held, caption = page.locator("#round").inner_text(), page.locator("#caption").inner_text()
-        assert explained_messages(page)[-6:] == [
-            *("syndromes", "decoded", "check", "passed", "tag", "commit")
+        assert explained_messages(page)[-7:] == [
+            *("syndromes", "decoded", "check", "passed", "ready", "tag", "commit")
         ]
         bits = [int(text.replace(",", "")) for text in page.locator("#bits b").all_inner_texts()]
         assert bits == sorted(bits, reverse=True) and len(bits) == 7 and bits[-1] > 0
@@ -141,7 +141,7 @@ def test_the_finite_key_protocol(browser):
 
 def test_the_original_protocol_hands_out_no_key(browser):
     with demo_page(browser, "--protocol=original", "--seed-bits=4000000") as page:
-        assert explained_messages(page)[-3:] == ["syndromes", "tag", "commit"]
+        assert explained_messages(page)[-4:] == ["syndromes", "ready", "tag", "commit"]
         expect(page.locator("#status")).to_have_text("Making unverified key")
         expect(page.locator("#spent-note")).to_contain_text("Never replaced")
         expect(page.get_by_role("button", name="Draw a key")).to_be_disabled()

@@ -205,7 +205,7 @@ def test_spent_and_void_key_leaves_no_trace(path, unhurried):
                     held[pool] = (held[pool] + key)[count:]
                 store.write("bob", state.tails["bob"], Bits(marked.key(50), 3200), ORIGIN)
             with store.transaction() as state:
-                commit.void_pending(store, state)
+                commit.discard_pending(store, state, "disconnected", "")
             assert marked.on_disk() <= marked.within(b"".join(held.values()))
         assert len(marked.on_disk()) > sum(map(len, held.values())) / 9 > 0
 
@@ -291,7 +291,7 @@ def test_a_lock_file_that_says_nothing_of_this_store_raises_no_alarm(path, lock)
 
 def test_a_store_of_a_newer_format_is_left_alone(path):
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 999")
     before = path.read_bytes()
     with pytest.raises(StoreError, match="upgrade qke"):
         KeyStore.open(path)

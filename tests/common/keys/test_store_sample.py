@@ -43,7 +43,9 @@ def test_they_open_whole(stores):
         stores, json.loads((SAMPLES / "expected.json").read_text()), strict=True
     ):
         assert content(store) == expected["content"]
-        assert status(store).items() >= expected["status"].items()
+        now, then = status(store), expected["status"]
+        assert now.pop("totals").items() >= then.pop("totals").items()
+        assert now.items() >= then.items()
 
 
 def test_they_recover_and_go_on_to_make_key(stores):

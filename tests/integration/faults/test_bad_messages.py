@@ -15,7 +15,6 @@ from qke.bob.session import BobSession
 from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
-from qke.common.keys.state import Shares
 from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
 from qke.common.protocol import wire
 from qke.common.protocol.draws import DrawDesk
@@ -113,10 +112,10 @@ def test_the_link_outlives_a_message_out_of_its_place(target, data):
 def test_a_forged_tag_costs_one_tag_key_and_does_not_stop_alice():
     def tamper(frame, _receiver):
         # On the first connection, Bob hears a tag for a round whose step 10 Alice never finishes.
-        if link.counts["connections"] > 1 or kind(frame) not in ("check", "passed"):
+        if link.counts["connections"] > 1 or kind(frame) not in ("check", "passed", "ready"):
             return [frame]
         round = wire.decode(frame).message.round
-        forged = Tag(round=round, tag_offset=0, kappa_offset=0, shares=Shares())
+        forged = Tag(round=round, tag=bytes(16))
         return [frame, wire.encode(forged)] if kind(frame) == "check" else []
 
     link = Link(scenario("improved"), tamper=tamper)

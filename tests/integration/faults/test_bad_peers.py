@@ -111,6 +111,7 @@ def standing_in(link, loop, role):
 
 def greeting(link, role, kind, context=b"", **fields):
     with contextlib.closing(KeyStore.inspect(link.folder / role / "keys.db")) as store:
+        fields = fields or {"tags": [], "least_kappa": 0}
         message = kind(nonce=bytes(16), ledger=store.state.summary(), **fields)
         return wire.encode(wire.sealed(message, bytes.fromhex(store.state.secret), context))
 

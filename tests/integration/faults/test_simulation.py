@@ -4,11 +4,14 @@ from collections import Counter
 
 import pytest
 
-from qke.common.keys import commit, recovery
+from qke.alice import session
+from qke.common.keys import commit, recovery, refill
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import checks, draws
+from qke.common.protocol.messages import Hello
 from qke.common.protocol.round import Aborted
 from qke.common.settings import PROTOCOLS
+from support.simulation import link as link_module
 from support.simulation.miniature import Scenario
 from support.simulation.oracle import Violation
 from support.simulation.schedules import (
@@ -68,18 +71,18 @@ def test_a_fault_at_every_point_and_another_during_recovery(protocol):
 
 
 def abort_spends_kappa(monkeypatch):
-    def void_pending(store, state):
+    def discard_pending(store, state, *why):
         commit.spend_to(store, state, "kappa", state.heads["kappa"] + state.pledged_kappa())
-        real(store, state)
+        real(store, state, *why)
 
-    real = commit.void_pending
-    monkeypatch.setattr(commit, "void_pending", void_pending)
+    real = commit.discard_pending
+    monkeypatch.setattr(commit, "discard_pending", discard_pending)
 
 
 def abort_spends_tag_keys(monkeypatch):
     def record_abort(store, report):
         with store.transaction() as state:
-            commit.take(store, state, "tags", TAG_KEY_BITS)
+            commit.take(store, state, "tags", min(TAG_KEY_BITS, state.level("tags")))
         real(store, report)
 
     real = commit.record_abort
@@ -88,7 +91,7 @@ def abort_spends_tag_keys(monkeypatch):
 
 def tag_keys_are_spent_only_by_the_commit(monkeypatch):
     def take(store, state, pool, count):
-        if pool != "tags" or state.role == "bob":
+        if pool != "tags":
             return real(store, state, pool, count)
         return store.read(pool, state.heads[pool], count)
 
@@ -103,23 +106,77 @@ def a_void_round_gives_its_tag_keys_back(monkeypatch):
             taken[state.heads[pool]] = bits
         return bits
 
-    def void_pending(store, state):
-        for pending in reversed(state.pending):
+    def discard_pending(store, state, *why):
+        for pending in reversed(state.pending if state.role == "alice" else []):
             state.heads["tags"] = pending.commit - TAG_KEY_BITS
             store.write("tags", state.heads["tags"], taken[pending.commit], pending.origin)
-        real_void(store, state)
+        real_discard(store, state, *why)
 
-    taken, real_take, real_void = {}, commit.take, commit.void_pending
+    taken, real_take, real_discard = {}, commit.take, commit.discard_pending
     monkeypatch.setattr(commit, "take", take)
-    monkeypatch.setattr(commit, "void_pending", void_pending)
+    monkeypatch.setattr(commit, "discard_pending", discard_pending)
+    monkeypatch.setattr(recovery, "catch_up", lambda *_: None)
+
+
+def a_wrong_tag_spends_nothing(monkeypatch):
+    def try_tag(store, state, tag):
+        return tag == state.pending[0].alice_tag and real(store, state, tag)
+
+    real = commit.try_tag
+    monkeypatch.setattr(commit, "try_tag", try_tag)
 
 
 def the_commit_leaves_one_bit_of_kappa(monkeypatch):
-    def stage(store, state, report, key, made_bits, shares, kappa_bits, bob_tag):
-        real(store, state, report, key, made_bits, shares, max(0, kappa_bits - 1), bob_tag)
+    def stage(*arguments):
+        *others, kappa_bits, tags = arguments
+        real(*others, max(0, kappa_bits - 1), tags)
 
     real = commit.stage
     monkeypatch.setattr(commit, "stage", stage)
+
+
+def a_refill_copies_its_key(monkeypatch):
+    def transfer(store, state, source, target, count):
+        bits = commit.peek(store, state, source, 0, count)
+        commit.append(store, state, target, bits, refill.PRESHARED)
+
+    monkeypatch.setattr(commit, "transfer", transfer)
+
+
+def alice_only_notes_a_refill(monkeypatch):
+    def apply(store, state, due):
+        if state.role == "bob":
+            real(store, state, due)
+        state.refill = due
+
+    real = refill.apply
+    monkeypatch.setattr(refill, "apply", apply)
+
+
+def added_key_is_not_compared(monkeypatch):
+    def plan(state, alice, least_kappa):
+        checks = [file.check for file in state.added] if alice.added else []
+        return real(state, alice.model_copy(update={"added": checks}), least_kappa)
+
+    real = refill.plan
+    monkeypatch.setattr(refill, "plan", plan)
+
+
+def the_greeting_repeats_no_tag(monkeypatch):
+    monkeypatch.setattr(session, "Hello", lambda **fields: Hello(**fields | {"tags": []}))
+
+
+def nothing_is_refilled(monkeypatch):
+    monkeypatch.setattr(refill, "plan", lambda *_: None)
+
+
+def added_key_is_never_adopted(monkeypatch):
+    def plan(state, alice, least_kappa):
+        return real(state, alice.model_copy(update={"added": []}), least_kappa)
+
+    real = refill.plan
+    monkeypatch.setattr(refill, "plan", plan)
+    monkeypatch.setattr(link_module, "_MOST_STEPS", 1000)
 
 
 def a_collected_key_is_kept(monkeypatch):
@@ -136,7 +193,7 @@ def recovery_commits_all_that_is_in_doubt(monkeypatch):
 
 def recovery_voids_all_that_is_in_doubt(monkeypatch):
     def settle_pending(store, state, *_):
-        commit.void_pending(store, state)
+        commit.discard_pending(store, state, "disconnected", "")
 
     monkeypatch.setattr(recovery, "settle_pending", settle_pending)
 
@@ -162,12 +219,19 @@ def an_abort_quotes_raw_bits(monkeypatch):
         (1, abort_spends_tag_keys),
         (2, tag_keys_are_spent_only_by_the_commit),
         (2, a_void_round_gives_its_tag_keys_back),
+        (2, a_wrong_tag_spends_nothing),
+        (3, a_refill_copies_its_key),
         (3, the_commit_leaves_one_bit_of_kappa),
         (3, a_collected_key_is_kept),
         (4, recovery_commits_all_that_is_in_doubt),
         (4, recovery_voids_all_that_is_in_doubt),
         (4, recovery_does_not_catch_up),
+        (4, alice_only_notes_a_refill),
+        (4, added_key_is_not_compared),
         (6, an_abort_quotes_raw_bits),
+        (10, the_greeting_repeats_no_tag),
+        (10, nothing_is_refilled),
+        (10, added_key_is_never_adopted),
     ],
 )
 def test_it_catches_a_planted_bug(monkeypatch, invariant, plant):

@@ -153,14 +153,13 @@ def test_a_full_disk(link, role):
     assert not has_repeat(held + [Bits(key, 8 * len(key)) for key in consumer.drawn])
 
 
-def test_an_exhausted_tag_reserve(link, complaint):
+def test_a_run_of_so_many_rounds_cannot_wait_for_tag_keys(link):
     path = link.folder / "alice" / "keys.db"
     with closing(KeyStore.open(path)) as store, store.transaction() as state:
         commit.take(store, state, "tags", state.level("tags") - 511)
     before = pools(link, "alice")
-    link.run("channel", "bob")
-    line = complaint("alice")
-    assert "the reserve of tag keys is used up" in line
-    assert "rounds that added no key" in line and "`qke init`" in line
+    link.run("channel", "bob").run("alice", rounds=1)
+    with pytest.raises(StoreError, match=r"reserve of tag keys is used up.*`qke preshare add`"):
+        link.endings.pop("alice").result(PATIENCE)
     assert link.all_run()
     assert pools(link, "alice") == pools(link, "bob") == before

@@ -50,7 +50,7 @@ class Disk:
 
     def pools(self):
         """The key in the database's rows, whatever the state says of it."""
-        held = dict.fromkeys(POOLS, b"")
+        held = dict.fromkeys((*POOLS, "added"), b"")
         rows = self._database.execute("SELECT pool, bits, length FROM chunks ORDER BY pool, start")
         for pool, data, length in rows:
             held[pool] += _spell(data, length)

@@ -6,7 +6,7 @@ The state machines, the stores and the draws are the real ones. This file plays 
 import random
 from collections import Counter, deque
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 
 from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
@@ -15,21 +15,21 @@ from qke.bob.session import BobSession
 from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
+from qke.common.keys.preshared import add_key
 from qke.common.log import describe
 from qke.common.protocol import draws, wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.messages import Draw, Drawn, Order
-from qke.common.protocol.round import Greeted, ToChannel, ToPeer, World
+from qke.common.protocol.round import Greeted, Notice, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from support.simulation.disk import Disk
-from support.simulation.miniature import seeded_stores, watching_tags
-from support.simulation.oracle import OTHER, ROLES, Oracle, require
+from support.simulation.hardships import Hardships
+from support.simulation.miniature import decode, seeded_stores, watching
+from support.simulation.oracle import OTHER, ROLES, Oracle, Violation, require
 
 _MOST_STEPS = 20_000
 _NEVER = 1e18
-# The oracle and the receiver read the same frame.
-_decode = lru_cache(maxsize=16)(wire.decode)
 
 
 class Death(BaseException):
@@ -58,6 +58,8 @@ class Party:
     asked: list[Order] | None = None
     channel_is_up: bool = False
     to_channel: deque = field(default_factory=deque)
+    heard: str = ""  # the type of the message that it is working on
+    files: deque = field(default_factory=deque)  # of key, that its operator has yet to add
 
 
 class Link:
@@ -71,12 +73,14 @@ class Link:
         self.points = []
         self.reports = {role: [] for role in ROLES}
         self.errors = []
+        self.notices = []
         self.states_at_greeting = []
         self.counts = Counter()
         self._scenario = scenario
         self._faults = dict(faults or {})
         self._tamper = tamper or (lambda frame, _receiver: [frame])
         self._dice = random.Random(seed)
+        self._hardships = Hardships(self._dice)
         self._randomness = Randomness(self._dice.randbytes(32))
         self._simulator = ChannelSimulator(Fibre(loss=scenario.loss), self._randomness)
         self._outcomes = deque()
@@ -84,18 +88,20 @@ class Link:
         self._running = None
         self._goal = scenario.rounds
         self._draws_left = dict.fromkeys(ROLES, scenario.draws)
+        stores = seeded_stores(scenario.reserve_bits, scenario.kappa_bits, scenario.pool_bits)
         self.parties = {
             role: Party(role, Disk(store, partial(self._write, role), partial(self._wrote, role)))
-            for role, store in zip(ROLES, seeded_stores(), strict=True)
+            for role, store in zip(ROLES, stores, strict=True)
         }
         self._alice, self._bob = self.parties.values()
         self._code = fixed_code(scenario.rules)
         disks = {role: party.disk for role, party in self.parties.items()}
         self.oracle = Oracle(disks, self._code.c if self._code else 0)
+        self.oracle.was_tampered_with = tamper is not None
 
     def run(self):
         """Until the link has made its rounds, one of them after the last fault, and is at rest."""
-        with watching_tags(self.oracle.seals):
+        with watching(self.oracle):
             for _ in range(_MOST_STEPS):
                 self._now += 1e-3
                 if moves := self._moves():
@@ -108,14 +114,17 @@ class Link:
                     for party in self.parties.values():
                         # Nothing is on its way, so a draw that still waits will time out.
                         self._act(party, partial(self._hang_up, party) if party.asked else _nothing)
-        raise AssertionError(f"the link does not resume: {self.errors[-3:]}")
+        raise Violation(10, f"the link does not resume: {self.errors[-3:]}")
 
     def _moves(self):
         moves = [self._hear_outcomes] if self._outcomes else []
         for role, party in self.parties.items():
             if not party.plans:
-                moves.append(partial(self._start, party))
+                work = partial(self._act, party, partial(self._add_key, party))
+                moves.append(work if party.files else partial(self._start, party))
                 continue
+            if party.files:
+                moves.append(partial(self._suffer, "crash", role))
             if not party.channel_is_up:
                 moves.append(partial(self._dial_channel, party))
             elif party.to_channel:
@@ -134,6 +143,8 @@ class Link:
         return moves
 
     def _is_at_rest(self):
+        if self._hardships.await_rounds():
+            self._goal = max(self._goal, self.oracle.agreed_rounds + 1)
         return self.oracle.agreed_rounds >= self._goal and all(
             party.desk and not (party.session.rounds or party.asked or party.connection.silent)
             for party in self.parties.values()
@@ -141,21 +152,25 @@ class Link:
 
     # Faults
 
-    def _point(self, label):
-        faults = self._faults.pop(len(self.points), ())
+    def _point(self, label, lasting=()):
+        faults = (*self._faults.pop(len(self.points), ()), *lasting)
         self.points.append(label)
         dies = False
         for fault in faults:
             self.counts[fault] += 1
             self._goal = max(self._goal, self.oracle.agreed_rounds + 1)
-            dies |= self._suffer(*fault.split())
+            dies |= self._suffer(*fault.split(maxsplit=1))
         if dies:
             raise Death
 
     def _suffer(self, kind, victim):
         """Whether the party that is running has died."""
         connection = self._alice.connection or self._bob.connection
-        if victim == "link" and connection:
+        if kind in Hardships.KINDS:
+            self._hardships.begin(kind, victim)
+        elif kind == "add":
+            self._bring_key(victim == "equal key")
+        elif victim == "link" and connection:
             connection.silent, connection.ended = True, connection.ended or kind == "cut"
             for inbox in connection.inbox.values():
                 inbox.clear()
@@ -177,7 +192,9 @@ class Link:
         return False
 
     def _write(self, role):
-        self._point(f"before {role} writes")
+        is_full = self._hardships.strikes("fill", role, self.parties[role].heard)
+        self.counts["writes to a full disk"] += is_full
+        self._point(f"before {role} writes", [f"crash {role}"] * is_full)
 
     def _wrote(self, role):
         self.oracle.wrote(role)
@@ -198,7 +215,7 @@ class Link:
         except Death:
             pass
         self.oracle.hears(party.role, None)
-        self._running = None
+        self._running, party.heard = None, ""
 
     def _tick(self, party):
         if session := party.session:
@@ -247,7 +264,7 @@ class Link:
     def _emit(self, party, output):
         match output:
             case ToPeer(frame):
-                self.oracle.sends(party.role, _decode(frame).message)
+                self.oracle.sends(party.role, decode(frame).message)
                 if not party.connection.silent:
                     peer = OTHER[party.role]
                     party.connection.inbox[peer].extend(self._tamper(frame, peer))
@@ -257,17 +274,30 @@ class Link:
                 party.desk = draws.DrawDesk(party.disk, party.role, context)
                 if all(each.desk and not each.connection.ended for each in self.parties.values()):
                     self.oracle.stores_agree()
+            case Notice(message, subject):
+                self.oracle.says(message)
+                self.notices.append((party.role, message))
+                if subject == "preshared key":
+                    self.oracle.rests(party.role)
+                    if not (self._alice.files or self._bob.files):
+                        self._bring_key(is_equal=True)
             case RoundReport():
                 self.oracle.says(describe(output))
                 self.reports[party.role].append(output)
 
     def _deliver(self, party):
         def hear():
-            packet = _decode(inbox[0])
-            self._point(f"{party.role} hears {wire.NAMES[type(packet.message)]}")
+            packet = decode(inbox[0])
+            party.heard = name = wire.NAMES[type(packet.message)]
+            is_cut = self._hardships.strikes("besiege", party.role, name)
+            self.counts["cuts at chosen messages"] += is_cut
+            self._point(f"{party.role} hears {name}", ["cut link"] * is_cut)
             if not inbox:
                 return
             inbox.popleft()
+            if self._hardships.strikes("forge", party.role, name):
+                self.oracle.was_tampered_with = True
+                packet = decode(wire.encode(packet.message.model_copy(update={"tag": bytes(16)})))
             self.oracle.hears(party.role, packet.message)
             if isinstance(packet.message, Draw | Drawn):
                 self._serve_draw(party, packet.message)
@@ -299,6 +329,24 @@ class Link:
                     self._bob.session.receive_from_channel(packet)
 
         self._act(self._bob, hear)
+
+    # The operators
+
+    def _bring_key(self, is_equal):
+        file = self._dice.randbytes(400)
+        other = file if is_equal else file[:200] + bytes([file[200] ^ 1]) + file[201:]
+        self._alice.files.append(file)
+        self._bob.files.append(other)
+
+    def _add_key(self, party):
+        party.disk.reopen()
+        before, file = party.disk.state.added, party.files[0]
+        try:
+            add_key(party.disk, file, "the file")
+        finally:
+            # After a crash, the operator tries again unless the key is there.
+            if (added := party.disk.state.added) != before:
+                self.oracle.is_given(party.role, added[-1].check, party.files.popleft())
 
     # The applications
 

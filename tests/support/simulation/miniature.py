@@ -9,12 +9,14 @@ import numpy as np
 
 from qke.alice import commit as alice
 from qke.alice import finite_key
-from qke.alice.planning import finite_sizing, shares, sizing
+from qke.alice.planning import finite_sizing, sizing
 from qke.bob import commit as bob
 from qke.channel import simulator
 from qke.common.bits import Bits
+from qke.common.keys import commit, refill, shares
 from qke.common.keys.seeding import seed_stores
-from qke.common.protocol import authentication, extraction
+from qke.common.keys.state import APPLICATION_POOLS, Origin
+from qke.common.protocol import authentication, extraction, wire
 from qke.common.randomness import Randomness
 from qke.common.security import finite_plan, leak_plan, parameter_estimation
 from qke.common.settings import AliceRules
@@ -22,6 +24,8 @@ from qke.common.settings import AliceRules
 SAMPLE_BITS = 2048
 # Rounds refill the reserve to this level, so a run's later tags use key that it made itself.
 RESERVE_BITS = 16 * 512
+# The oracle and the receiver read the same frame.
+decode = functools.lru_cache(maxsize=16)(wire.decode)
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,11 @@ class Scenario:
     draws: int = 1  # by each side
     calibrates: bool = False  # or Alice starts as if a round had gone well, which is quicker
     loss: float = 0.0  # 0 or 0.25
+    mu: int = 20
+    # What the stores hold at the start.
+    reserve_bits: int = RESERVE_BITS
+    kappa_bits: int = 8192
+    pool_bits: int = 0
 
     @functools.cached_property
     def rules(self):
@@ -42,14 +51,22 @@ class Scenario:
             code="auto" if is_finite else "EG1(2,4)",
             round_bits=5500 if is_finite else 16 * 255,
             epsilon=0.01,
+            mu=self.mu,
             round_timeout=5,
             round_interval=1e-6,  # one round for each call of `advance`
         )
 
 
 @functools.cache
-def seeded_stores():
-    return seed_stores((None, None), Randomness(bytes(32)), 8192, RESERVE_BITS)
+def seeded_stores(reserve_bits, kappa_bits, pool_bits):
+    randomness = Randomness(bytes(32))
+    stores = seed_stores((None, None), randomness, kappa_bits, reserve_bits)
+    for pool in APPLICATION_POOLS:
+        bits = randomness.bits(pool_bits // 2)
+        for store in stores:
+            with store.transaction() as state:
+                commit.append(store, state, pool, bits, Origin(round=0, protocol="improved"))
+    return stores
 
 
 def _transmit(fibre, bits, _bases, _measured_in, randomness, _passed):
@@ -103,16 +120,23 @@ def small_rounds():
 
 
 @contextmanager
-def watching_tags(watcher):
-    """Show the watcher the keys that each party makes its tags from."""
+def watching(oracle):
+    """Show the oracle what each party makes its tags from, and the refills that Bob plans."""
 
-    def watched(role, tag_keys, transcript, header, key):
-        pair = authentication.round_tags(tag_keys, transcript, header, key)
-        watcher(role, tag_keys, header, key, pair)
+    def tags(role, tag_keys, transcript, key):
+        pair = authentication.round_tags(tag_keys, transcript, key)
+        oracle.seals(role, tag_keys, decode(transcript[-1]).message, key, pair)
         return pair
 
-    with (
-        patch.object(alice, "round_tags", functools.partial(watched, "alice")),
-        patch.object(bob, "round_tags", functools.partial(watched, "bob")),
-    ):
+    def plan(*arguments):
+        oracle.planned_refill = real_plan(*arguments)
+        return oracle.planned_refill
+
+    # By hand, since `patch` would take a tenth of a schedule's time.
+    real_plan, refill.plan = refill.plan, plan
+    alice.round_tags, bob.round_tags = (functools.partial(tags, role) for role in ("alice", "bob"))
+    try:
         yield
+    finally:
+        refill.plan = real_plan
+        alice.round_tags = bob.round_tags = authentication.round_tags

@@ -5,8 +5,10 @@ agreed, and finds in that copy, by content, whatever a party uses or still holds
 """
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
+from qke.common.bits import Bits
 from qke.common.keys.state import POOLS
 from qke.common.protocol import messages
 from support.simulation.disk import spelled
@@ -38,11 +40,15 @@ class Sealing:
     shares: dict
     tags: tuple
     round: int
+    was_tried: bool = False
 
 
 class Oracle:
     def __init__(self, disks, kappa_a_block):
         self.agreed_rounds = 0
+        self.was_tampered_with = False
+        self.planned_refill = None
+        self.refills = Counter()
         self.uncollected = {role: {} for role in ROLES}
         self.spent = {role: dict.fromkeys(POOLS, 0) for role in ROLES}
         self._confirmed_rounds = 0  # of those agreed, the ones that Alice has been told of
@@ -56,7 +62,11 @@ class Oracle:
         self._heard = dict.fromkeys(ROLES)
         self._sealing = dict.fromkeys(ROLES)  # until its transaction ends
         self._last_sealed = {}
-        self._in_doubt = []  # Alice has written them down, and Bob has not
+        self._her_tags = set()
+        self._last_agreed = None
+        self._staged = {role: [] for role in ROLES}  # written down, and not committed by Bob
+        self._unheard = dict.fromkeys(POOLS, 0)  # what a refill has added at Bob alone
+        self._files = {role: {} for role in ROLES}
         self._original = {}
         self._passed = {}
 
@@ -64,42 +74,95 @@ class Oracle:
         """What a recovery has to mend: who has spent more of each pool, and what is in doubt."""
         hers, his = self.spent["alice"], self.spent["bob"]
         ahead = [(hers[pool] > his[pool]) - (hers[pool] < his[pool]) for pool in POOLS]
-        return (*ahead, len(self._in_doubt), self.agreed_rounds - self._confirmed_rounds)
+        unconfirmed = self.agreed_rounds - self._confirmed_rounds
+        return (*ahead, *map(len, self._staged.values()), unconfirmed, any(self._unheard.values()))
 
     def hears(self, role, message):
         self._heard[role], self._sealing[role] = message, None
+        self.planned_refill = None
 
-    def seals(self, role, tag_keys, header, key, tags):
+    def seals(self, role, tag_keys, ready, key, tags):
         rest, shares = spelled(key), {}
         for pool in POOLS:
-            shares[pool], rest = rest[: header.shares.of(pool)], rest[header.shares.of(pool) :]
+            shares[pool], rest = rest[: ready.shares.of(pool)], rest[ready.shares.of(pool) :]
         kappa = self._disks[role].kappa_read
-        self._sealing[role] = Sealing(spelled(tag_keys), kappa, shares, tags, header.round)
-        self._last_sealed[role] = self._sealing[role]
+        self._sealing[role] = Sealing(spelled(tag_keys), kappa, shares, tags, ready.round)
+
+    def is_given(self, role, check, data):
+        """A file of the users' own key has gone into a store."""
+        self._files[role][check] = spelled(Bits(data, 8 * len(data)))
 
     def wrote(self, role):
         """A transaction has become durable."""
         heard, sealing, before = self._heard[role], self._sealing[role], self._held[role]
         held = self._held[role] = self._disks[role].pools()
-        if role == "bob":
-            if sealing and heard.tag == sealing.tags[0]:
-                self._agree(sealing)
-        elif sealing:
-            self._in_doubt.append(sealing)
+        self._sealing[role], tried = None, None
+        if sealing:
+            self._last_sealed[role] = sealing
+            self._staged[role].append(sealing)
+            if role == "alice":
+                # From now on a greeting may carry it.
+                self._use("tags", sealing.tag_keys, 2, "a tag key")
+                self._her_tags.add(sealing.tags[0])
+        elif role == "bob":
+            tried = self._bob_wrote(heard)
         elif isinstance(heard, messages.Welcome):
-            self._in_doubt.clear()
-            self._confirmed_rounds = self.agreed_rounds
+            self._staged[role].clear()
+            self._confirmed_rounds, self._unheard = self.agreed_rounds, dict.fromkeys(POOLS, 0)
         elif isinstance(heard, messages.Commit):
             self._confirmed_rounds += 1
         elif self._starts_step_7_of_original(heard) and held["kappa"] != before["kappa"]:
             self._use_kappa(self._disks[role].kappa_read, self._original[heard.round])
-        self._sealing[role] = None
         for pool in POOLS:
             whole = self._agreed[pool]
-            if role == "alice":
-                whole += b"".join(each.shares[pool] for each in self._in_doubt)
+            if role == "alice" and self._unheard[pool]:
+                whole = whole[: -self._unheard[pool]]
+            whole += b"".join(each.shares[pool] for each in self._staged[role])
             require(whole.endswith(held[pool]), 4, f"{role}'s {pool} pool is not the agreed key")
             self._account(role, pool, len(whole) - len(held[pool]))
+        if sealing and role == "alice":
+            require(sealing.tag_keys not in held["tags"], 2, "a tag is ready, and its key unspent")
+        require(not tried or tried.tag_keys not in held["tags"], 2, "a forger has another try")
+
+    def _bob_wrote(self, heard):
+        """The round whose tag he found wrong, if any."""
+        staged, planned, self.planned_refill = self._staged["bob"], self.planned_refill, None
+        if isinstance(heard, messages.Tag) and staged and not staged[0].was_tried:
+            if heard.tag != staged[0].tags[0]:
+                staged[0].was_tried = True
+                return staged[0]
+            self._agree()
+        elif isinstance(heard, messages.Hello):
+            while staged and not staged[0].was_tried and staged[0].tags[0] in heard.tags:
+                self._agree()
+            staged.clear()
+            if planned:
+                self._refill(planned)
+        return None
+
+    def _refill(self, planned):
+        pieces = []
+        for check in planned.added:
+            file = self._files["bob"].pop(check, None)
+            is_shared = file and file == self._files["alice"].get(check)
+            require(is_shared, 4, "added key serves that only one party has")
+            # The first 128 bits have masked the check, which is public.
+            cut = 128 + (len(file) - 128) // 1024 * _TAG_KEYS
+            pieces += [("tags", file[128:cut]), ("kappa", file[cut:])]
+            require(file[-128:] not in self._held["bob"]["added"], 3, "added key is held twice")
+        for move in planned.moves:
+            bits = self._agreed[move.source][move.offset : move.offset + move.bits]
+            is_new = move.offset >= max(self._used[move.source], self.spent["alice"][move.source])
+            require(is_new, 3, "a refill takes key that has served")
+            self._used[move.source] = end = move.offset + move.bits
+            is_gone = len(self._held["bob"][move.source]) <= len(self._agreed[move.source]) - end
+            require(is_gone, 3, "a refill leaves its key in the pool")
+            self._asked[move.source] += move.bits
+            pieces.append((move.target, bits))
+        for pool, bits in pieces:
+            self._agreed[pool] += bits
+            self._unheard[pool] += len(bits)
+        self.refills.update(["refill"] * bool(planned.moves) + ["adoption"] * len(planned.added))
 
     def sends(self, role, message):
         match message:
@@ -115,6 +178,8 @@ class Oracle:
                 require(erased and mask not in self._held[role]["kappa"], 3, "a mask is unspent")
             case messages.Tag() | messages.Commit():
                 self._check_tag(role, message.tag)
+            case messages.Hello(tags=tags):
+                require(set(tags) <= self._her_tags, 2, "a greeting holds a new tag")
             case messages.Draw(orders=orders):
                 self._asked[role] += sum(order.size * len(order.key_ids) for order in orders)
             case messages.Abort(detail=detail):
@@ -136,15 +201,28 @@ class Oracle:
         require(key_id not in self._disks[slave].waiting(), 3, "a collected key is still stored")
 
     def stores_agree(self):
-        require(self._held["alice"] == self._held["bob"], 4, "the stores differ")
+        hers, his = self._held["alice"], self._held["bob"]
+        require(all(hers[pool] == his[pool] for pool in POOLS), 4, "the stores differ")
+        is_lossless = self.spent["alice"]["tags"] == _TAG_KEYS * self.agreed_rounds
+        require(is_lossless or self.was_tampered_with, 10, "a mere cut or crash cost tag keys")
 
-    def _agree(self, sealing):
-        hers = self._in_doubt.pop(0) if self._in_doubt else None
-        require(hers and hers.shares == sealing.shares, 4, "Bob committed key that Alice lacks")
+    def rests(self, role):
+        """A party has asked for more preshared key."""
+        held = self._held[role]
+        pool_bits = len(held["alice"]) + len(held["bob"])
+        lacks_kappa = len(held["kappa"]) + pool_bits < self._kappa_a_block
+        lacks_tags = len(held["tags"]) + pool_bits < _TAG_KEYS
+        require(lacks_tags or lacks_kappa, 10, f"{role} gives up with key in the pool")
+
+    def _agree(self):
+        sealing, hers = self._staged["bob"].pop(0), self._staged["alice"]
+        is_shared = hers and hers.pop(0).shares == sealing.shares
+        require(is_shared, 4, "Bob committed key that Alice lacks")
         self._use_kappa(sealing.kappa, self._passed[sealing.round])
         for pool in POOLS:
             self._agreed[pool] += sealing.shares[pool]
         self.agreed_rounds += 1
+        self._last_agreed = sealing
 
     def _use_kappa(self, kappa, blocks):
         require(len(kappa) == self._kappa_a_block * blocks, 1, "a dropped block took κ")
@@ -162,10 +240,10 @@ class Oracle:
         return self._used[pool]
 
     def _check_tag(self, role, tag):
-        sealing = self._last_sealed[role]
-        require(tag == sealing.tags[ROLES.index(role)], 2, "a tag of unknown origin")
+        sealing = self._last_sealed[role] if role == "alice" else self._last_agreed
+        require(sealing and tag == sealing.tags[ROLES.index(role)], 2, "a tag of unknown origin")
         if role == "alice":
-            end = self._use("tags", sealing.tag_keys, 2, "a tag key")
+            end = self._used["tags"]
         else:
             start = self._agreed["tags"].find(sealing.tag_keys, self._answered_to)
             require(start >= 0, 2, "a tag key has served before")
@@ -180,14 +258,9 @@ class Oracle:
         elif pool != "tags":
             require(spent <= self._asked[pool], 4, f"{role} lost key that nobody drew")
         elif spent > max(before, self.spent[OTHER[role]][pool]):
-            due = self._ends_step_10(self._heard[role]) and spent == before + _TAG_KEYS
+            last = messages.Ready if role == "alice" else messages.Tag
+            due = isinstance(self._heard[role], last) and spent == before + _TAG_KEYS
             require(due, 1, f"{role} spent tag keys before the end of step 10")
 
     def _starts_step_7_of_original(self, message):
         return isinstance(message, messages.SampleReply) and self._original.get(message.round)
-
-    def _ends_step_10(self, message):
-        if isinstance(message, messages.Passed):
-            return any(message.blocks)
-        last = isinstance(message, messages.Verified | messages.Tag)
-        return last or self._starts_step_7_of_original(message)

@@ -4,11 +4,29 @@ import random
 
 from qke.common.settings import PROTOCOLS
 from support.simulation.link import Link
-from support.simulation.miniature import Scenario
+from support.simulation.miniature import RESERVE_BITS, Scenario
 
 # A crash leaves what was already sent on its way. A cut loses it, and a mute tells nobody.
 CRASHES_AND_CUTS = ("crash alice", "crash bob", "cut link")
 FAULTS = (*CRASHES_AND_CUTS, "mute link", "crash channel", "tap channel")
+# Each with its weight. See `Hardships` for those that last.
+_WEIGHTS = dict(zip(FAULTS, (6, 6, 6, 2, 2, 2), strict=True)) | {
+    "besiege link": 2,
+    "fill alice": 1,
+    "fill bob": 1,
+    "forge tags": 2,
+    "add equal key": 1,
+    "add unequal key": 1,
+}
+ALL_FAULTS = tuple(_WEIGHTS)
+# The bits at the start, of the reserve, of κ and of the applications' pools.
+_STORES = [(RESERVE_BITS, 8192, 0)] * 6 + [
+    (600, 8192, 0),
+    (1024, 8192, 6000),
+    (0, 8192, 700),
+    (100, 8192, 0),
+    (0, 0, 9000),
+]
 
 
 def run(scenario, seed=0, faults=None):
@@ -38,17 +56,22 @@ def every_point_of_recovery(scenario, first, link):
 def random_schedule(seed):
     dice = random.Random(f"schedule {seed}")
     calibrates = dice.random() < 0.15
+    protocol, (reserve_bits, kappa_bits, pool_bits) = PROTOCOLS[seed % 3], dice.choice(_STORES)
     scenario = Scenario(
-        PROTOCOLS[seed % 3],
+        protocol,
         rounds=dice.choice((1, 1, 1, 2, 3, 4)),
         window=dice.choice((2, 3, 8)),
         draws=dice.randint(1, 2),
         calibrates=calibrates,
         loss=0.25 * calibrates,
+        mu=dice.choice((20, 20, 20, 0)),
+        reserve_bits=reserve_bits,
+        kappa_bits=8192 if protocol == "original" else kappa_bits,
+        pool_bits=pool_bits,
     )
     faults, point = {}, dice.randrange(5 + 25 * scenario.rounds)
     for _ in range(dice.randint(1, 3)):
-        faults[point] = tuple(dice.choices(FAULTS, (3, 3, 3, 1, 1, 1), k=dice.choice((1, 1, 2))))
+        faults[point] = tuple(dice.choices(ALL_FAULTS, _WEIGHTS.values(), k=dice.choice((1, 1, 2))))
         # Often so soon that it strikes the recovery from the one before.
         point += dice.randint(1, dice.choice((8, 8, 30)))
     return run(scenario, seed, faults)

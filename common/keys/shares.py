@@ -1,4 +1,4 @@
-"""Where a round's new key goes. No I/O."""
+"""Where a round's new key goes: Bob decides, as he stages it. No I/O."""
 
 from dataclasses import dataclass
 
@@ -30,7 +30,7 @@ def share_out(key_bits: int, kappa_bits: int, state: StoreState, goal: KappaGoal
 
     kappa_level = level("kappa") - state.pledged_kappa()
     spare = key_bits - kappa_bits
-    tags = up_to(RESERVE_GOAL, level("tags"), spare)
+    tags = up_to(RESERVE_GOAL, level("tags") - state.pledged_tags() - TAG_KEY_BITS, spare)
     growth = up_to(goal.needed, kappa_level, spare - tags)
     growth += up_to(goal.wanted, kappa_level + growth, (spare - tags - growth) // 2)
     rest = spare - tags - growth

@@ -1,0 +1,32 @@
+"""The key store's tables: those of format 1, and the steps from each format to the next."""
+
+# When SQLite rebalances a table it can leave copies of rows behind, which secure_delete misses. It
+# moves only the part of a row that fits in one page, so a page of padding comes before any key.
+PAGE_BYTES = 2048
+
+FIRST_FORMAT = f"""
+PRAGMA page_size = {PAGE_BYTES};
+PRAGMA journal_mode = WAL;
+PRAGMA user_version = 1;
+CREATE TABLE books (json BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE chunks (
+    pool TEXT NOT NULL, start INTEGER NOT NULL, length INTEGER NOT NULL,
+    round INTEGER NOT NULL, protocol TEXT NOT NULL, epsilon REAL,
+    crc INTEGER NOT NULL, padding BLOB NOT NULL, bits BLOB NOT NULL, PRIMARY KEY (pool, start));
+CREATE TABLE waiting (
+    key_id BLOB PRIMARY KEY, master TEXT NOT NULL, slave TEXT NOT NULL,
+    expires REAL NOT NULL, crc INTEGER NOT NULL, padding BLOB NOT NULL, bits BLOB NOT NULL);
+CREATE INDEX waiting_by_expiry ON waiting (expires);
+CREATE TABLE marks (mark INTEGER PRIMARY KEY);
+INSERT INTO books VALUES (x'', 0);
+"""
+
+# The statements that lead to format 2, to format 3, and so on. All that a store lacks run in one
+# transaction. A new field of the state needs none: its default stands for what older stores mean.
+MIGRATIONS: list[tuple[str, ...]] = [
+    (
+        "CREATE TABLE excerpts (length INTEGER NOT NULL, stride INTEGER NOT NULL, "
+        "crc INTEGER NOT NULL, words BLOB NOT NULL)",
+    ),
+]
+FORMAT_VERSION = 1 + len(MIGRATIONS)
