@@ -3,13 +3,11 @@
 from copy import deepcopy
 
 from qke.alice.commit import seal_and_commit
-from qke.alice.planning.finite_sizing import best_sample, expectations
+from qke.alice.planning.finite_sizing import choose_shares, expectations
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Pulses
 from qke.common.bits import BitArray, Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
-from qke.common.limits import SHARE_STEPS
 from qke.common.protocol import checks, finite_round
 from qke.common.protocol.messages import (
     BasisSample,
@@ -39,7 +37,7 @@ def finite_key(
     sifted = finite_round.begin(round, terms, sifted)
 
     # Step 6, parameter estimation: the sample's errors set the length of the key.
-    seed, shares = round.randomness.token(), _test_shares(sifted, errors, terms.epsilon)
+    seed, shares = round.randomness.token(), choose_shares(sifted, errors, terms.epsilon)
     division = finite_round.divide(sifted, seed, shares)
     sample = division.sample
     round.send(BasisSample(round=round.number, seed=seed, shares=shares, bits=sample.bits.data))
@@ -76,14 +74,6 @@ def finite_key(
     key = toeplitz_hash(packed, extractor_seed, key_bits)
     yield from round.expect(Verified)
     yield from seal_and_commit(round, 0, lambda _: key)
-
-
-def _test_shares(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[int]:
-    in_x = sifted.bases.count() if sifted.bases else None
-    counts = [len(sifted)] if in_x is None else [len(sifted) - in_x, in_x]
-    pulses = Pulses.seen_in(sifted.intensities) if sifted.intensities else None
-    plan = best_sample(counts, errors, pulses, epsilon)
-    return [round(share * SHARE_STEPS) for share in plan.shares]
 
 
 def _reconcile(round: Round, plan: LeakPlan, bits: BitArray) -> Steps[None]:

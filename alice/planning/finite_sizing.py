@@ -4,14 +4,19 @@ import math
 from dataclasses import replace
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Draft, Outlook, Pulses, Sizing
+from qke.alice.planning.sizing import Draft, Outlook, Sizing
 from qke.common.codes.assisted import Code
 from qke.common.codes.long_design import load_design
 from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.limits import SHARE_STEPS
+from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import FiniteTerms
 from qke.common.security.decoy_plan import plan_pulse_sample
-from qke.common.security.finite_plan import Expectation, SamplePlan, plan_sample, smallest_round
+from qke.common.security.finite_plan import Expectation, plan_sample, smallest_round
 from qke.common.settings import AliceRules
+
+# The entropy in a Z bit from laser pulses, roughly.
+_USUAL_SECRET_RATE = 0.45
 
 
 class FiniteSizing(Sizing):
@@ -48,16 +53,22 @@ class FiniteSizing(Sizing):
     def _key_bits(self, room: int, outlook: Outlook) -> int:
         share = outlook.z_share
         counts = [room] if share is None else [share * room, (1 - share) * room]
-        return best_sample(counts, outlook.errors, outlook.pulses, self.rules.epsilon).key_bits
+        parts, epsilon = expectations(counts, outlook.errors), self.rules.epsilon
+        if pulses := outlook.pulses:
+            return plan_pulse_sample(parts, pulses.decoys, pulses.gains, epsilon).key_bits
+        return plan_sample(parts, epsilon).key_bits
 
 
-def best_sample(
-    counts: list[float] | list[int], errors: ErrorHistory, pulses: Pulses | None, epsilon: float
-) -> SamplePlan:
-    parts = expectations(counts, errors)
-    if pulses:
-        return plan_pulse_sample(parts, pulses.decoys, pulses.gains, epsilon)
-    return plan_sample(parts, epsilon)
+def choose_shares(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[int]:
+    """How much of each basis to test, now that their counts are known."""
+    in_x = sifted.bases.count() if sifted.bases else None
+    parts = expectations([len(sifted)] if in_x is None else [len(sifted) - in_x, in_x], errors)
+    if sifted.intensities:
+        # The decoy bound needs a sample that is chosen without regard to the intensities.
+        plan = plan_sample(parts, epsilon, _USUAL_SECRET_RATE)
+    else:
+        plan = plan_sample(parts, epsilon)
+    return [round(share * SHARE_STEPS) for share in plan.shares]
 
 
 def expectations(counts: list[float] | list[int], errors: ErrorHistory) -> list[Expectation]:

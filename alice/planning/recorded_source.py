@@ -54,13 +54,15 @@ class RecordedSource(Source):
 
     def outlook(self) -> Outlook:
         levels = self.reader.intensities
-        pulses = Pulses.seen_in(levels) if levels else None
+        pulses = Pulses(levels.settings, levels.settings.gains(levels.counts())) if levels else None
         return Outlook(self.errors, self.reader.z_share, pulses)
 
     def rooms(self, wanted: int) -> list[int]:
-        # Rounds of one size, so that the last is not too short to use. Where those are too short
-        # for key, full ones may still give some.
-        return [self._left // max(1, math.ceil(self._left / wanted)), min(self._left, wanted)]
+        # Rounds of one size, so that the last is not too short to use.
+        even = self._left // max(1, math.ceil(self._left / wanted))
+        # Where those are too short, full ones may give key. But the intensities, which the decoy
+        # bound takes as random, must have no say in which bits a round gets.
+        return [even] if self.reader.intensities else [even, min(self._left, wanted)]
 
     def take(self, draft: Draft, randomness: Randomness) -> Stretch:
         return self._stretch(draft.sifted_bits)

@@ -8,7 +8,6 @@ from qke.common.codes.assisted import Code
 from qke.common.errors import InputError
 from qke.common.keys.shares import NO_KAPPA, KappaGoal
 from qke.common.keys.state import StoreState
-from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.terms import Terms
 from qke.common.security.decoy import Decoys
 from qke.common.settings import AliceRules
@@ -18,10 +17,6 @@ from qke.common.settings import AliceRules
 class Pulses:
     decoys: Decoys
     gains: list[float]  # in proportion to the chance of a click at each intensity
-
-    @classmethod
-    def seen_in(cls, sifted: Intensities) -> "Pulses":
-        return cls(sifted.settings, sifted.settings.gains(sifted.counts()))
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,13 @@ class Usage:
                 "has fed this pool before, in whole or in part, perhaps under another name, in "
                 "another form or as the other party's file; use a new recording"
             )
+        if any(
+            len(np.unique(each.fingerprints)) < len(each.fingerprints) for each in self._strings
+        ):
+            return (
+                "holds the same stretch of bits twice, so what is public of one copy would be "
+                "key in the other; use each run once, from a source that never repeats"
+            )
         if self._skipped_bits > max(self._length - self.public_bits, _NEGLIGIBLE_BITS):
             return (
                 "holds, behind other bits, a recording whose start an earlier try made "

@@ -54,7 +54,7 @@ class OtherBitOrder(SiftedBits):
 
 
 def recording_fingerprints(bits: SiftedBits, secret: bytes) -> tuple[Integers, Integers]:
-    """Ascending positions and their fingerprints. A repeat is given at its first position."""
+    """Ascending positions and their fingerprints."""
     return _fingerprints(bits, secret, inverted=False)
 
 
@@ -138,9 +138,7 @@ def _fingerprints(bits: SiftedBits, secret: bytes, inverted: bool) -> tuple[Inte
         anchors, windows = anchors[varied], windows[varied]
         position_parts.append(start + anchors)
         fingerprint_parts.append(encrypt(windows, secret, b"qke recording marks"))
-    positions, fingerprints = np.concatenate(position_parts), np.concatenate(fingerprint_parts)
-    first_times = np.sort(np.unique(fingerprints, return_index=True)[1])
-    return positions[first_times], fingerprints[first_times]
+    return np.concatenate(position_parts), np.concatenate(fingerprint_parts)
 
 
 def _windows(words: Words, starts: Integers) -> Words:

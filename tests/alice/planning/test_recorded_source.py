@@ -115,7 +115,7 @@ def test_a_recording_too_noisy_for_one_protocol_is_left_for_the_other():
 @both_protocols
 def test_key_is_made_again_after_a_bad_stretch(protocol):
     hers, his = sifted_pair(1_700_000)
-    his[150_000:1_100_000] = his[:950_000]
+    his[150_000:1_100_000] = sifted_pair(950_000, seed=2)[1]
     code = "pg1-2-5" if protocol == "improved" else "auto"
     outcome = RecordedLink(protocol=protocol, code=code, round_bits=60_000).run(hers, his)
     assert outcome["abort_reasons"]["too_many_errors"] > 1

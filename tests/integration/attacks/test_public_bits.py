@@ -81,3 +81,8 @@ def test_a_failed_run_reports_what_it_disclosed():
     outcome = RecordedLink().run(HERS, 1 - HIS)
     assert outcome["calibration_bits"] > 10_000
     assert outcome["calibration_bits"] + outcome["leftover_bits"] == len(HERS)
+
+
+def test_a_file_that_holds_its_calibration_again_is_refused():
+    hers, his = (np.concatenate((bits[:600_000], bits[:20_000])) for bits in (HERS, HIS))
+    assert "the same stretch of bits twice" in RecordedLink(protocol="finite-key").fail(hers, his)

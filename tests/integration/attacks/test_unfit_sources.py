@@ -66,7 +66,10 @@ def seen_more_in_z():
     ("pair", "complaint"),
     [
         (with_bits(RANDOM < 0.6), "60.* ones among its bits in Z"),
-        (with_bits(np.resize(HERS.bits[:4099], ROWS)), "bits that follow from those 4,099 rows"),
+        (
+            with_bits(np.resize(HERS.bits[:4099], ROWS)),
+            "bits that follow from those 4,099 rows|same stretch",
+        ),
         (
             (replace(HERS, bases=np.sort(HERS.bases)), HIS),
             "a.csv has bases that follow from those 1 row ",
