@@ -3,9 +3,9 @@
     python scripts/design_long_codes.py profiles     search the degree profiles, then calibrate
     python scripts/design_long_codes.py calibration  only measure how much syndrome blocks need
 
-Every draw is seeded, and cost is counted in edge updates, not in seconds. A CPU without fused
-multiply-add rounds differently, and may end on other profiles of the same quality. Parties need
-equal profiles, so raise VERSION whenever they, or the construction, change.
+Every draw is seeded, and cost is counted in edge updates, not in seconds. Both stages are noisy:
+any change to the decoder leads to other figures of the same quality. Parties need equal profiles,
+so raise VERSION whenever they, or the construction, change.
 """
 
 import argparse

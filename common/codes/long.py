@@ -79,12 +79,15 @@ class LongCode:
         shape = self.shape
         if len(bits) > shape.block_bits or not 0 <= first_row <= last_row <= shape.rows:
             raise ValueError("the bits or the rows lie outside the code")
-        block = np.zeros((shape.columns, shape.lifting), np.uint8)
-        block.reshape(-1)[: len(bits)] = bits
+        # Each column twice, so that any rotation of it is contiguous.
+        doubled = np.empty((shape.columns, 2, shape.lifting), np.uint8)
+        whole, rest = divmod(len(bits), shape.lifting)
+        doubled[:whole] = bits[: len(bits) - rest].reshape(whole, 1, shape.lifting)
+        doubled[whole:] = 0
+        doubled[whole : whole + 1, :, :rest] = bits[len(bits) - rest :]
         checks = np.zeros((last_row - first_row, shape.lifting), np.uint8)
         starts = np.concatenate((self.row_starts[:-1], self.row_cuts))[first_row:]
         stops = np.tile(self.row_starts[1:], 2)[first_row:]
-        doubled = np.hstack((block, block))
         _add_checks(doubled, starts, stops, self.edge_columns, self.edge_shifts, checks)
         return checks.reshape(-1)
 
@@ -98,12 +101,13 @@ def _add_checks(
     shifts: Indices,
     checks: BitArray,
 ) -> None:
-    width, lifting = doubled.shape[1], checks.shape[1]
+    lifting = checks.shape[1]
     for row in range(len(checks)):
         for lane in range(0, lifting, _LANES):
             total = load(checks, row * lifting + lane, _LANES)
-            for edge in range(starts[row], stops[row]):
-                total = total ^ load(doubled, columns[edge] * width + shifts[edge] + lane, _LANES)
+            for edge in range(np.uint64(starts[row]), np.uint64(stops[row])):
+                place = columns[edge] * 2 * lifting + shifts[edge] + lane
+                total = total ^ load(doubled, place, _LANES)
             store(checks, row * lifting + lane, total)
 
 

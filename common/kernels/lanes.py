@@ -49,6 +49,11 @@ def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
+def each(layout: Any, value: int) -> Any:
+    """The constant vector with `value` in every lane."""
+    return layout([value] * layout.count)
+
+
 def _suffix(layout: Any) -> str:
     return f"v{layout.count}i{layout.element.width}"
 
@@ -193,12 +198,22 @@ def signed(_typing: Any, value: Any, sign: Any) -> Any:
         layout = values.type
         if _suffix(layout) == "v32i8" and cpu_has("avx2"):
             # psignb also clears a lane whose sign is 0.
-            nonzero = builder.or_(signs, layout([1] * layout.count))
+            nonzero = builder.or_(signs, each(layout, 1))
             return call_llvm(builder, "llvm.x86.avx2.psign.b", layout, [values, nonzero])
-        flip = builder.ashr(signs, layout([layout.element.width - 1] * layout.count))
-        return builder.sub(builder.xor(values, flip), flip)
+        negative = builder.icmp_signed("<", signs, layout(None))
+        return builder.select(negative, builder.neg(values), values)
 
     return value(value, sign), emit
+
+
+@operation
+def count_negative(_typing: Any, vector: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        negative = builder.icmp_signed("<", arguments[0], arguments[0].type(None))
+        count = builder.ctpop(builder.bitcast(negative, ir.IntType(vector.count)))
+        return builder.zext(builder.trunc(count, ir.IntType(8)), ir.IntType(64))
+
+    return types.int64(vector), emit
 
 
 def _comparison(symbol: str) -> Operation:

@@ -10,14 +10,15 @@ from qke.common.kernels.lanes import load, store
 from qke.common.kernels.lookup import look_up
 
 
-@pytest.mark.parametrize("hidden", [(), ("avx2",), ("avx2", "ssse3")])
+@pytest.mark.parametrize("hidden", range(4))
 def test_every_byte_on_each_path_that_this_cpu_can_run(hidden, monkeypatch):
+    hidden = ("avx512bw", "avx2", "ssse3")[:hidden]
     monkeypatch.setattr(lookup, "cpu_has", lambda name: name not in hidden and cpu_has(name))
 
     @numba.njit
     def look_up_all(entries, values, found):
-        for at in range(0, 256, 32):
-            table, vector = load(entries, 0, 16), load(values, at, 32)
+        for at in range(0, 256, 64):
+            table, vector = load(entries, 0, 16), load(values, at, 64)
             store(found, at, look_up(table, vector, 0))
             store(found, at + 256, look_up(table, vector, 1))
             store(found, at + 512, look_up(table, vector, 2))
