@@ -12,3 +12,7 @@ RECORDED = "The recorded bits and bases were random, and unknown to Eve until Bo
 UNKNOWN_BASES = "The bases behind the sifted bits were Z and X half the time each, at both parties."
 SIFTED_EARLIER = "The earlier sifting kept every row of equal bases, over an authenticated line."
 NO_ERRORS = "The two recordings, which show no error, are not copies of one."
+FIRST_RELEASE = (
+    "Key that version 0.1 made came from fresh qubits in equal bases, and met no relay that held "
+    "certificates."
+)

@@ -84,7 +84,7 @@ def test_too_few_sifted_bits_abort_at_step_5(tmp_path):
 
     async def darken_the_channel(message):
         if message["type"] == "calibrated":
-            await link.set_conditions(loss=0.5)
+            await link.set_conditions(loss=1.0)
 
     assert_aborted(link.run(1, darken_the_channel), "too_few_sifted", ("bob", "kept"))
 

@@ -80,7 +80,7 @@ def test_a_stretch_that_was_passed_over_and_then_disclosed_is_used_up():
 
 def test_bits_that_a_failed_try_made_public_never_become_key():
     link = RecordedLink(protocol="finite-key")
-    public = link.run(HERS, 1 - HIS)["sample_bits"]
+    public = link.run(HERS, 1 - HIS)["calibration_bits"]
     joined = [np.concatenate(each) for each in zip(FRESH, (HERS, HIS), strict=True)]
     assert "an earlier try made public" in link.fail(*joined)
     mended = link.run(HERS[:50_000], HIS[:50_000])
