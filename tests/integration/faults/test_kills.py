@@ -13,10 +13,10 @@ import pytest
 from qke.common.bits import Bits
 from qke.common.files.matrices.library import load_code
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.limits import WINDOW
 from qke.common.randomness import Randomness
 from support.consumer import Consumer, has_repeat, pools
-from support.services import PATIENCE, Services, wait_until
+from support.forking import ForkedServices
+from support.services import PATIENCE, wait_until
 
 CODE = "EG1(2,4)"
 PARTIES = ("alice", "bob")
@@ -37,6 +37,9 @@ class Run:
                 link.kill(victim)
                 link.start(victim)
                 self.kills[victim] += 1
+                if kill % 25 == 24:
+                    void = link.status("alice")["totals"]["rounds_void"]
+                    print(f"{kill + 1} kills, {void} void rounds", flush=True)
             self._await_progress()
         for role in link.processes:
             self.shown += [link.monitor(role, "metrics"), json.dumps(link.monitor(role, "state"))]
@@ -64,7 +67,9 @@ class Run:
 @pytest.fixture(scope="module")
 def run(request, tmp_path_factory):
     settings = {"code": CODE, "qber": 0.01, "round_bits": 20_000, "pool_capacity_bits": 1 << 30}
-    with Services(tmp_path_factory.mktemp("kills"), 20_000, log_format="json", **settings) as link:
+    with ForkedServices(
+        tmp_path_factory.mktemp("kills"), 20_000, log_format="json", **settings
+    ) as link:
         return Run(link, request.config.getoption("kills"))
 
 
@@ -104,7 +109,7 @@ def test_kills_lose_no_more_than_was_under_way(run):
     lost_tags = totals["auth_bits_spent"] - TAG_KEY_BITS * committed
     lost_draws = totals["drawn_bits"] - 256 * len(run.consumer.collected)
     stops = run.kills["alice"] + run.kills["bob"] + 1
-    assert 0 <= lost_tags <= stops * WINDOW * TAG_KEY_BITS
+    assert lost_tags == totals["rounds_void"] == 0
     assert 0 <= lost_draws <= stops * 2 * 2 * 256
 
     broken = Counter(
@@ -117,8 +122,8 @@ def test_kills_lose_no_more_than_was_under_way(run):
     print(
         f"\n{run.kills.total()} kills {dict(run.kills)} broke these rounds: {dict(broken)}. "
         f"{committed:,} rounds made {totals['key_bits']:,} bits, and applications drew "
-        f"{totals['drawn_bits']:,}. Lost: {lost_draws:,} bits of drawn key, {lost_tags:,} bits of "
-        "tag keys, no κ and none from the pools."
+        f"{totals['drawn_bits']:,}. Lost: {lost_draws:,} bits of drawn key, no tag keys, "
+        "no κ and none from the pools."
     )
 
 

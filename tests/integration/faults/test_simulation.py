@@ -15,7 +15,8 @@ from support.simulation import link as link_module
 from support.simulation.miniature import Scenario
 from support.simulation.oracle import Violation
 from support.simulation.schedules import (
-    FAULTS,
+    ALL_FAULTS,
+    CRASHES_AND_CUTS,
     every_point,
     every_point_of_recovery,
     random_schedule,
@@ -33,9 +34,16 @@ def test_random_schedules(request, half):
         seen += link.counts + Counter(points=len(link.points), rounds=link.oracle.agreed_rounds)
         for report in link.reports["alice"]:
             seen.update((report.outcome, report.reason))
+        seen += link.oracle.refills + Counter(subject for subject, _line in link.notices)
+        seen.update((link.scenario.source, f"Z {link.scenario.z_basis}"))
+        if seed % 500 == 499:
+            print(f"schedules up to seed {seed:,} have passed", flush=True)
     print(f"{schedules:,} schedules: {dict(seen)}")
     # A simulation that never got into trouble would prove nothing.
-    for event in (*FAULTS, "in_doubt", "timeout", "channel_lost", "too_many_errors"):
+    endings = ("in_doubt", "timeout", "channel_lost", "too_many_errors", "authentication")
+    lasting = ("cuts at chosen messages", "writes to a full disk")
+    upkeep = ("refill", "adoption", "preshared key", "added key")
+    for event in (*ALL_FAULTS, *endings, *lasting, *upkeep, "decoy", "Z 0.7"):
         assert seen[event] > schedules / 100, event
     assert min(seen["drawn by alice"], seen["drawn by bob"]) > schedules / 2
 
@@ -65,6 +73,35 @@ def test_a_fault_at_every_point_and_another_during_recovery(protocol):
     assert len(recoveries) > 3
     for faults, link in recoveries.values():
         assert sum(1 for _ in every_point_of_recovery(scenario, faults, link)) >= 3 * 6
+
+
+@pytest.mark.parametrize("protocol", ["improved", "finite-key"])
+@pytest.mark.parametrize(
+    "hardship",
+    [
+        "besiege link 12 tag",
+        "besiege link 24 tag commit hello welcome",
+        "fill bob 12 tag hello",
+        "fill alice 12 commit welcome",
+    ],
+)
+def test_a_hardship_that_outlasts_the_reserve_costs_none_of_it(protocol, hardship):
+    scenario = Scenario(protocol, rounds=1, draws=0, reserve_bits=2 * TAG_KEY_BITS)
+    link = run(scenario, faults={0: (hardship,)})
+    assert link.counts["connections"] > 12
+    assert link.oracle.spent["alice"]["tags"] == TAG_KEY_BITS * link.oracle.agreed_rounds
+    assert not link.oracle.refills
+
+
+@pytest.mark.parametrize(
+    "stock", [{"pool_bits": 3000, "kappa_bits": 0}, {}], ids=["refill", "added key"]
+)
+def test_a_fault_at_every_point_of_a_revival(stock):
+    scenario = Scenario("improved", rounds=1, draws=0, reserve_bits=0, **stock)
+    first_round = run(scenario).points.index("bob hears proposal")
+    for point in range(first_round):
+        for fault in CRASHES_AND_CUTS:
+            assert run(scenario, faults={point: (fault,)}).oracle.refills
 
 
 # Planted bugs. Most do no harm until a fault strikes.

@@ -12,7 +12,6 @@ from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.keys.preshared import add_key
@@ -76,13 +75,13 @@ class Link:
         self.notices = []
         self.states_at_greeting = []
         self.counts = Counter()
-        self._scenario = scenario
+        self.scenario = scenario
         self._faults = dict(faults or {})
         self._tamper = tamper or (lambda frame, _receiver: [frame])
         self._dice = random.Random(seed)
         self._hardships = Hardships(self._dice)
         self._randomness = Randomness(self._dice.randbytes(32))
-        self._simulator = ChannelSimulator(Fibre(loss=scenario.loss), self._randomness)
+        self._simulator = ChannelSimulator(scenario.fibre(), self._randomness)
         self._outcomes = deque()
         self._now = 0.0
         self._running = None
@@ -175,7 +174,7 @@ class Link:
             for inbox in connection.inbox.values():
                 inbox.clear()
         elif kind == "tap":
-            self._simulator.fibre = Fibre(loss=self._scenario.loss, eve=1.0)
+            self._simulator.fibre = self.scenario.fibre(eve=1.0)
         elif victim == "channel":
             self._simulator = ChannelSimulator(self._simulator.fibre, self._randomness)
             self._outcomes.clear()
@@ -221,7 +220,7 @@ class Link:
         if session := party.session:
             if not party.connection.inbox[party.role]:
                 session.check_deadlines()
-            wanted = min(self._goal - self.oracle.agreed_rounds, self._scenario.window)
+            wanted = min(self._goal - self.oracle.agreed_rounds, self.scenario.window)
             session.advance(party.channel_is_up and len(session.rounds) < wanted)
             self.counts["in flight"] = max(self.counts["in flight"], len(session.rounds))
             # A websocket's keepalive notices a dead connection that no round is waiting on.
@@ -230,10 +229,10 @@ class Link:
 
     def _start(self, party):
         party.disk.reopen()
-        rules = self._scenario.rules
+        rules = self.scenario.rules
         is_alice = party is self._alice
         party.plans = Planner(rules, party.disk.state) if is_alice else Policy(rules, self._code)
-        if is_alice and not self._scenario.calibrates:
+        if is_alice and not self.scenario.calibrates:
             party.plans.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
 
     def _connect(self):
@@ -276,7 +275,7 @@ class Link:
                     self.oracle.stores_agree()
             case Notice(message, subject):
                 self.oracle.says(message)
-                self.notices.append((party.role, message))
+                self.notices.append((subject, message))
                 if subject == "preshared key":
                     self.oracle.rests(party.role)
                     if not (self._alice.files or self._bob.files):
@@ -316,7 +315,7 @@ class Link:
         if party.to_channel:
             answers = self._simulator.receive(wire.decode(party.to_channel.popleft()).message)
             if answers and self._simulator.fibre.eve:
-                self._simulator.fibre = Fibre(loss=self._scenario.loss)
+                self._simulator.fibre = self.scenario.fibre()
             if self._bob.channel_is_up:
                 self._outcomes.extend(map(wire.encode, answers))
 

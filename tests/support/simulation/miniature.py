@@ -9,16 +9,18 @@ import numpy as np
 
 from qke.alice import commit as alice
 from qke.alice import finite_key
-from qke.alice.planning import finite_sizing, sizing
+from qke.alice.planning import finite_sizing, pulse_source, sizing
 from qke.bob import commit as bob
 from qke.channel import simulator
+from qke.channel.fibre import Fibre
 from qke.common.bits import Bits
 from qke.common.keys import commit, refill, shares
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import APPLICATION_POOLS, Origin
-from qke.common.protocol import authentication, extraction, wire
+from qke.common.protocol import authentication, extraction, finite_round, wire
 from qke.common.randomness import Randomness
 from qke.common.security import finite_plan, leak_plan, parameter_estimation
+from qke.common.security.decoy import SinglePhotons
 from qke.common.settings import AliceRules
 
 SAMPLE_BITS = 2048
@@ -37,6 +39,9 @@ class Scenario:
     calibrates: bool = False  # or Alice starts as if a round had gone well, which is quicker
     loss: float = 0.0  # 0 or 0.25
     mu: int = 20
+    # For `finite-key`. Pulses need a calibration.
+    z_basis: float = 0.5
+    source: str = "qubit"
     # What the stores hold at the start.
     reserve_bits: int = RESERVE_BITS
     kappa_bits: int = 8192
@@ -46,15 +51,20 @@ class Scenario:
     def rules(self):
         is_finite = self.protocol == "finite-key"
         return AliceRules(
-            z_basis=0.5 if is_finite else None,
+            z_basis=self.z_basis if is_finite else None,
+            source=self.source,
             protocol=self.protocol,
             code="auto" if is_finite else "EG1(2,4)",
-            round_bits=5500 if is_finite else 16 * 255,
+            round_bits=(5500 if self.z_basis == 0.5 else 7000) if is_finite else 16 * 255,
             epsilon=0.01,
             mu=self.mu,
             round_timeout=5,
             round_interval=1e-6,  # one round for each call of `advance`
         )
+
+    def fibre(self, eve=0.0):
+        # Only pulses meet the error rate and the detectors here: see `_transmit`.
+        return Fibre(qber=1 / 64, loss=self.loss, eve=eve, efficiency=1.0)
 
 
 @functools.cache
@@ -92,8 +102,19 @@ def _plan(columns):
 _SAMPLE = finite_plan.SamplePlan((0.25, 0.25), 0, 0.0, 0, 2000)
 
 
-def _fixed_sample(parts, _epsilon):
-    return replace(_SAMPLE, key_bits=0) if parts[0].qber > 0.1 else _SAMPLE
+def _fixed_sample(parts, _epsilon, secret_rate=None):
+    sample = replace(_SAMPLE, shares=(0.25, 1.0)) if secret_rate else _SAMPLE
+    return replace(sample, key_bits=0) if parts[0].qber > 0.1 else sample
+
+
+def _fixed_pulse_sample(parts, _decoys, _gains, epsilon):
+    return _fixed_sample(parts, epsilon, secret_rate=True)
+
+
+def _all_single(_decoys, key_detections, test_detections, test_errors, _tail):
+    """So few pulses would certify no single photon, so take each for one."""
+    tested, errors = sum(test_detections), sum(test_errors)
+    return SinglePhotons(sum(key_detections), tested, errors, min(0.5, 0.01 + errors / tested))
 
 
 @contextmanager
@@ -110,6 +131,9 @@ def small_rounds():
             (parameter_estimation, "_SMALLEST_SAMPLE", SAMPLE_BITS),
             (sizing.Sizing, "calibration_bits", SAMPLE_BITS),
             (finite_sizing, "plan_sample", _fixed_sample),
+            (finite_sizing, "plan_pulse_sample", _fixed_pulse_sample),
+            (pulse_source.PulseSource, "_choose_settings", lambda *_: None),
+            (finite_round, "single_photons", _all_single),
             (finite_key, "plan_leak", _lean_plan),
             (simulator, "transmit", _transmit),
             (extraction, "correct", correct_most),

@@ -19,6 +19,7 @@ _WEIGHTS = dict(zip(FAULTS, (6, 6, 6, 2, 2, 2), strict=True)) | {
     "add unequal key": 1,
 }
 ALL_FAULTS = tuple(_WEIGHTS)
+_SOURCES = [(0.5, "qubit"), (0.5, "qubit"), (0.7, "qubit"), (0.7, "decoy")]
 # The bits at the start, of the reserve, of κ and of the applications' pools.
 _STORES = [(RESERVE_BITS, 8192, 0)] * 6 + [
     (600, 8192, 0),
@@ -57,6 +58,8 @@ def random_schedule(seed):
     dice = random.Random(f"schedule {seed}")
     calibrates = dice.random() < 0.15
     protocol, (reserve_bits, kappa_bits, pool_bits) = PROTOCOLS[seed % 3], dice.choice(_STORES)
+    z_basis, source = dice.choice(_SOURCES) if protocol == "finite-key" else _SOURCES[0]
+    calibrates |= source == "decoy"
     scenario = Scenario(
         protocol,
         rounds=dice.choice((1, 1, 1, 2, 3, 4)),
@@ -64,7 +67,9 @@ def random_schedule(seed):
         draws=dice.randint(1, 2),
         calibrates=calibrates,
         loss=0.25 * calibrates,
-        mu=dice.choice((20, 20, 20, 0)),
+        mu=dice.choice((20, 20, 20, 0)) if protocol == "improved" else 20,
+        z_basis=z_basis,
+        source=source,
         reserve_bits=reserve_bits,
         kappa_bits=8192 if protocol == "original" else kappa_bits,
         pool_bits=pool_bits,
