@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from qke.cli.parser import build_parser
+from qke.cli.start_up import load_and_await_flags
 from qke.common.errors import QkeError
 from qke.common.posix import require_posix
+from qke.lab.launch import STANDBY, standing_by
 
 INTERRUPTED = 130
+_PARTIES = ("alice", "bob")
 
 
 def run(argv: Sequence[str] | None = None) -> int:
@@ -24,7 +27,9 @@ def run(argv: Sequence[str] | None = None) -> int:
         if not arguments.command:
             parser.error("name a command, such as demo")
         require_posix()
-        status: int = importlib.import_module(f"qke.cli.commands.{arguments.module}").run(arguments)
+        with standing_by(*_PARTIES if arguments.command == "demo" else ()):
+            command = importlib.import_module(f"qke.cli.commands.{arguments.module}")
+            status: int = command.run(arguments)
         sys.stdout.flush()
         return status
     except QkeError as error:
@@ -47,7 +52,10 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and little garbage: collecting as usual slows them by a quarter.
     gc.set_threshold(50_000)
-    status = run()
+    argv = sys.argv[1:]
+    if argv[1:] == [STANDBY] and argv[0] in _PARTIES:
+        argv = load_and_await_flags(argv[0])
+    status = run(argv)
     # Or the interpreter's last collections walk all of numba and scipy, only to exit.
     gc.freeze()
     sys.exit(status)

@@ -3,15 +3,15 @@
 import asyncio
 import contextlib
 import json
-import os
 import socket
-import sys
-from collections.abc import Callable, Mapping, Sequence
+import subprocess
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from qke.common.errors import QkeError
 from qke.common.service.setup import Ports
+from qke.lab.launch import launch
 
 Event = dict[str, Any]
 _STOP_SECONDS = 3
@@ -45,7 +45,7 @@ class LocalLink:
         self, folder: Path, flags: Mapping[str, Sequence[str]], on_event: Callable[[Event], object]
     ) -> None:
         """`folder` is from `create_link`. `flags` names the services to run."""
-        self.processes: dict[str, asyncio.subprocess.Process] = {}
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self._folder = folder
         self._flags = flags
         self._on_event = on_event
@@ -53,8 +53,10 @@ class LocalLink:
 
     async def __aenter__(self) -> "LocalLink":
         try:
-            for role in self._flags:
-                await self._start(role)
+            for role, flags in self._flags.items():
+                config = f"--config={self._folder / role / 'config.toml'}"
+                process = self.processes[role] = launch(role, [config, *flags])
+                self._readers[role] = asyncio.create_task(self._read(role, process))
         except BaseException:
             await self.__aexit__()
             raise
@@ -62,17 +64,17 @@ class LocalLink:
 
     async def __aexit__(self, *_error: object) -> None:
         for process in self.processes.values():
-            with contextlib.suppress(ProcessLookupError):
-                process.terminate()
+            process.terminate()
         try:
             if self._readers:
                 await asyncio.wait(self._readers.values(), timeout=_STOP_SECONDS)
         finally:
             for process in self.processes.values():
-                with contextlib.suppress(ProcessLookupError):
-                    process.kill()
+                process.kill()
         await asyncio.gather(*self._readers.values(), return_exceptions=True)
-        await asyncio.gather(*(process.wait() for process in self.processes.values()))
+        for process in self.processes.values():
+            with process:  # closes its pipes, and reaps it
+                pass
 
     async def finish(self) -> None:
         """Wait until Alice has done her rounds, or without her until all have ended.
@@ -85,36 +87,24 @@ class LocalLink:
             for reader in ended:
                 reader.result()
 
-    async def _start(self, role: str) -> None:
-        # -P keeps the user's own modules, in the current folder, from shadowing a library's.
-        command = [sys.executable, "-P", "-m", "qke", role, "--supervised", "--log-format", "json"]
-        environment = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith("QKE_") or name == "QKE_CACHE_DIR"
-        }
-        pipe = asyncio.subprocess.PIPE
-        process = self.processes[role] = await asyncio.create_subprocess_exec(
-            *command,
-            f"--config={self._folder / role / 'config.toml'}",
-            *self._flags[role],
-            stdin=pipe,
-            stdout=pipe,
-            stderr=pipe,
-            env=environment,
-            limit=_LONGEST_LINE,
-            start_new_session=True,  # Ctrl-C reaches this process alone, which stops them
-        )
-        self._readers[role] = asyncio.create_task(self._read(role, process))
-
-    async def _read(self, role: str, process: asyncio.subprocess.Process) -> None:
+    async def _read(self, role: str, process: subprocess.Popen[bytes]) -> None:
         async def read_log(lines: asyncio.StreamReader) -> None:
             async for line in lines:
                 if line.startswith(b"{") and line.endswith(b"\n"):
                     self._on_event(json.loads(line))
 
-        if process.stdout and process.stderr:
-            _, complaint = await asyncio.gather(read_log(process.stdout), process.stderr.read())
-            if status := await process.wait():
-                message = complaint.decode(errors="replace").strip().removeprefix("qke: ")
-                raise ServiceFailed(message or f"{role} ended with status {status}", status)
+        async with _reading(process.stdout) as log, _reading(process.stderr) as errors:
+            _, complaint = await asyncio.gather(read_log(log), errors.read())
+        if status := await asyncio.to_thread(process.wait):
+            message = complaint.decode(errors="replace").strip().removeprefix("qke: ")
+            raise ServiceFailed(message or f"{role} ended with status {status}", status)
+
+
+@contextlib.asynccontextmanager
+async def _reading(pipe: IO[bytes] | None) -> AsyncIterator[asyncio.StreamReader]:
+    reader = asyncio.StreamReader(_LONGEST_LINE)
+    transport, _ = await asyncio.get_running_loop().connect_read_pipe(
+        lambda: asyncio.StreamReaderProtocol(reader), pipe
+    )
+    with contextlib.closing(transport):
+        yield reader

@@ -6,6 +6,7 @@ from argparse import Namespace
 from functools import partial
 
 from qke.cli.choices import uses_pulses
+from qke.cli.start_up import defer_numpy_extras
 from qke.common.files.config import ConfigFile
 from qke.common.log import Log
 from qke.common.network.lifetime import run_service, stop_with_standard_input, survive_hangups
@@ -29,6 +30,7 @@ def run(arguments: Namespace) -> int:
 
             run_service(serve(config, log))
             return 0
+        defer_numpy_extras()
         from qke.cli.commands.party import run_party
 
         return run_party(role, config, log, arguments)

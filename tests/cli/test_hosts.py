@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 
+import psutil
 import pytest
 
 from qke.cli.main import run
@@ -67,3 +68,28 @@ def test_a_keys_flag_overrides_the_config_and_is_checked(tmp_path, capsys, monke
     config = Services(tmp_path).config("bob")
     assert run(["bob", f"--config={config}", "--key-lifetime=-1"]) == 2
     assert capsys.readouterr().err.startswith("qke: --key-lifetime: ")
+
+
+def loaded_by(program, given=""):
+    command = [sys.executable, "-P", "-c", f"import sys; {program}; print(*sys.modules)"]
+    return set(subprocess.check_output(command, input=given, text=True).split())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("role", "other"), [("alice", "bob"), ("bob", "alice")])
+def test_a_party_loads_nothing_that_its_role_never_uses(role, other):
+    program = f"from qke.cli.start_up import *; load_and_await_flags({role!r})"
+    loaded = loaded_by(program, given="[]\n")
+    assert f"qke.{role}.session" in loaded
+    unused = {f"qke.{other}", "aiohttp", "rich", "pyarrow", "scipy.io", "numpy.f2py.f2py2e"}
+    assert not unused & loaded
+
+
+def test_the_channel_loads_no_compiler():
+    assert not {"numba", "aiohttp", "scipy"} & loaded_by("import qke.channel.service")
+
+
+def test_a_demo_that_is_refused_leaves_no_party_standing_by(capsys):
+    before = set(psutil.Process().children())
+    assert run(["demo", "--web-port=1"]) == 2
+    assert set(psutil.Process().children()) <= before
