@@ -135,16 +135,17 @@ class Corrector(_Party):
                 attempt(block)
 
 
-def warm_up() -> None:
+def warm_up(decodes: bool = True) -> None:
     """Compile the kernels of reconciliation and hashing, so that no round waits for them."""
     plan = plan_leak(1500, 0.01, 10**6, 1000)
     zeros = np.zeros(plan.n, np.uint8)
     Discloser(plan, zeros).first()
-    # With every bit known, odd checks cannot be met, so the second attempt resumes the first.
-    decoder = BlockDecoder(long_code(plan.shape), 0, 0.01)
-    decoder.add_syndrome(np.ones(plan.first_rows * plan.shape.lifting, np.uint8))
-    decoder.decode()
-    decoder.decode()
+    if decodes:
+        # With every bit known, odd checks cannot be met, so the second attempt resumes the first.
+        decoder = BlockDecoder(long_code(plan.shape), 0, 0.01)
+        decoder.add_syndrome(np.ones(plan.first_rows * plan.shape.lifting, np.uint8))
+        decoder.decode()
+        decoder.decode()
     # Short and long hashes take different paths.
     for length in (1, 1 << 13):
         toeplitz_hash(Bits.pack(zeros[:1]), Bits.pack(np.zeros(length, np.uint8)), length)

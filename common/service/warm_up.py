@@ -19,7 +19,7 @@ def warm_up(protocol: str, decodes: bool) -> None:
     ones = Bits.pack(np.ones(2048, np.uint8))
     sampling.shuffle(select(ones, ones), bytes(32))
     if protocol == "finite-key":
-        return reconciliation.warm_up()
+        return reconciliation.warm_up(decodes)
     code = load_code("PG1(2,2)")
     blocks = Matrix.identity(code.n).T
     syndromes = extraction.syndromes(code, blocks)
