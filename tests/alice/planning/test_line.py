@@ -12,7 +12,8 @@ def line_of(bytes_a_second):
         Traffic("bases", "alice", "bob", 250_000, "5"),
     ]
     line.learn(RoundReport(1, "calibrated", sifted_bits=10**6, messages=frames))
-    line.throughput.observe("out", 10 * bytes_a_second, 10)
+    for _ in range(2):
+        line.throughput.observe("out", 10 * bytes_a_second, 10)
     return line
 
 

@@ -53,9 +53,10 @@ def test_a_long_frame_is_no_silence_and_both_ends_measure_it():
     async def scenario():
         async with ends(slow()) as (client, server):
             await (await client.ping())
-            await client.send(FRAME)
-            assert await server.recv() == FRAME
-            await (await client.ping())
+            for _ in range(2):
+                await client.send(FRAME)
+                assert await server.recv() == FRAME
+                await (await client.ping())
             for end in (client, server):
                 assert end.seconds_since_congestion() < math.inf
                 assert end.throughput.bytes_a_second < 2.5 * RATE
