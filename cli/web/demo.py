@@ -3,36 +3,54 @@
 from argparse import Namespace
 from pathlib import Path
 
+from qke.cli.choices import flag
 from qke.cli.commands.init import rules_of
 from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
+from qke.cli.web.source import SourceSwitch
 from qke.cli.web.watch import Watch
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.network.certificates import SERVICES
 from qke.common.network.lifetime import first_to_end, run_service
 from qke.common.service.setup import Blueprint, Ports, create_link
-from qke.common.settings import Address
+from qke.common.settings import Address, AliceRules
 from qke.lab.link import LocalLink, free_ports
 
 _LOOPBACK = "127.0.0.1"
 _SECONDS_A_ROUND = {"improved": 1.0, "original": 1.0, "finite-key": 3.0}
 # `original` never replaces its κ. With small rounds, this seed lasts over five hours at 2%.
 _ORIGINAL_ROUND_BITS, _ORIGINAL_SEED_BITS, _ORIGINAL_ROUNDS = 1 << 16, 1 << 28, 1 << 16
+# Alice gets these as flags. In Bob's config, the first three would bind him to one source.
+_BY_SOURCE = ("source", "intensities", "intensity_shares", "round_bits")
 
 
 def run_web_demo(
     folder: Path, settings: dict[str, object], seed_bits: int, arguments: Namespace
 ) -> int:
     protocol, reserve_bits, ports = rules_of(settings).protocol, RESERVE_BITS, free_ports()
-    settings = settings | {"round_interval": _SECONDS_A_ROUND[protocol]}
     if protocol == "original":
-        settings.setdefault("round_bits", _ORIGINAL_ROUND_BITS)
+        settings = {"round_bits": _ORIGINAL_ROUND_BITS} | settings
         seed_bits = arguments.seed_bits or _ORIGINAL_SEED_BITS
         reserve_bits += _ORIGINAL_ROUNDS * TAG_KEY_BITS
-    create_link(folder, Blueprint(ports, settings, seed_bits=seed_bits, reserve_bits=reserve_bits))
-    run_service(_serve(folder, ports, Address(_LOOPBACK, arguments.web_port or _spare_port(ports))))
+    shared = {key: value for key, value in settings.items() if key not in _BY_SOURCE}
+    create_link(folder, Blueprint(ports, shared, seed_bits=seed_bits, reserve_bits=reserve_bits))
+    rules = rules_of(settings)
+    flags = {source: _alice_flags(rules, source) for source in ("qubit", "decoy")}
+    listen = Address(_LOOPBACK, arguments.web_port or _spare_port(ports))
+    run_service(_serve(folder, ports, listen, SourceSwitch(folder, flags, rules.source)))
     return 0
+
+
+def _alice_flags(rules: AliceRules, source: str) -> list[str]:
+    protocol = "finite-key" if source == "decoy" else rules.protocol
+    values: dict[str, object] = {"source": source, "round_interval": _SECONDS_A_ROUND[protocol]}
+    # A round that suits the paper's protocols is too small for pulses.
+    if protocol == rules.protocol:
+        values["round_bits"] = rules.round_bits
+    if source == "decoy":
+        for key in ("intensities", "intensity_shares"):
+            values[key] = ",".join(map(str, getattr(rules, key) or ()))
+    return [f"{flag(key)}={value}" for key, value in values.items() if value]
 
 
 def _spare_port(taken: Ports) -> int:
@@ -41,12 +59,12 @@ def _spare_port(taken: Ports) -> int:
     return port
 
 
-async def _serve(folder: Path, ports: Ports, listen: Address) -> None:
+async def _serve(folder: Path, ports: Ports, listen: Address, switch: SourceSwitch) -> None:
     addresses = Addresses(
         Address(_LOOPBACK, ports.channel),
         {role: ports.api(role) for role in PARTIES},
         {role: ports.monitor(role) for role in PARTIES},
     )
-    watch = Watch(RemoteLink(folder, addresses), keep_busy=True)
-    async with LocalLink(folder, dict.fromkeys(SERVICES, ()), lambda _event: None) as link:
-        await first_to_end(link.finish(), serve_page(watch, listen, "--web-port"))
+    watch = Watch(RemoteLink(folder, addresses), keep_busy=True, switch=switch)
+    async with LocalLink(folder, {"channel": (), "bob": ()}, lambda _event: None) as others:
+        await first_to_end(others.finish(), switch.run(), serve_page(watch, listen, "--web-port"))

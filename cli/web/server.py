@@ -3,7 +3,7 @@
 import ipaddress
 from importlib.resources import files
 from pathlib import PurePath
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from aiohttp import web
 from pydantic import BaseModel, ValidationError
@@ -39,6 +39,10 @@ class _Busy(Model):
     keep_busy: bool
 
 
+class _Source(Model):
+    source: Literal["qubit", "decoy"]
+
+
 async def serve_page(watch: Watch, listen: Address, flag: str) -> None:
     """Runs until it is cancelled. `flag` is the one that sets the address."""
     async with watch.link.opened(), serve_http(_application(watch), listen, flag):
@@ -71,6 +75,13 @@ def _application(watch: Watch) -> web.Application:
         watch.keep_busy = (await _parse(request, _Busy)).keep_busy
         return web.json_response({"keep_busy": watch.keep_busy})
 
+    async def source(request: web.Request) -> web.Response:
+        chosen = (await _parse(request, _Source)).source
+        if not watch.switch:
+            raise InputError("the source is Alice's setting; set it in her config and restart her")
+        watch.switch.choose(chosen)
+        return web.json_response({"source": chosen})
+
     async def draw(_request: web.Request) -> web.Response:
         hers, his = await watch.link.draw("alice", 1, KEY_SIZE)
         (key_id,) = hers
@@ -85,7 +96,8 @@ def _application(watch: Watch) -> web.Application:
     app.on_response_prepare.append(add_headers)
     app.add_routes(web.get(f"/{name}", asset) for name in ("", *page))
     app.add_routes([web.get("/health", health), web.get("/api/state", state)])
-    app.add_routes(web.post(f"/api/{route.__name__}", route) for route in (conditions, busy, draw))
+    controls = (conditions, busy, source, draw)
+    app.add_routes(web.post(f"/api/{route.__name__}", route) for route in controls)
     return app
 
 

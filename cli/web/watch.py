@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -10,6 +11,7 @@ from typing import Any
 
 from qke.cli.run_report import whole_round
 from qke.cli.web.link import PARTIES, RemoteLink
+from qke.cli.web.source import SourceSwitch
 from qke.common.api.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
 from qke.common.errors import QkeError
 from qke.common.network.lifetime import first_to_end
@@ -24,13 +26,19 @@ _HIGH_WATER, _LOW_WATER = 0.8, 0.55
 
 
 class Watch:
-    def __init__(self, link: RemoteLink, keep_busy: bool) -> None:
+    def __init__(
+        self, link: RemoteLink, keep_busy: bool, switch: SourceSwitch | None = None
+    ) -> None:
+        """Without a `switch`, the page can only show Alice's source."""
+        self.switch = switch
         self.link = link
         self.keep_busy = keep_busy
         self._answers: dict[str, State] = {}
         self._problems = dict.fromkeys((*PARTIES, "channel"), "starting")
         self._stocks: dict[str, State] = {}
         self._round: State | None = None
+        self._conditions: State | None = None
+        self._changed_at = self._round_began = -math.inf
         self._plotted: tuple[int, float] | None = None
         self._history: deque[State] = deque(maxlen=int(_HISTORY_SECONDS / _TICK))
 
@@ -42,8 +50,11 @@ class Watch:
         await first_to_end(*map(_repeat, steps))
 
     async def adjust(self, changes: Conditions) -> State:
-        self._answers["channel"] = await self.link.conditions(changes)
-        return self._answers["channel"]
+        conditions = self._answers["channel"] = await self.link.conditions(changes)
+        if self._conditions not in (None, conditions):
+            self._changed_at = time.monotonic()
+        self._conditions = conditions
+        return conditions
 
     def view(self) -> State:
         parties = {role: self._answers.get(role) for role in PARTIES}
@@ -57,12 +68,16 @@ class Watch:
             "pool_capacity_bits": stocks[0] and 2 * KEY_SIZE * stocks[0]["max_key_count"],
             "pool_is_full": all(s and s["stored_key_count"] >= s["max_key_count"] for s in stocks),
             "keep_busy": self.keep_busy,
+            "switch": self.switch
+            and {"source": self.switch.source, "failure": self.switch.failure},
             "round": self._round,
+            # A large round ends seconds after its signals crossed, and says nothing of a change.
+            "round_is_stale": self._round_began < self._changed_at,
             "history": list(self._history),
         }
 
     async def _follow_channel(self) -> None:
-        await self._ask("channel", self.link.conditions(Conditions()))
+        await self._ask("channel", self.adjust(Conditions()))
 
     async def _follow_party(self, role: str) -> None:
         await self._ask(role, self.link.state(role))
@@ -70,9 +85,18 @@ class Watch:
         bobs = {report["round"]: report for report in his}
         if paired := [report for report in hers if report["round"] in bobs]:
             pair = map(RoundReport.from_json, (paired[-1], bobs[paired[-1]["round"]]))
-            self._round = whole_round(*pair).as_json()
+            self._show(whole_round(*pair).as_json())
         elif hers:
-            self._round = hers[-1]
+            self._show(hers[-1])
+        elif "alice" in self._answers:
+            # She has restarted, perhaps with other settings.
+            self._round = None
+
+    def _show(self, report: State) -> None:
+        if not self._round or self._round["finished"] != report["finished"]:
+            # Alice's clock may be another host's, so count back from now. It waited up to a tick.
+            self._round_began = time.monotonic() - _TICK - (report["finished"] - report["started"])
+        self._round = report
 
     async def _ask(self, role: str, question: Awaitable[State]) -> None:
         try:
@@ -107,7 +131,8 @@ class Watch:
             sample["spent_bits"] = totals["preshared_bits_spent"] + totals["auth_bits_spent"]
         if (latest := self._round) and self._plotted != (latest["round"], latest["finished"]):
             self._plotted = latest["round"], latest["finished"]
-            sample |= {name: latest[name] for name in ("outcome", "qber", "threshold")}
+            sample |= {name: latest[name] for name in ("outcome", "reason", "qber", "threshold")}
+            sample["decoy_yield"] = (latest["decoy"] or {}).get("decoy_yield")
         if self._history or self._round:
             self._history.append(sample)
 

@@ -1,6 +1,6 @@
-// The four charts of the last minutes. A red band marks the time in which rounds were aborted.
+// The charts of the last minutes. A red band marks the time in which rounds were aborted.
 
-import { byId, percent, scaled, svg } from "./dom.js";
+import { byId, percent, scaled, sourceOf, svg } from "./dom.js";
 
 const SHORTEST_SPAN = 30;
 
@@ -29,12 +29,24 @@ function abortedSpans(view) {
   return spans;
 }
 
+// Each round's threshold holds until the next sample, which may have none.
+function thresholdRuns(view) {
+  const sampled = view.history.filter((s) => s.qber != null);
+  const runs = [[]];
+  for (const [index, { time, threshold, reason }] of sampled.entries()) {
+    // After the decoys' verdict, no error rate would have left key.
+    if (threshold == null || reason === "decoy_check") runs.push([]);
+    else runs.at(-1).push([time, threshold], [sampled[index + 1]?.time ?? view.now, threshold]);
+  }
+  return runs.filter((run) => run.length);
+}
+
 function plot(id, view, { series, format, least = 1, zoom = false }) {
   const figure = byId(id);
   const canvas = figure.querySelector("svg");
   const { width, height } = canvas.getBoundingClientRect();
   const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
-  const [left, right, top, bottom] = [2.9 * rem, width - 0.3 * rem, 0.6 * rem, height - 1.4 * rem];
+  const [left, right, top, bottom] = [3.4 * rem, width - 0.3 * rem, 0.6 * rem, height - 1.4 * rem];
   figure.classList.toggle("unbounded", !series[0].points.length);
   const values = series.flatMap(({ points }) => points.map(([, value]) => value));
   const [low, high] = zoom && values.length ? around(values) : [0, ceiling(1.05 * Math.max(least, ...values))];
@@ -76,8 +88,14 @@ function plot(id, view, { series, format, least = 1, zoom = false }) {
 export function showCharts(view) {
   const of = (field, wanted = () => true) =>
     view.history.filter((s) => s[field] != null && wanted(s)).map((s) => [s.time, s[field]]);
-  const thresholds = of("threshold");
-  if (thresholds.length) thresholds.push([view.now, thresholds.at(-1)[1]]);
+  const dots = (field, alarm) => [
+    { points: of(field, (s) => s.reason !== alarm), tone: "good", look: "dots" },
+    { points: of(field, (s) => s.reason === alarm), tone: "bad", look: "dots" },
+  ];
+  const level = (value) => [[-Infinity, value], [view.now, value]];
+  const hasDecoys = sourceOf(view) === "decoy";
+  byId("chart-decoys").hidden = !hasDecoys;
+  byId("charts").classList.toggle("with-decoys", hasDecoys);
   const capacity = view.pool_capacity_bits;
   // A pool far below its capacity would be a flat line beside it.
   const isNear = capacity && view.alice?.pool_bits > capacity / 3;
@@ -85,12 +103,14 @@ export function showCharts(view) {
   plot("chart-qber", view, {
     format: percent,
     least: 0.05,
-    series: [
-      { points: thresholds, tone: "limit" },
-      { points: of("qber", (s) => s.outcome !== "aborted"), tone: "good", look: "dots" },
-      { points: of("qber", (s) => s.outcome === "aborted"), tone: "bad", look: "dots" },
-    ],
+    series: [...thresholdRuns(view).map((points) => ({ points, tone: "limit" })), ...dots("qber", "too_many_errors")],
   });
+  if (hasDecoys) {
+    plot("chart-decoys", view, {
+      format: percent,
+      series: [{ points: level(1), tone: "limit" }, ...dots("decoy_yield", "decoy_check")],
+    });
+  }
   plot("chart-rate", view, {
     format: scaled,
     least: 1000,
@@ -100,13 +120,13 @@ export function showCharts(view) {
     format: scaled,
     least: 1000,
     series: [
-      { points: isNear ? [[-Infinity, capacity], [view.now, capacity]] : [], tone: "limit" },
+      { points: isNear ? level(capacity) : [], tone: "limit" },
       { points: of("alice_pool_bits"), tone: "alice", look: "filled" },
       { points: of("bob_pool_bits"), tone: "bob" },
     ],
   });
   plot("chart-spent", view, {
-    format: (level) => scaled(level, "", 4),
+    format: (bits) => scaled(bits, "", 4),
     least: 1000,
     zoom: true,
     series: [{ points: of("spent_bits"), tone: "channel" }],

@@ -1,8 +1,23 @@
-// The sliders, the switch that keeps the link busy, and the button that draws a key.
+// The source and the attack, the sliders, the switch that keeps the link busy, and the button that draws a key.
 
-import { byId, call, percent, say, svg } from "./dom.js";
+import { byId, call, percent, say, sourceOf, svg } from "./dom.js";
 
-const CONDITIONS = ["eve", "qber", "loss"];
+// Each slider's steps in one unit of its condition: percent, or kilometres.
+const SLIDERS = { distance: 1, eve: 100, qber: 100, loss: 100 };
+const SOURCES = {
+  qubit: "One photon a signal, as in the paper.",
+  decoy: "A pulse may hold several photons, so Alice mixes in weaker decoys.",
+};
+const HOW_TO_SWITCH = {
+  qubit: 'For pulses, set source = "decoy" in Alice’s config and restart her.',
+  decoy: 'For qubits, set source = "qubit" and no intensities in both parties’ configs, and restart them.',
+};
+const ATTACKS = {
+  "qubit intercept": "Eve measures and resends, and spoils one in four. Only laser pulses can be split.",
+  "qubit split": "A single qubit has no photon to spare, so Eve gets nothing. Choose Intercept.",
+  "decoy intercept": "Eve measures and resends her share of the pulses, and spoils one in four.",
+  "decoy split": "Eve keeps spare photons and blocks single ones. She adds no errors, but needs loss to hide in: try 50 km.",
+};
 const DRAW_HINT = "An application asks Alice for 256 bits, and another collects them from Bob by their ID.";
 const NOTHING_TO_DRAW = "The original protocol cannot tell whether its keys match, so none is handed out.";
 
@@ -11,9 +26,30 @@ let unsent = new Map();
 let isSending = false;
 let lastSent = 0;
 
-function label(name, rate) {
-  say(`${name}-value`, percent(rate, 2));
-  byId(name).ariaValueText = percent(rate, 2);
+function label(name, value) {
+  const text = name === "distance" ? `${+value.toFixed(1)} km` : percent(value, 2);
+  say(`${name}-value`, text);
+  byId(name).ariaValueText = text;
+}
+
+function showChoice(name, chosen, isOffered) {
+  for (const radio of byId(name).elements) {
+    radio.checked = radio.value === chosen;
+    radio.disabled = !isOffered(radio.value);
+  }
+}
+
+function showChoices(view) {
+  const [source, attack] = [sourceOf(view), view.conditions?.attack];
+  // With none chosen, the source that failed can be tried again.
+  showChoice("source", view.switch?.failure ? null : source, (each) => view.switch || each === source);
+  showChoice("attack", attack, (each) => attack && (each !== "split" || source === "decoy"));
+  say("source-hint", source ? `${SOURCES[source]} ${view.switch ? "A change restarts Alice." : HOW_TO_SWITCH[source]}` : "");
+  say("eve-hint", ATTACKS[`${source} ${attack}`] ?? "");
+  if (!view.conditions) return;
+  const decibels = +(view.conditions.distance * view.conditions.attenuation).toFixed(1);
+  const limit = source === "decoy" ? "Far out, dark counts drown the pulses." : "Ideal detectors set no limit.";
+  say("distance-hint", `${decibels} dB of fibre. ${limit}`);
 }
 
 // One request at a time, so that a drag ends on its last value.
@@ -38,20 +74,27 @@ function keepBusy(wanted) {
   send("busy", { keep_busy: wanted });
 }
 
+function change(route, changes) {
+  send(route, changes);
+  // A resting link would show nothing of the change.
+  if (poolIsFull && !byId("busy").checked) keepBusy(true);
+}
+
 // `asked` is when the view was requested: an older one would pull a slider back.
 export function showControls(view, asked) {
   poolIsFull = view.pool_is_full;
-  const isOriginal = view.round?.protocol === "original";
+  const isOriginal = view.alice?.protocol === "original";
   byId("draw").disabled = isOriginal;
   say("draw-hint", isOriginal ? NOTHING_TO_DRAW : DRAW_HINT);
   if (isSending || asked < lastSent) return;
   byId("busy").checked = view.keep_busy;
-  for (const name of CONDITIONS) {
+  showChoices(view);
+  for (const [name, steps] of Object.entries(SLIDERS)) {
     const slider = byId(name);
     slider.disabled = !view.conditions;
     if (!view.conditions) continue;
-    slider.max = Math.max(slider.max, 100 * view.conditions[name]);
-    slider.value = 100 * view.conditions[name];
+    slider.max = Math.max(slider.max, steps * view.conditions[name]);
+    slider.value = steps * view.conditions[name];
     label(name, view.conditions[name]);
   }
 }
@@ -78,14 +121,14 @@ async function draw() {
   }
 }
 
-for (const name of CONDITIONS) {
+for (const [name, steps] of Object.entries(SLIDERS)) {
   byId(name).addEventListener("input", ({ target }) => {
-    label(name, target.value / 100);
-    send("conditions", { [name]: target.value / 100 });
-    // A resting link would show nothing of the change.
-    if (poolIsFull && !byId("busy").checked) keepBusy(true);
+    label(name, target.value / steps);
+    change("conditions", { [name]: target.value / steps });
   });
 }
+byId("source").addEventListener("change", ({ target }) => change("source", { source: target.value }));
+byId("attack").addEventListener("change", ({ target }) => change("conditions", { attack: target.value }));
 byId("busy").addEventListener("change", ({ target }) => keepBusy(target.checked));
 byId("wake").addEventListener("click", () => {
   keepBusy(true);

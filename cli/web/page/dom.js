@@ -26,6 +26,17 @@ export function say(id, text, tone) {
 export const count = (number) => number.toLocaleString("en-US").replace("-", "−");
 export const percent = (rate, digits = 1) => `${+(100 * rate).toFixed(digits)}%`;
 
+// In the demo, the one that Alice has or is being started with.
+export const sourceOf = (view) => view.switch?.source ?? view.alice?.source;
+export const sendsPulses = (round) => round.messages.some(({ type }) => type === "sifted_levels");
+
+export function scientific(number, round = Math.round) {
+  const [digits, power] = number.toExponential(8).split("e");
+  const [leading, exponent] = (round(+(100 * digits).toFixed(4)) / 100).toExponential(2).split("e");
+  const raised = [...String(+power + +exponent)].map((digit) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[digit] ?? "⁻");
+  return `${+leading}\u00a0×\u00a010${raised.join("")}`;
+}
+
 export function scaled(number, unit = "", digits = 3) {
   const rounded = +number.toPrecision(digits);
   const power = Math.max(0, Math.min(4, Math.floor(Math.log10(Math.abs(rounded)) / 3)));

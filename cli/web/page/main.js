@@ -3,30 +3,11 @@
 import { showCharts } from "./charts.js";
 import { showControls } from "./controls.js";
 import { byId, call, count, percent, say, scaled } from "./dom.js";
+import { showEpsilon } from "./epsilon.js";
+import { eveAtWork, verdict } from "./verdict.js";
 import { follow } from "./walk.js";
 
 const POLL_MILLISECONDS = 500;
-const NAMES = { alice: "Alice", bob: "Bob", channel: "the channel" };
-const RESTING =
-  "The pool is full, so the link rests until an application draws key. " +
-  "Keeping it busy draws some and throws it away. Moving a slider does the same.";
-
-// The headline, its tone, and a longer notice where one is needed.
-function verdict(view) {
-  const [down] = Object.entries(view.problems);
-  if (down) return [`Waiting for ${NAMES[down[0]]}`, "wait", `No contact with ${NAMES[down[0]]} (${down[1]}).`];
-  const [missing] = [...view.alice.missing, ...view.bob.missing];
-  if (missing) return [missing === "peer" ? "Alice and Bob are not connected" : "Connecting to the channel", "wait"];
-  if (view.pool_is_full && !view.keep_busy) return ["Resting: the pool is full", "wait", RESTING, true];
-  const { outcome, reason, protocol } = view.round ?? {};
-  if (outcome === "committed") {
-    if (protocol === "original") return ["Making unverified key", "good"];
-    return [view.conditions.eve ? "Making key: Eve is below the threshold" : "Making key", "good"];
-  }
-  if (outcome !== "aborted") return ["Learning the error rate", "wait"];
-  if (reason !== "too_many_errors") return [`Aborted: ${reason.replaceAll("_", " ")}`, "bad"];
-  return [view.conditions.eve ? "Eve is caught: rounds abort" : "Too noisy: rounds abort", "bad"];
-}
 
 function showStatus([headline, tone, notice, canWake]) {
   say("status", headline, tone);
@@ -36,27 +17,34 @@ function showStatus([headline, tone, notice, canWake]) {
   byId("stage").classList.toggle("running", tone !== "wait");
 }
 
-function showParties({ alice, bob, conditions }) {
+function showParties(view) {
+  const { alice, bob, conditions } = view;
   const notes = {
     alice: alice && scaled(alice.pool_bits, "bit"),
     bob: bob && scaled(bob.pool_bits, "bit"),
-    channel: conditions && `${percent(conditions.qber)} noise`,
+    channel: conditions && `${conditions.distance ? `${+conditions.distance.toFixed(1)} km, ` : ""}${percent(conditions.qber)} noise`,
   };
   for (const [role, note] of Object.entries(notes)) {
     say(`${role}-note`, note ?? "no answer");
     byId(role).classList.toggle("down", !note);
   }
-  const eve = conditions?.eve ?? 0;
-  byId("stage").classList.toggle("spied", eve > 0);
-  say("spy-note", eve ? `taps ${percent(eve)}` : "is away");
+  const attack = eveAtWork(view);
+  byId("stage").classList.toggle("spied", Boolean(attack));
+  const idle = conditions?.eve ? "is idle" : "is away";
+  say("spy-note", attack ? `${attack === "split" ? "splits" : "taps"} ${percent(conditions.eve)}` : idle);
 }
 
-function showFigures({ alice, round, history }) {
-  if (round?.qber != null) {
-    say("qber-now", percent(round.qber, 2), round.outcome === "aborted" ? "bad" : "good");
-  }
-  const threshold = history.findLast((sample) => sample.threshold != null)?.threshold;
-  say("threshold", threshold ? percent(threshold) : "");
+function showSample({ qber, threshold, reason, protocol, decoy }) {
+  say("qber-now", percent(qber, 2), reason === "too_many_errors" ? "bad" : "good");
+  const limit = protocol === "finite-key" ? "key ends near" : "threshold";
+  say("threshold", threshold && reason !== "decoy_check" ? `${limit} ${percent(threshold)}` : "");
+  const seen = decoy?.decoy_yield;
+  if (seen == null) say("decoys-now", decoy ? "drowned" : "–", "wait");
+  else say("decoys-now", percent(Math.max(0, seen), 0), reason === "decoy_check" ? "bad" : "good");
+}
+
+function showFigures({ alice, round }) {
+  if (round?.qber != null) showSample(round);
   if (!alice) return;
   const { totals } = alice;
   say("rounds", count(totals.rounds));
@@ -70,8 +58,8 @@ function showFigures({ alice, round, history }) {
 
 function spentNote(alice, round) {
   if (round?.outcome === "aborted" && round.net_key_bits === 0) return "Unchanged: these aborts cost nothing";
-  if (round?.protocol === "original") return `Never replaced: ${scaled(alice.preshared_bits, "bit")} left`;
-  return `Bits of ${round?.protocol === "finite-key" ? "tag keys" : "κ and tags"}, repaid from new key`;
+  if (alice.protocol === "original") return `Never replaced: ${scaled(alice.preshared_bits, "bit")} left`;
+  return `Preshared bits for ${alice.protocol === "finite-key" ? "tags" : "κ and tags"}, repaid from new key`;
 }
 
 async function poll() {
@@ -85,6 +73,7 @@ async function poll() {
   showStatus(verdict(view));
   showParties(view);
   showFigures(view);
+  showEpsilon(view);
   showControls(view, asked);
   showCharts(view);
   follow(view.round);

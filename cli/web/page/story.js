@@ -1,15 +1,44 @@
 // A sentence on each message of a round, with that round's own figures.
 
-import { count, percent } from "./dom.js";
+import { count, percent, sendsPulses } from "./dom.js";
 
 const passedBlocks = (r) => r.blocks - r.blocks_failed_syndrome - r.blocks_failed_check;
+const signals = (r) => (sendsPulses(r) ? "pulses" : "qubits");
 
 function proposal(r) {
   if (r.protocol === "calibration") {
     return "Alice proposes a trial round, which makes no key, to learn the error rate.";
   }
-  const method = r.code ? `the code ${r.code}` : "a finite-key bound";
-  return `Alice proposes a round with ${method}, to be aborted above ${percent(r.threshold, 2)} errors.`;
+  if (!r.code) return "Alice proposes a finite-key round. It has no threshold: its own sample will set the key’s length.";
+  return `Alice proposes a round with the code ${r.code}, to be aborted above ${percent(r.threshold, 2)} errors.`;
+}
+
+function prepare(r) {
+  const basis = r.z_basis === 0.5 ? "a random basis, Z or X" : `a random basis: Z ${percent(r.z_basis)} of the time, or else X`;
+  const levels = sendsPulses(r) ? " By chance, a pulse is a signal, a weaker decoy or nearly vacuum." : "";
+  return `Alice sends ${count(r.qubits_sent)} random bits as ${signals(r)}, each in ${basis}.${levels}`;
+}
+
+function siftedLevels(r) {
+  const told = "Only now does Alice say which pulses were decoys, so Eve had to treat all alike.";
+  if (!r.decoy) return told;
+  if (r.decoy.decoy_yield === null) return `${told} Dark counts drown the difference.`;
+  return `${told} They made ${percent(Math.max(0, r.decoy.decoy_yield), 0)} of the clicks that mere loss would leave them.`;
+}
+
+function sample(r) {
+  if (r.protocol === "calibration") return "Alice reveals all her bits, since this round only measures the channel.";
+  return "Alice shuffles the bits and reveals a random sample, which can never be key.";
+}
+
+function basisSample(r) {
+  const size = r.bases ? `: ${count(r.bases.Z.test_bits)} bits in Z and ${count(r.bases.X.test_bits)} in X` : "";
+  return `Alice reveals a random sample, which can never be key${size}. Errors in one basis betray Eve in the other.`;
+}
+
+function leakCap(r) {
+  const cap = r.bound ? `${count(r.bound.leak_bits)} parities` : "so many parities";
+  return `Alice will reveal at most ${cap}. All count as known to Eve, which settles the key’s length.`;
 }
 
 function sampleReply(r) {
@@ -33,13 +62,16 @@ const TAGS = {
 const SENTENCES = {
   proposal,
   acceptance: () => "Bob finds the terms no weaker than his own, and agrees.",
-  prepare: (r) => `Alice sends ${count(r.qubits_sent)} random bits as qubits, each in a random basis, Z or X.`,
-  measure: () => "Bob cannot know her bases, so he measures each qubit in a random one.",
+  prepare,
+  measure: (r) => `Bob cannot know her bases, so he measures the ${signals(r)} in random ones.`,
+  unavailable: () => "The channel no longer holds this batch, so there is nothing to measure.",
   outcomes: () => "In Alice’s basis he reads her bit, unless it was disturbed. In the other he reads a coin toss.",
-  measured: (r) => `Bob has measured ${count(r.qubits_detected)} qubits. It is now too late for Eve to touch them.`,
-  bases: () => "Alice reveals which basis she used for each qubit, but not the bits.",
+  measured: (r) => `Bob has detected ${count(r.qubits_detected)} ${signals(r)}. It is now too late for Eve to touch them.`,
+  bases: () => "Alice reveals which bases she used, but not the bits.",
   kept: (r) => `Bob says where his basis was the same. Both keep those ${count(r.sifted_bits)} bits.`,
-  sample: () => "Alice shuffles the bits and reveals a random sample, which can never be key.",
+  sifted_levels: siftedLevels,
+  sample,
+  basis_sample: basisSample,
   sample_reply: sampleReply,
   calibrated: () => "Alice now knows the error rate, and can size the rounds that follow.",
   syndromes: (r) =>
@@ -50,6 +82,7 @@ const SENTENCES = {
     `Bob uses them to find his errors. ${count(r.blocks - r.blocks_failed_syndrome)} blocks decode, and any other is dropped.`,
   check: () => "A block can decode wrongly, so Alice reveals a few random bits of each block’s key.",
   passed: (r) => `Bob compares them with his own. ${count(passedBlocks(r))} blocks pass.`,
+  leak_cap: leakCap,
   disclosure: () => "Alice sends parities of her bits, from which Bob can find his errors.",
   request: () => "Some blocks do not decode yet, so Bob asks for more parities.",
   reconciled: () => "Every block has decoded.",
@@ -63,6 +96,9 @@ const SENTENCES = {
       ? `Bob’s tag matches. Each has ${count(r.key_bits)} unverified bits, which stay out of the pool.`
       : `Bob’s tag matches: nothing was altered, and both hold the same ${count(r.key_bits)} new bits.`,
   abort,
+  recording: () => "Each party says what its recording holds, which stands in for the channel.",
+  recorded_bases: () => "Alice reveals the bases in her recording, but not the bits.",
+  aligned: () => "Bob has matched his recording to hers, and says how much of it is public already.",
 };
 
 // The round's messages in order. Those that go back and forth are told once, and counted.

@@ -17,7 +17,7 @@ let paused = false;
 let timer;
 
 const route = (step) => `${NAMES[step.sender]} → ${NAMES[step.receiver]}`;
-const name = (step) => step.type.replace("_", " ") + (step.times > 1 ? ` ×${step.times}` : "");
+const name = (step) => step.type.replaceAll("_", " ") + (step.times > 1 ? ` ×${step.times}` : "");
 const tone = (step) => (step.type === "abort" ? "bad" : step.sender);
 const number = (step) => step.step.replace("-", "–");
 

@@ -1,25 +1,18 @@
 """`qke demo --web` in headless Chromium."""
 
 import re
-import shutil
 import subprocess
 from contextlib import contextmanager
 
 import psutil
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from qke.common.security import assumptions
 from support.services import PATIENCE, QKE
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+pytestmark = pytest.mark.slow
 expect.set_options(timeout=1000 * PATIENCE)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
 
 
 @contextmanager
@@ -32,7 +25,6 @@ def demo_page(browser, *flags):
     ):
         try:
             url = re.search(r"http://127\.0\.0\.1:\d+/", demo.stdout.readline())[0]
-            services = psutil.Process(demo.pid).children()
             page, complaints, requests = context.new_page(), [], []
             page.on("pageerror", lambda error: complaints.append(error))
             page.on("console", lambda message: complaints.append(message.text))
@@ -40,6 +32,7 @@ def demo_page(browser, *flags):
             page.goto(url)
             expect(page.locator("#status")).to_contain_text("Making")
             yield page
+            services = psutil.Process(demo.pid).children()
             assert not complaints
             assert all(request.startswith(url) for request in requests)
         finally:
@@ -94,8 +87,19 @@ def draw_matching_key(page):
     assert hers == his and len(bytes.fromhex(hers)) == 32
 
 
+def check_the_sample_adds_up(page):
+    bits, messages = page.evaluate(
+        "['bits', 'messages'].map(id => document.getElementById(id).innerText)"
+    )
+    set_aside = re.search(r"([\d,]+) set aside for the sample", bits)[1]
+    assert set_aside == re.search(r"of ([\d,]+) differ", messages)[1]
+
+
 def test_the_improved_protocol(browser):
     with demo_page(browser, "--round-bits=131072") as page:
+        expect(page.locator("#epsilon-round")).to_have_text("No ε")
+        expect(page.get_by_label("Split photons")).to_be_disabled()
+        check_the_sample_adds_up(page)
         catch_eve_and_recover(page)
         draw_matching_key(page)
 
@@ -118,10 +122,25 @@ def test_the_improved_protocol(browser):
         assert page.locator("#round").inner_text() == held
 
         reached = []
-        for _ in range(7):
+        for _ in range(10):
             page.keyboard.press("Tab")
-            reached.append(page.evaluate("document.activeElement.id"))
-        assert reached == ["pause", "next", "eve", "qber", "loss", "busy", "draw"]
+            reached.append(
+                page.evaluate("document.activeElement.id || document.activeElement.name")
+            )
+        assert reached == [
+            *(
+                "pause",
+                "next",
+                "source",
+                "distance",
+                "eve",
+                "attack",
+                "qber",
+                "loss",
+                "busy",
+                "draw",
+            )
+        ]
 
         for width in (320, 768, 1920):
             page.set_viewport_size({"width": width, "height": 900})
@@ -131,12 +150,58 @@ def test_the_improved_protocol(browser):
         page.emulate_media(color_scheme="dark")
         assert page.evaluate(background) != light
 
+        page.get_by_role("button", name="Resume").click()
+        page.get_by_label("Laser pulses").check()
+        expect(page.locator("#bits")).to_contain_text("From single photons")
+        expect(page.locator("#epsilon-round")).to_contain_text("ε = 1")
+        expect(page.locator("#epsilon-pool")).to_contain_text("earlier key with no ε")
+
 
 def test_the_finite_key_protocol(browser):
     with demo_page(browser, "--protocol=finite-key", "--round-bits=1000000") as page:
         assert {"disclosure", "verification"} <= {n.split()[0] for n in explained_messages(page)}
+        check_the_sample_adds_up(page)
         draw_matching_key(page)
         catch_eve_and_recover(page)
+
+
+def test_pulses_under_splitting_and_beyond_their_reach(browser):
+    with demo_page(browser, "--source=decoy", "--distance=50", "--round-bits=1000000") as page:
+        status = page.locator("#status")
+        check_the_sample_adds_up(page)
+        expect(page.locator("#epsilon-round")).to_have_text(re.compile(r"^ε = 1\s.\s10⁻¹⁰$"))
+        expect(page.locator("#assumptions")).to_contain_text(assumptions.PULSES)
+        wait_for_more(page, "#epsilon-sum")
+
+        page.get_by_label("Split photons").check()
+        page.get_by_label("Eavesdropper").press("End")
+        expect(status).to_have_text(re.compile(r"decoys catch Eve, at only (1\.9|2|2\.1)% errors"))
+        expect(page.locator("#chart-decoys .dot.bad")).not_to_have_count(0)
+        assert not page.locator("#chart-qber .dot.bad").count()
+        assert explained_messages(page)[-1] == "abort"
+
+        page.get_by_label("Distance").fill("250")
+        page.get_by_label("Eavesdropper").press("Home")
+        expect(status).to_contain_text("Beyond its reach")
+
+        # Ideal qubits have no dark counts to fear, and no photon to spare for Eve.
+        page.get_by_label("Eavesdropper").press("End")
+        page.get_by_label("Single qubits").check()
+        expect(status).to_have_text("Making key")
+        expect(page.locator("#spy-note")).to_have_text("is idle")
+        expect(page.locator("#bits")).to_contain_text("Qubits sent")
+        expect(page.locator("#assumptions")).to_contain_text(
+            f"earlier rounds: {assumptions.PULSES}"
+        )
+        draw_matching_key(page)
+
+
+def test_a_source_that_alice_cannot_run_leaves_the_page_up(browser):
+    with demo_page(browser, "--protocol=finite-key", "--round-bits=14000") as page:
+        page.get_by_label("Laser pulses").click()
+        expect(page.locator("#notice")).to_contain_text("too small to give any key")
+        page.get_by_label("Single qubits").check()
+        expect(page.locator("#status")).to_have_text("Making key")
 
 
 def test_the_original_protocol_hands_out_no_key(browser):

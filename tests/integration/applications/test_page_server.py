@@ -86,6 +86,7 @@ def test_other_sites_and_bad_values_change_nothing(link, port):
         for route, body in (
             ("conditions", {"eve": 1}),
             ("busy", {"keep_busy": True}),
+            ("source", {"source": "decoy"}),
             ("draw", {}),
         ):
             assert ask(port, f"/api/{route}", body, headers).status == status
@@ -97,6 +98,32 @@ def test_other_sites_and_bad_values_change_nothing(link, port):
         assert answer.status == 400 and json.loads(answer.content)["message"]
     assert link.monitor("channel", "state")["eve"] == 0
     assert (consumed(link), view(port)["keep_busy"]) == (before, False)
+
+
+def test_the_source_of_a_running_link_is_shown_but_not_switched(link, port):
+    alice = wait_until(lambda: view(port)["alice"])
+    assert (alice["source"], alice["protocol"], view(port)["switch"]) == ("qubit", "improved", None)
+    for source, cause in (("decoy", "set it in her config"), ("laser", "source")):
+        answer = ask(port, "/api/source", {"source": source})
+        assert answer.status == 400 and cause in json.loads(answer.content)["message"]
+
+
+def test_a_round_from_before_a_change_is_marked(link, port):
+    def shows_the_last_round():
+        last = link.monitor("alice", "state")["recent_rounds"][-1]
+        return (view(port)["round"] or {}).get("finished") == last["finished"]
+
+    wait_until(shows_the_last_round)
+    try:
+        assert ask(port, "/api/conditions", {"distance": 5}).status == 200
+        assert link.monitor("channel", "state")["distance"] == 5
+        assert view(port)["round_is_stale"]
+        ask(port, "/api/busy", {"keep_busy": True})
+        wait_until(lambda: not view(port)["round_is_stale"])
+    finally:
+        ask(port, "/api/busy", {"keep_busy": False})
+        ask(port, "/api/conditions", {"distance": 0})
+    wait_until(lambda: view(port)["pool_is_full"])
 
 
 def test_a_published_port_may_differ_from_the_servers_own(link, port):

@@ -1,0 +1,42 @@
+"""The demo's Alice, who is restarted whenever the page chooses another source."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from qke.common.network.lifetime import first_to_end
+from qke.lab.link import LocalLink, ServiceFailed
+
+
+class SourceSwitch:
+    def __init__(self, folder: Path, flags: Mapping[str, Sequence[str]], source: str) -> None:
+        """`flags` holds Alice's for each source."""
+        self.source = source
+        self.failure: str | None = None  # why she stopped with this source
+        self._folder = folder
+        self._flags = flags
+        self._chosen = asyncio.Event()
+        self._was_switched = False
+
+    def choose(self, source: str) -> None:
+        if source != self.source or self.failure:
+            self.source, self.failure, self._was_switched = source, None, True
+            self._chosen.set()
+
+    async def run(self) -> None:
+        """Until Alice is stopped from outside."""
+        while True:
+            self._chosen.clear()
+            flags = {"alice": self._flags[self.source]}
+            try:
+                async with LocalLink(self._folder, flags, lambda _event: None) as alice:
+                    await first_to_end(alice.finish(), self._chosen.wait())
+            except ServiceFailed as failure:
+                # Bad flags end the command. A choice on the page must not take the page away.
+                if not self._was_switched:
+                    raise
+                if not self._chosen.is_set():
+                    self.failure = str(failure)
+                    await self._chosen.wait()
+            if not self._chosen.is_set():
+                return

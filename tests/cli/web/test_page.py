@@ -1,0 +1,98 @@
+"""The page's scripts in headless Chromium, on reports that are handed to them. No service runs."""
+
+import re
+from dataclasses import replace
+from importlib.resources import files
+
+import pytest
+
+from qke.common.protocol import wire
+from qke.common.protocol.messages import RoundMessage
+from qke.common.report import RoundReport, Traffic
+
+pytestmark = pytest.mark.slow
+# All that a round's report can list: the parties' messages, and those on a batch at the channel.
+IN_A_ROUND = [
+    name
+    for kind, name in wire.NAMES.items()
+    if issubclass(kind, RoundMessage) or "batch" in kind.model_fields
+]
+FAR_ROUND = RoundReport(
+    2,
+    "committed",
+    protocol="finite-key",
+    qubits_sent=200_000_000_000,
+    qubits_detected=2_000_000,
+    z_basis=0.7,
+    sifted_bits=1_004_000,
+    sample_bits=100_000,
+    sample_errors=2_000,
+    qber=0.02,
+    block_bits=900_000,
+    key_bits=200_000,
+    auth_bits_spent=512,
+    bound={"leak_bits": 150_000},
+    bases={"Z": {"bits": 900_000, "test_bits": 10_000}, "X": {"bits": 0, "test_bits": 90_000}},
+    decoy={"decoy_yield": 1.0, "single_photon_bits": 560_000.5},
+    messages=[Traffic(name, "alice", "bob", 40, "-") for name in IN_A_ROUND],
+)
+
+
+@pytest.fixture(scope="module")
+def page(browser):
+    def serve(route):
+        name = route.request.url.removeprefix("http://localhost/") or "index.html"
+        if name.startswith("api/"):
+            return route.abort()
+        return route.fulfill(path=str(files("qke.cli.web") / "page" / name))
+
+    with browser.new_context() as context:
+        context.route("**/*", serve)
+        page = context.new_page()
+        page.goto("http://localhost/")
+        yield page
+
+
+def call(page, module, function, *arguments):
+    script = f"async (given) => (await import('./{module}.js')).{function}(...given)"
+    return page.evaluate(script, list(arguments))
+
+
+@pytest.mark.parametrize("protocol", ["improved", "original", "finite-key"])
+def test_the_story_has_a_sentence_for_every_message(page, protocol):
+    code = {} if protocol == "finite-key" else {"code": "PG1(2,5,9,2)", "threshold": 0.03}
+    cut_short = RoundReport(2, protocol=protocol, messages=FAR_ROUND.messages)
+    for report in (replace(FAR_ROUND, protocol=protocol), cut_short):
+        steps = call(page, "story", "story", replace(report, detail="cut", **code).as_json())
+        told = {step["type"]: step["sentence"] for step in steps}
+        assert [name for name in IN_A_ROUND if not told[name].endswith(".")] == []
+        assert not re.search("undefined|NaN|null", " ".join(told.values()))
+
+
+def test_the_bars_can_be_read_when_one_signal_in_100_000_is_detected(page):
+    call(page, "bits", "showBits", FAR_ROUND.as_json())
+    shares = page.locator("#bits .kept").evaluate_all(
+        "bars => bars.map(bar => bar.offsetWidth / bar.parentNode.offsetWidth)"
+    )
+    assert shares[0] == 1 and 0 < shares[1] < 0.01
+    assert shares[2:] == pytest.approx([0.502, 0.5, 0.45, 0.28, 0.1, 0.1], abs=0.01)
+    text = page.locator("#bits").inner_text()
+    assert "One in 100,000 is detected" in text
+    assert "\n4,000 dropped" in text and "\n100,000 set aside for the sample" in text
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "digits", "power"),
+    [(1e-10, "1", "⁻¹⁰"), (1e-10 * 3, "3", "⁻¹⁰"), (1.231e-8, "1.24", "⁻⁸"), (9.999e-7, "1", "⁻⁶")],
+)
+def test_epsilon_is_rounded_up(page, epsilon, digits, power):
+    alice = {
+        "protocol": "finite-key",
+        "epsilon_sum": epsilon,
+        "assumptions": ["<b>Text</b> stays text."],
+        "pool_by_protocol": {},
+    }
+    call(page, "epsilon", "showEpsilon", {"alice": alice})
+    shown = page.locator("#epsilon-sum").inner_text()
+    assert shown.split() == f"ε = {digits} × 10{power}".split()
+    assert page.locator("#assumptions li").all_inner_texts() == alice["assumptions"]
