@@ -26,9 +26,10 @@ def seal_and_commit(
         raise PeerError("shares that do not add up to the key")
     made = key if unverified is None else unverified
     with store.transaction() as state:
-        tags = round_tags(commit.take(store, state, "tags", TAG_KEY_BITS), round.transcript, key)
-        name = state.heads["tags"]
+        tags = round_tags(commit.peek(store, state, "tags", 0, TAG_KEY_BITS), round.transcript, key)
+        name = state.heads["tags"] + TAG_KEY_BITS
         commit.stage(store, state, report, name, key, len(made), ready.shares, kappa_bits, tags)
+        commit.spend_to(store, state, "tags", name)
     round.is_staged, report.auth_bits_spent = True, TAG_KEY_BITS
     round.send(Tag(round=round.number, tag=tags[0]))
 

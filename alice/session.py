@@ -26,6 +26,7 @@ class AliceSession(Session):
             ledger=state.summary(),
             tags=[bytes.fromhex(pending.alice_tag) for pending in state.pending],
             least_kappa=planner.least_kappa if planner.rules.protocol == "improved" else 0,
+            require_epsilon=planner.rules.require_epsilon,
         )
         self._is_resting = False
         self._tags_greeted = 0
@@ -77,6 +78,8 @@ class AliceSession(Session):
                 refill.apply(store, state, welcome.ledger.refill)
             recovery.catch_up(store, state, welcome.ledger)
         self._report_recovery(before, welcome.ledger)
+        if self._hello.require_epsilon and not state.requires_epsilon:
+            raise PeerError("a welcome that leaves key without an ε in the pools")
         self._tags_greeted = state.heads["tags"]
         self._greeted(self._hello.nonce + welcome.nonce)
         if self._planner.reader:

@@ -74,13 +74,14 @@ class BobSession(Session):
         with store.transaction() as state:
             recovery.resume_pending(store, state, alice, hello.tags)
             recovery.catch_up(store, state, alice)
-            if not is_behind and (due := refill.plan(state, alice, hello.least_kappa)):
-                refill.apply(store, state, due)
+            if not is_behind:
+                requires_epsilon = hello.require_epsilon or self._policy.rules.require_epsilon
+                refill.decide(store, state, alice, hello.least_kappa, requires_epsilon)
         answer()
         self._report_recovery(before, alice)
         if is_behind:
             # It may be a replay, which must not buy a forger one try after another.
             raise PeerError("a greeting from before the last refill or void round")
         if refill.is_stranded(store.state):
-            self.world.emit(Notice(refill.TAGS_USED_UP, "preshared key"))
+            self.world.emit(Notice(refill.tags_used_up(store.state), "preshared key"))
         self._greeted(hello.nonce + nonce)

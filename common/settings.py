@@ -143,6 +143,7 @@ class Rules(Settings):
     intensity_shares: Annotated[tuple[float, ...], BeforeValidator(parse_shares)] | None = None
     pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
+    require_epsilon: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -158,6 +159,13 @@ class Rules(Settings):
         if z_basis is not None and fields.data.get("protocol") != "finite-key":
             raise InputError("only finite-key takes unequal bases; set that protocol, or use auto")
         return z_basis
+
+    @field_validator("require_epsilon")
+    @classmethod
+    def _epsilon_needs_finite_key(cls, is_required: bool, fields: ValidationInfo) -> bool:
+        if is_required and fields.data.get("protocol") != "finite-key":
+            raise InputError('only finite-key makes key with an ε; set protocol = "finite-key" too')
+        return is_required
 
 
 class AliceRules(Rules):

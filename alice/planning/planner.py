@@ -112,7 +112,7 @@ class Planner:
     def shortage(self, state: StoreState) -> str | None:
         """What to tell the user, if the preshared key pays for no round."""
         if state.level("tags") < TAG_KEY_BITS:
-            return refill.TAGS_USED_UP
+            return refill.tags_used_up(state)
         return refill.KAPPA_USED_UP if state.level("kappa") < self.least_kappa else None
 
     def judge(self, calibration: RoundReport, state: StoreState) -> None:

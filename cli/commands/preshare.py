@@ -3,13 +3,13 @@
 from argparse import Namespace
 from contextlib import closing
 
-from qke.cli.commands.status import store_path
+from qke.cli.commands.status import party_config
 from qke.common.keys.preshared import add_key, read_key_file
 from qke.common.keys.store import KeyStore
 
 
 def run(arguments: Namespace) -> int:
-    path, data = store_path(arguments.config), read_key_file(arguments.key_file)
+    path, data = party_config(arguments.config).store, read_key_file(arguments.key_file)
     with closing(KeyStore.open(path)) as store:
         bits = add_key(store, data, str(arguments.key_file))
         peer = "Bob" if store.state.role == "alice" else "Alice"

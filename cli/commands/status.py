@@ -10,24 +10,25 @@ from typing import Any
 from qke.common.api.status import status
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
-from qke.common.keys.refill import TAGS_USED_UP
+from qke.common.keys.refill import NO_TAGS_WITH_EPSILON, TAGS_USED_UP
 from qke.common.keys.store import KeyStore
-from qke.common.settings import CONFIGS
+from qke.common.settings import CONFIGS, PartyConfig
 
 
 def run(arguments: Namespace) -> int:
-    with closing(KeyStore.inspect(store_path(arguments.config))) as store:
-        state = status(store)
+    config = party_config(arguments.config)
+    with closing(KeyStore.inspect(config.store)) as store:
+        state = status(store, config)
     print(json.dumps(state) if arguments.json else _describe(state))
     return 0
 
 
-def store_path(config: Path) -> Path:
-    file = ConfigFile(config)
+def party_config(path: Path) -> PartyConfig:
+    file = ConfigFile(path)
     if file.role not in ("alice", "bob"):
         raise InputError(f"{file.path} names no key store; use Alice's or Bob's config")
-    path: Path = file.load(file.role, CONFIGS[file.role]).store
-    return path
+    config: PartyConfig = file.load(file.role, CONFIGS[file.role])
+    return config
 
 
 def _describe(state: dict[str, Any]) -> str:
@@ -58,7 +59,12 @@ def _describe(state: dict[str, Any]) -> str:
     if state["added_bits"]:
         rows.append(("Added key", f"{state['added_bits']:,} bits wait for the other party's file"))
     if state["needs_preshared_key"]:
-        rows.append(("Needs preshared key", TAGS_USED_UP))
+        cause = NO_TAGS_WITH_EPSILON if state["withheld_bits"] else TAGS_USED_UP
+        rows.append(("Needs preshared key", cause))
+    if state["requires_epsilon"]:
+        rows.append(("Withheld", f"{state['withheld_bits']:,} bits without an ε"))
+    if state["warning"]:
+        rows.append(("Warning", state["warning"]))
     return "\n".join(f"{label:<24}{value}" for label, value in rows)
 
 

@@ -68,11 +68,17 @@ class Delivery:
         self._line = Throughput()
         self._group_commit = GroupCommit(store)
 
+    def stored_bits(self) -> int:
+        """What this side's applications could draw."""
+        state = self.store.state
+        awaits_switch = self._config.require_epsilon and not state.requires_epsilon
+        return 0 if awaits_switch else state.level(self.role)
+
     async def draw(self, master: str, slave: str, size: int, number: int) -> dict[bytes, Bits]:
         """New keys by their IDs. On return, the slave can collect them."""
         if self._wishes is None:
             raise NoKey("the other side of the link is not connected")
-        if size * number > self.store.state.level(self.role):
+        if size * number > self.stored_bits():
             raise _refused("empty")
         key_ids = [uuid.uuid4().bytes for _ in range(number)]
         order = Order(master=master, slave=slave, size=size, key_ids=key_ids)
@@ -95,7 +101,9 @@ class Delivery:
 
         def hand_over() -> list[Bits]:
             with self.store.transaction() as state:
-                return draws.collect(self.store, state, order, time.time())
+                return draws.collect(
+                    self.store, state, order, time.time(), self._config.require_epsilon
+                )
 
         keys = await self._write(hand_over)
         self.audit.record("collection", Entry(slave, master, key_ids, list(map(len, keys))))

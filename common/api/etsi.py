@@ -18,7 +18,7 @@ from qke.common.log import Log
 from qke.common.network import tls
 from qke.common.network.certificates import RESERVED
 from qke.common.network.http import json_error, serve_http
-from qke.common.protocol.draws import KeysNotFound, NotTheRecipient
+from qke.common.protocol.draws import KeysNotFound, KeysWithheld, NotTheRecipient
 from qke.common.settings import SAE_ID_RULE, PartyConfig, is_sae_id
 
 NOT_FOUND = "one or more keys specified are not found on KME"
@@ -60,6 +60,8 @@ class _KeyApi:
             return _container(await serve(request, entry))
         except InputError as error:
             status, cause = 400, str(error)
+        except KeysWithheld:
+            status, cause = 400, "a key was drawn before require_epsilon came into force; draw anew"
         except KeysNotFound:
             status, cause = 400, NOT_FOUND
         except _Unauthorised as error:
@@ -90,7 +92,7 @@ class _KeyApi:
     def _status(self, entry: Entry) -> web.Response:
         delivery, size = self._delivery, requests.KEY_SIZE
         capacity = min(delivery.capacity_bits // size, 2**31 - 1)
-        stored = delivery.store.state.level(delivery.role) // size
+        stored = delivery.stored_bits() // size
         return web.json_response(
             {
                 "source_KME_ID": delivery.role,

@@ -15,6 +15,7 @@ from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 from qke.common.log import Log, describe
 from qke.common.report import Reason, RoundReport
+from qke.common.settings import Rules
 
 _RATE_SECONDS = 10.0
 
@@ -27,11 +28,17 @@ class Observer:
         self.on_round: Callable[[], object] | None = None
         self.store = store
         self.log = log
+        self.rules: Rules | None = None
         self.audit = Audit(log)
         self._recent: deque[RoundReport] = deque(maxlen=16)
         self._gains: deque[tuple[float, int]] = deque(maxlen=10_000)
         self._stage_seconds: dict[str, float] = {}
         self._sampled = RoundReport(0)
+
+    def start(self, rules: Rules) -> None:
+        self.rules = rules
+        if warning := status(self.store, rules)["warning"]:
+            self.log.problem("epsilon", warning)
 
     def record(self, report: RoundReport) -> None:
         self.log.event("round", describe(report), **report.as_json())
@@ -50,7 +57,7 @@ class Observer:
         return [name for name, is_up in links.items() if not is_up]
 
     def state(self) -> dict[str, Any]:
-        return status(self.store) | {
+        return status(self.store, self.rules) | {
             **self.settings,
             "missing": self.missing(),
             "key_rate": self._key_rate(),
@@ -82,6 +89,7 @@ class Observer:
             ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),
             ("waiting_bits", "Key drawn and not yet collected here", state.waiting_bits),
+            ("withheld_bits", "Key that require_epsilon holds back", state.withheld.total()),
             ("accumulated_epsilon", "Sum of the finite-key rounds' epsilon", state.epsilon_sum),
             # Prometheus reserves this suffix for summaries, but dashboards know the name.
             ("epsilon_sum", "The same as qke_accumulated_epsilon", state.epsilon_sum),

@@ -3,12 +3,16 @@
 from typing import Any
 
 from qke.common.keys.refill import is_stranded
+from qke.common.keys.state import Shares
 from qke.common.keys.store import KeyStore
+from qke.common.keys.withholding import without_epsilon
 from qke.common.report import TOTALS
+from qke.common.settings import Rules
 
 
-def status(store: KeyStore) -> dict[str, Any]:
+def status(store: KeyStore, rules: Rules | None = None) -> dict[str, Any]:
     state = store.state
+    unproved = without_epsilon(store, state)
     totals = dict.fromkeys(("rounds", "rounds_aborted", "rounds_void", *TOTALS), 0) | state.totals
     spent = {"preshared_bits_spent": state.heads["kappa"], "auth_bits_spent": state.heads["tags"]}
     net = totals["key_bits"] - sum(spent.values())
@@ -22,6 +26,11 @@ def status(store: KeyStore) -> dict[str, Any]:
             protocol: {"bits": bits, "epsilon": epsilon}
             for protocol, bits, epsilon in store.origins()
         },
+        "pool_bits_without_epsilon": unproved.alice + unproved.bob,
+        "auth_bits_without_epsilon": unproved.tags,
+        "requires_epsilon": state.requires_epsilon,
+        "withheld_bits": state.withheld.total(),
+        "warning": rules and _warning(rules, unproved),
         "preshared_bits": state.level("kappa"),
         "auth_bits": state.level("tags"),
         "added_bits": sum(file.bits for file in state.added),
@@ -34,3 +43,16 @@ def status(store: KeyStore) -> dict[str, Any]:
         "abort_reasons": state.abort_reasons,
         "last_abort": state.last_abort and state.last_abort.model_dump(),
     }
+
+
+def _warning(rules: Rules, unproved: Shares) -> str | None:
+    if rules.protocol != "finite-key" or not unproved.total():
+        return None
+    found = (
+        f"{unproved.alice + unproved.bob:,} bits in the pool and {unproved.tags:,} bits of tag "
+        "keys have no ε, as they come from `improved`, from rounds under its tag keys, or from "
+        "an earlier qke"
+    )
+    if rules.require_epsilon:
+        return f"{found}; none is served, and they are set aside once the parties connect"
+    return f"{found}; they are used all the same, unless you set require_epsilon = true"

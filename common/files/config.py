@@ -23,6 +23,7 @@ _STRUCTURED = (
     "intensities",
     "intensity_shares",
     "applications",
+    "require_epsilon",
 )
 # Quoted text, which is left alone, or a space that TOML does not know.
 _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")

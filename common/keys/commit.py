@@ -10,6 +10,7 @@ import hmac
 import time
 
 from qke.common.bits import Bits
+from qke.common.errors import PeerError
 from qke.common.keys.state import (
     POOLS,
     TAG_KEY_BITS,
@@ -67,8 +68,16 @@ def stage(
     kappa_bits: int,
     tags: tuple[bytes, bytes],
 ) -> None:
-    """Write the key past the pools' tails. `name` is where the round's tag keys end."""
-    origin = Origin(round=report.round, protocol=str(report.protocol), epsilon=report.epsilon)
+    """Write the key past the pools' tails. The round's tag keys, still unspent, end at `name`."""
+    tag_keys = store.origins_of("tags", name - TAG_KEY_BITS, TAG_KEY_BITS)
+    origin = Origin(
+        round=report.round,
+        protocol=str(report.protocol),
+        epsilon=report.epsilon,
+        is_authenticated=sum(bits for bits, each in tag_keys if each.has_epsilon) == TAG_KEY_BITS,
+    )
+    if state.requires_epsilon and not origin.has_epsilon:
+        raise PeerError("a round whose key would have no ε, though require_epsilon is set")
     start = 0
     for pool in POOLS:
         share = key[start : start + shares.of(pool)]

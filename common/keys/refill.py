@@ -5,7 +5,7 @@ when she hears of it. Nothing else is spent or committed in between, so the pool
 """
 
 from qke.common.errors import PeerError
-from qke.common.keys import commit, shares
+from qke.common.keys import commit, shares, withholding
 from qke.common.keys.state import (
     APPLICATION_POOLS,
     TAG_KEY_BITS,
@@ -23,6 +23,10 @@ ADD_KEY = "stop both parties, and give each the same new random file with `qke p
 TAGS_USED_UP = (
     f"no round can run: the reserve of tag keys is used up, and so is the pool; {ADD_KEY}"
 )
+NO_TAGS_WITH_EPSILON = (
+    "no round can run: require_epsilon is set, and all key that is left for tags is without an ε, "
+    f"so nothing made under it would have one; {ADD_KEY}"
+)
 KAPPA_USED_UP = (
     "no round can run: the preshared key is used up, as `original` never replaces it; "
     f"run `improved`, which refills it from the pool, or {ADD_KEY}"
@@ -38,6 +42,23 @@ def is_stranded(state: StoreState) -> bool:
     """Whether only the users' own key can pay for another round's tags."""
     within_reach = state.level("tags") + sum(map(state.level, APPLICATION_POOLS))
     return within_reach < TAG_KEY_BITS and not state.pending
+
+
+def tags_used_up(state: StoreState) -> str:
+    return NO_TAGS_WITH_EPSILON if state.withheld.total() else TAGS_USED_UP
+
+
+def decide(
+    store: Store, state: StoreState, alice: StoreSummary, least_kappa: int, requires_epsilon: bool
+) -> None:
+    """Bob applies what is due, and records it for Alice."""
+    if switch := withholding.plan(store, state, requires_epsilon):
+        withholding.apply(store, state, switch)
+    due = plan(state, alice, least_kappa)
+    if due or switch:
+        due = due or Refill(number=state.refill.number + 1, added=[], moves=[])
+        apply(store, state, due)
+        state.refill = due.model_copy(update={"switch": switch})
 
 
 def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | None:
@@ -70,6 +91,8 @@ def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | N
 def apply(store: Store, state: StoreState, refill: Refill) -> None:
     if state.pending or refill.number != state.refill.number + 1:
         raise PeerError("a refill out of order")
+    if refill.switch:
+        withholding.apply(store, state, refill.switch)
     _adopt_files(store, state, refill.added)
     for move in refill.moves:
         commit.spend_to(store, state, move.source, min(move.offset, state.tails[move.source]))
@@ -84,7 +107,10 @@ def describe(refill: Refill) -> str:
     sources = ["the added key, which both parties hold"] if refill.added else []
     if moved := sum(move.bits for move in refill.moves):
         sources.append(f"{moved:,} bits of the pool")
-    return f"topped up the preshared key with {' and '.join(sources)}"
+    news = [withholding.describe(refill.switch)] if refill.switch else []
+    if sources:
+        news.append(f"topped up the preshared key with {' and '.join(sources)}")
+    return "; ".join(news)
 
 
 def unmatched_files(ours: StoreState, theirs: StoreSummary, peer: str) -> str | None:

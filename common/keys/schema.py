@@ -3,6 +3,9 @@
 # When SQLite rebalances a table it can leave copies of rows behind, which secure_delete misses. It
 # moves only the part of a row that fits in one page, so a page of padding comes before any key.
 PAGE_BYTES = 2048
+# Follows a chunk's `protocol` if its origin `is_authenticated`. A new column would lie behind the
+# bits, where it is slow to read.
+AUTHENTICATED = ", authenticated"
 
 FIRST_FORMAT = f"""
 PRAGMA page_size = {PAGE_BYTES};
@@ -27,6 +30,7 @@ MIGRATIONS: list[tuple[str, ...]] = [
     (
         "CREATE TABLE excerpts (length INTEGER NOT NULL, stride INTEGER NOT NULL, "
         "crc INTEGER NOT NULL, words BLOB NOT NULL)",
+        "CREATE TABLE withheld_waiting (key_id BLOB PRIMARY KEY)",
     ),
 ]
 FORMAT_VERSION = 1 + len(MIGRATIONS)

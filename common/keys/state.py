@@ -23,7 +23,8 @@ Pool = Literal["tags", "kappa", "alice", "bob"]
 POOLS: tuple[Pool, ...] = ("tags", "kappa", "alice", "bob")
 APPLICATION_POOLS: tuple[Literal["alice", "bob"], ...] = ("alice", "bob")
 # "added" holds the users' own key until both parties are known to have it.
-Area = Pool | Literal["added"]
+# The others serve `require_epsilon`.
+Area = Pool | Literal["added", "withheld tags", "withheld alice", "withheld bob", "sorting"]
 MOST_ADDED_FILES = 16
 # Two Poly1305 keys: one for Alice's tag and one for Bob's.
 TAG_KEY_BITS = 512
@@ -55,12 +56,21 @@ class Move(Model):
     target: Pool
 
 
+class Switch(Model):
+    """`require_epsilon` goes on or off, so these bits leave the pools or come back."""
+
+    requires_epsilon: bool
+    heads: Shares
+    bits: Shares
+
+
 class Refill(Model):
     """What a greeting added to the preshared key: files, by their checks, and bits of the pools."""
 
     number: Count
     added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
     moves: Annotated[list[Move], Field(max_length=4)]
+    switch: Switch | None = None  # comes first
 
 
 class AddedFile(Model):
@@ -86,6 +96,13 @@ class Origin(BaseModel):
     round: int
     protocol: str
     epsilon: float | None = None
+    # Whether the tag keys of its round had an ε. Format 1 did not record it.
+    is_authenticated: bool = False
+
+    @property
+    def has_epsilon(self) -> bool:
+        """Whoever knows a round's tag keys can take Bob's place, whatever its ε says."""
+        return self.protocol == "preshared" or (self.epsilon is not None and self.is_authenticated)
 
 
 class Pending(BaseModel):
@@ -134,6 +151,8 @@ class StoreState(BaseModel):
     added: list[AddedFile] = []
     void_debt: int = 0  # the tag keys of void rounds, less what rounds have gained since
     tags_counted: int | None = None  # void rounds are counted up to this offset
+    requires_epsilon: bool = False  # as of the last greeting, at either party
+    withheld: Shares = Shares()
     writes: int = 0
 
     def draft(self) -> "StoreState":
@@ -216,14 +235,14 @@ class Store(Protocol):
 
     def read(self, pool: Area, offset: int, count: int) -> Bits: ...
 
-    def origins_of(self, pool: Pool, offset: int, count: int) -> list[tuple[int, Origin]]:
+    def origins_of(self, pool: Area, offset: int, count: int) -> list[tuple[int, Origin]]:
         """Those bits as consecutive stretches: the length of each, and where it came from."""
 
     def write(self, pool: Area, offset: int, bits: Bits, origin: Origin) -> None: ...
 
     def erase_before(self, pool: Area, offset: int) -> None: ...
 
-    def erase_from(self, pool: Pool, offset: int) -> None:
+    def erase_from(self, pool: Area, offset: int) -> None:
         """`offset` is where an earlier write began."""
 
     def add_waiting(self, keys: Sequence[WaitingKey]) -> None: ...
@@ -233,6 +252,11 @@ class Store(Protocol):
     def expired_waiting(self, now: float) -> list[WaitingKey]: ...
 
     def erase_waiting(self, keys: Sequence[WaitingKey]) -> None: ...
+
+    def withhold_waiting(self, withholds: bool) -> None:
+        """Mark all the keys that now wait, or none."""
+
+    def is_withheld(self, key_ids: Sequence[bytes]) -> bool: ...
 
     def backlog(self) -> Backlog: ...
 

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
-from qke.common.keys import schema
+from qke.common.keys import schema, withholding
 from qke.common.keys.guard import Guard
 from qke.common.keys.recovery import START_OVER
 from qke.common.keys.scrubber import Scrubber
@@ -165,21 +165,19 @@ class KeyStore:
             raise _damaged(self._path, "key is missing")
         return bits
 
-    def origins_of(self, pool: Pool, offset: int, count: int) -> list[tuple[int, Origin]]:
+    def origins_of(self, pool: Area, offset: int, count: int) -> list[tuple[int, Origin]]:
         rows = self._run(
             "SELECT min(start + length, ?) - max(start, ?), round, protocol, epsilon FROM chunks "
             "WHERE pool = ? AND start < ? AND start + length > ? ORDER BY start",
             *(offset + count, offset, pool, offset + count, offset),
         )
-        return [
-            (length, Origin(round=round, protocol=protocol, epsilon=epsilon))
-            for length, round, protocol, epsilon in rows
-        ]
+        return [(length, _origin(*labels)) for length, *labels in rows]
 
     def write(self, pool: Area, offset: int, bits: Bits, origin: Origin) -> None:
+        protocol = origin.protocol + schema.AUTHENTICATED * origin.is_authenticated
         for at in range(0, len(bits), _CHUNK_BITS):
             chunk = bits[at : at + _CHUNK_BITS]
-            self._insert(pool, offset + at, chunk, origin.round, origin.protocol, origin.epsilon)
+            self._insert(pool, offset + at, chunk, origin.round, protocol, origin.epsilon)
 
     def erase_before(self, pool: Area, offset: int) -> None:
         for start, chunk in self._chunks(pool, offset, offset):
@@ -196,7 +194,7 @@ class KeyStore:
                     self._insert(pool, at, piece, *origin)
         self._run("DELETE FROM chunks WHERE pool = ? AND start < ?", pool, offset)
 
-    def erase_from(self, pool: Pool, offset: int) -> None:
+    def erase_from(self, pool: Area, offset: int) -> None:
         self._run("DELETE FROM chunks WHERE pool = ? AND start >= ?", pool, offset)
 
     def add_waiting(self, keys: Sequence[WaitingKey]) -> None:
@@ -231,6 +229,14 @@ class KeyStore:
         if self._backlog:
             for key in keys:
                 self._backlog.add(key.master, key.slave, -len(key.key))
+
+    def withhold_waiting(self, withholds: bool) -> None:
+        self._run("DELETE FROM withheld_waiting")
+        if withholds:
+            self._run("INSERT INTO withheld_waiting SELECT key_id FROM waiting")
+
+    def is_withheld(self, key_ids: Sequence[bytes]) -> bool:
+        return bool(self._run_on_each("SELECT 1 FROM withheld_waiting WHERE key_id IN", key_ids))
 
     def backlog(self) -> Backlog:
         """Counted when first asked for, and kept up from then on."""
@@ -267,9 +273,9 @@ class KeyStore:
     def origins(self) -> list[tuple[str, int, float | None]]:
         """For each protocol: the bits that it has in the applications' pools, and their top ε."""
         return self._run(
-            "SELECT protocol, sum(length), max(epsilon) FROM chunks "
-            "WHERE pool = 'alice' AND start < ? OR pool = 'bob' AND start < ? GROUP BY protocol",
-            *(self.state.tails["alice"], self.state.tails["bob"]),
+            "SELECT replace(protocol, ?, ''), sum(length), max(epsilon) FROM chunks "
+            "WHERE pool = 'alice' AND start < ? OR pool = 'bob' AND start < ? GROUP BY 1",
+            *(schema.AUTHENTICATED, self.state.tails["alice"], self.state.tails["bob"]),
         )
 
     def _start_scrubbing(self) -> None:
@@ -352,16 +358,30 @@ class KeyStore:
     def _verify(self) -> None:
         if self._run("PRAGMA integrity_check(1)") != [("ok",)]:
             raise _damaged(self._path, "SQLite's integrity check fails")
-        for pool in POOLS:
-            stop, stride = self.state.tails[pool] + self.state.incoming(pool), 64 * _CHUNK_BITS
-            for offset in range(self.state.heads[pool], stop, stride):
-                self.read(pool, offset, min(stride, stop - offset))
+        state, stride = self.state, 64 * _CHUNK_BITS
+        spans: list[tuple[Area, int, int]] = [
+            *(
+                (pool, state.heads[pool], state.tails[pool] + state.incoming(pool))
+                for pool in POOLS
+            ),
+            *((area, 0, bits) for area, bits in withholding.areas(state)),
+        ]
+        for area, start, stop in spans:
+            for offset in range(start, stop, stride):
+                self.read(area, offset, min(stride, stop - offset))
         for file in self.state.added:
             self.read("added", file.start, file.bits)
         key_ids = [key_id for (key_id,) in self._run("SELECT key_id FROM waiting")]
         waiting_bits = sum(len(key.key) for each in key_ids for key in self.find_waiting([each]))
         if waiting_bits != self.state.waiting_bits:
             raise _damaged(self._path, "key is missing")
+
+
+def _origin(round: int, label: str, epsilon: float | None) -> Origin:
+    protocol = label.removesuffix(schema.AUTHENTICATED)
+    return Origin(
+        round=round, protocol=protocol, epsilon=epsilon, is_authenticated=protocol != label
+    )
 
 
 def _connect(location: str) -> sqlite3.Connection:

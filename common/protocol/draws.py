@@ -23,6 +23,10 @@ class KeysNotFound(QkeError):
     """A key was never drawn, has been collected, or has expired."""
 
 
+class KeysWithheld(KeysNotFound):
+    """A key was drawn before `require_epsilon` came into force."""
+
+
 class NotTheRecipient(QkeError):
     """A key is waiting for another application."""
 
@@ -137,7 +141,9 @@ class DrawDesk:
         return keys
 
 
-def collect(store: Store, state: StoreState, order: Order, now: float) -> list[Bits]:
+def collect(
+    store: Store, state: StoreState, order: Order, now: float, requires_epsilon: bool = False
+) -> list[Bits]:
     """Hand over all of the order's keys, once, or raise and change nothing."""
     key_ids, master, slave = order.key_ids, order.master, order.slave
     found = {key.key_id: key for key in store.find_waiting(key_ids) if key.expires > now}
@@ -145,6 +151,9 @@ def collect(store: Store, state: StoreState, order: Order, now: float) -> list[B
         raise NotTheRecipient
     if len(found) != len(key_ids) or any(key.master != master for key in found.values()):
         raise KeysNotFound
+    # This party's setting holds even before a greeting has put it into force.
+    if store.is_withheld(key_ids) if state.requires_epsilon else requires_epsilon:
+        raise KeysWithheld
     forget(store, state, list(found.values()))
     return [found[key_id].key for key_id in key_ids]
 

@@ -36,6 +36,7 @@ class Hello(Sealed):
     # Those of the pending rounds, again. An identical tag reuses nothing.
     tags: Annotated[list[Annotated[bytes, Field(max_length=16)]], Field(max_length=WINDOW)]
     least_kappa: Count  # that a round needs
+    require_epsilon: bool = False
 
 
 class Welcome(Sealed):

@@ -121,6 +121,7 @@ class Party:
                 self.log.event(
                     "started", f"started: protocol {config.protocol}, code {config.code}"
                 )
+                self.observer.start(config)
                 await first_to_end(*(job() for job in jobs))
         finally:
             await asyncio.to_thread(self._worker.shutdown)

@@ -8,6 +8,7 @@ from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
 from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
+from qke.common.errors import PeerError
 from qke.common.protocol import wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World
@@ -19,9 +20,10 @@ def seeded(name):
     return Randomness(name.encode().ljust(32, b"\0"))
 
 
-def run_lockstep(stores, rounds, seed="", cut_before=None, **settings):
+def run_lockstep(stores, rounds, seed="", cut_before=None, bob_settings=None, **settings):
     """Every frame as (sender, receiver, frame), and each party's new keys."""
     rules, outputs = AliceRules(**settings), deque()
+    bobs = AliceRules(**settings | (bob_settings or {}))
     frames, keys = [], {"alice": [], "bob": []}
 
     def world(role, store):
@@ -31,7 +33,7 @@ def run_lockstep(stores, rounds, seed="", cut_before=None, **settings):
 
     sessions = {
         "alice": AliceSession(world("alice", stores[0]), Planner(rules, stores[0].state, rounds)),
-        "bob": BobSession(world("bob", stores[1]), Policy(rules, fixed_code(rules))),
+        "bob": BobSession(world("bob", stores[1]), Policy(bobs, fixed_code(bobs))),
     }
     simulator = ChannelSimulator(Fibre(qber=0.01), seeded("channel" + seed))
     while outputs:
@@ -42,7 +44,14 @@ def run_lockstep(stores, rounds, seed="", cut_before=None, **settings):
                 if type(packet.message) is cut_before:
                     break
                 frames.append((role, peer, frame))
-                sessions[peer].receive(packet)
+                try:
+                    sessions[peer].receive(packet)
+                except PeerError:
+                    # As on a real connection, the last words arrive before it ends.
+                    for sender, last in list(outputs):
+                        if sender == peer and isinstance(last, ToPeer):
+                            sessions[role].receive(wire.decode(last.frame))
+                    raise
             case ToChannel(frame):
                 frames.append((role, "channel", frame))
                 for answer in map(wire.encode, simulator.receive(wire.decode(frame).message)):

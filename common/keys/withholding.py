@@ -1,0 +1,85 @@
+"""`require_epsilon`: keeping key without an ε out of the pools, and losing none of it. No I/O.
+
+A greeting moves such key aside, or back, as part of a refill, so the two stores stay in step. In
+between, the pools hold only key with an ε, and draws, tags and refills need not tell the two apart.
+"""
+
+from qke.common.errors import PeerError
+from qke.common.keys import commit
+from qke.common.keys.state import Area, Pool, Shares, Store, StoreState, Switch
+
+# κ stays: no round that has an ε uses it.
+_WITHHELD: dict[Pool, Area] = {
+    "tags": "withheld tags",
+    "alice": "withheld alice",
+    "bob": "withheld bob",
+}
+
+
+def areas(state: StoreState) -> list[tuple[Area, int]]:
+    """Each with the bits that it holds, from offset 0."""
+    return [(area, state.withheld.of(pool)) for pool, area in _WITHHELD.items()]
+
+
+def without_epsilon(store: Store, state: StoreState) -> Shares:
+    """The bits in the pools that have none."""
+    counts: dict[str, int] = {}
+    for pool in _WITHHELD:
+        stretches = store.origins_of(pool, state.heads[pool], state.level(pool))
+        counts[pool] = sum(length for length, origin in stretches if not origin.has_epsilon)
+    return Shares(**counts)
+
+
+def plan(store: Store, state: StoreState, is_required: bool) -> Switch | None:
+    """Bob's decision. The two stores agree, and no round is pending."""
+    if is_required == state.requires_epsilon:
+        return None
+    bits = without_epsilon(store, state) if is_required else state.withheld
+    return Switch(requires_epsilon=is_required, heads=state.summary().heads, bits=bits)
+
+
+def apply(store: Store, state: StoreState, switch: Switch) -> None:
+    for pool, tail in state.tails.items():
+        commit.spend_to(store, state, pool, min(switch.heads.of(pool), tail))
+    # Each party goes by its own record of where its key came from.
+    if state.pending or switch != plan(store, state, switch.requires_epsilon):
+        raise PeerError("a switch of require_epsilon that does not fit this store")
+    for pool, area in _WITHHELD.items():
+        if not switch.requires_epsilon:
+            _give_back(store, state, pool, area, switch.bits.of(pool))
+        elif switch.bits.of(pool):
+            _withhold(store, state, pool, area)
+    store.withhold_waiting(switch.requires_epsilon)
+    state.requires_epsilon = switch.requires_epsilon
+    state.withheld = switch.bits if switch.requires_epsilon else Shares()
+
+
+def describe(switch: Switch) -> str:
+    bits = f"{switch.bits.total():,} bits without an ε"
+    if switch.requires_epsilon:
+        return f"require_epsilon is in force, and withholds {bits}"
+    return f"neither party sets require_epsilon now, so {bits} are back in use"
+
+
+def _withhold(store: Store, state: StoreState, pool: Pool, area: Area) -> None:
+    """The rest close up behind the head, which counts what is spent and so must not move."""
+    offset, aside, kept = state.heads[pool], 0, 0
+    for length, origin in store.origins_of(pool, offset, state.level(pool)):
+        bits, offset = store.read(pool, offset, length), offset + length
+        if origin.has_epsilon:
+            store.write("sorting", kept, bits, origin)
+            kept += length
+        else:
+            store.write(area, aside, bits, origin)
+            aside += length
+    store.erase_from(pool, state.heads[pool])
+    state.tails[pool] = state.heads[pool]
+    _give_back(store, state, pool, "sorting", kept)
+
+
+def _give_back(store: Store, state: StoreState, pool: Pool, area: Area, count: int) -> None:
+    offset = 0
+    for length, origin in store.origins_of(area, 0, count):
+        commit.append(store, state, pool, store.read(area, offset, length), origin)
+        offset += length
+    store.erase_from(area, 0)

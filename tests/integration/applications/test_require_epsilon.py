@@ -1,0 +1,62 @@
+"""A link with a pool full of `improved` key changes to finite-key."""
+
+import pytest
+
+from qke.cli.main import run
+from support.applications import Application, wait_until_full
+from support.threads import Threads
+
+CAPACITY = 1 << 14
+FINITE = 'protocol = "finite-key"\n'
+
+
+@pytest.mark.slow
+def test_old_key_is_served_with_a_warning_then_withheld_then_served_again(tmp_path, capsys):
+    def restart(role, lines):
+        link.end(role)
+        link.config(role).write_text(configs[role] + lines)
+        link.run(role, code="auto", round_bits=200_000)
+
+    def next_key_from():
+        """Which protocols' share of the pool a draw takes from. It is collected at Bob."""
+        wait_until_full(link)
+        before = link.status("bob")["pool_by_protocol"]
+        keys = alice.take(size=8)
+        assert bob.get(keys) == keys
+        after = link.status("bob")["pool_by_protocol"]
+        return [name for name in before if after[name]["bits"] == before[name]["bits"] - 8]
+
+    with Threads(tmp_path, pool_capacity_bits=CAPACITY) as link:
+        configs = {role: link.config(role).read_text() for role in ("alice", "bob")}
+        configs = {role: text.replace("EG1(2,4)", "auto") for role, text in configs.items()}
+        alice, bob = Application(link, "alice"), Application(link, "bob")
+        wait_until_full(link.run("channel", "bob", "alice"))
+        restart("alice", FINITE)
+        link.await_words("alice", "unless you set require_epsilon")
+        assert run(["status", "--config", str(link.config("alice"))]) == 0
+        assert "unless you set require_epsilon" in capsys.readouterr().out
+        assert "require_epsilon" in link.monitor("alice", "state")["warning"]
+        wait_until_full(link)
+        early, old_bits = alice.take(size=8), link.status("bob")["pool_bits"]
+
+        link.end("alice")
+        restart("bob", f"{FINITE}require_epsilon = true\n")
+        assert bob.call("status")[1]["stored_key_count"] == 0
+        assert "require_epsilon" in bob.ask_for(early)[1]["message"]
+        link.run("alice", round_bits=200_000)
+        assert next_key_from() == ["finite-key"]
+        assert "require_epsilon" in bob.ask_for(early)[1]["message"]
+        for role in ("alice", "bob"):
+            state = link.status(role)
+            assert (state["pool_bits_without_epsilon"], state["withheld_bits"]) == (0, old_bits)
+
+        restart("bob", FINITE)
+        link.await_words("bob", "back in use")
+        assert bob.get(early) == early
+        assert link.status("bob")["pool_by_protocol"]["improved"]["bits"] == old_bits
+
+
+def test_it_needs_finite_key(tmp_path, capsys):
+    with Threads(tmp_path, require_epsilon=True) as link:
+        assert run(["status", "--config", str(link.config("bob"))]) == 2
+    assert 'set protocol = "finite-key"' in capsys.readouterr().err
