@@ -8,7 +8,7 @@ from qke.bob.commit import verify_and_commit
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
-from qke.common.decoding.decoder import Decoder
+from qke.common.decoding.decoder import RoundDecoder
 from qke.common.errors import PeerError
 from qke.common.keys import commit
 from qke.common.keys.shares import KappaGoal
@@ -127,5 +127,5 @@ def _correct(round: Round, code: Code, bits: BitArray, syndromes: Matrix) -> tup
 
 
 @lru_cache(maxsize=2)
-def _decoder(code: Code) -> Decoder:
-    return Decoder(code.H)
+def _decoder(code: Code) -> RoundDecoder:
+    return RoundDecoder(code.H)

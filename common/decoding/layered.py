@@ -47,7 +47,7 @@ Numbers = NDArray[np.uint32]
 
 class Layered:
     def __init__(self, H: Sparse, iterations: int = MOST_ITERATIONS) -> None:
-        self._iterations = min(iterations, MOST_ITERATIONS)
+        self._iterations = iterations
         self._n = H.shape[1]
         self._starts = H.indptr.astype(np.uint32)
         self._columns = H.indices.astype(np.uint32)
@@ -55,7 +55,7 @@ class Layered:
         self._tables = _tables(column_weight=H.nnz / self._n)
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
-        """The errors, one block a row, and which blocks decoded. The other rows are zero."""
+        """The errors, one block a row, and which blocks decoded. The others hold the last guess."""
         qber = min(max(qber, _LOWEST_QBER), 0.4)
         errors = Matrix.zeros(syndromes.columns, self._n)
         decoded = np.zeros(syndromes.columns, np.bool_)
@@ -144,10 +144,9 @@ def _decode(
         solved = _satisfied(starts, columns, targets, guesses, busy)
         for lane in range(LANES):
             age[lane] += 1
-            if solved >> lane & 1:
-                decoded[block_in[lane]] = True
+            if solved >> lane & 1 or (busy >> lane & 1 and age[lane] >= iterations):
+                decoded[block_in[lane]] = solved >> lane & 1
                 _store_error(guesses, lane, errors[block_in[lane]])
-            if solved >> lane & 1 or age[lane] >= iterations:
                 busy &= ~(1 << lane)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from qke.common.codes.geometry import as_parity_checks
-from qke.common.codes.gf2 import Matrix
-from qke.common.decoding.decoder import Decoder
+from qke.common.codes.gf2 import Matrix, sparse_product
+from qke.common.decoding.decoder import Decoder, RoundDecoder
 from qke.common.decoding.layered import Layered
+from qke.common.decoding.sum_product import SumProduct
 from qke.common.files.matrices.library import load_checks
 from support.matrices import irregular_checks, noisy_blocks, random_bits
 
@@ -108,9 +109,10 @@ def test_syndromes_of_another_code_are_refused():
 PORTABLE = """
 import sys
 import numpy as np
-from qke.common.codes.gf2 import Matrix
+from qke.common.codes.gf2 import Matrix, sparse_product
 from qke.common.files.matrices.library import load_checks
-from qke.common.decoding.decoder import Decoder
+from qke.common.decoding.decoder import Decoder, RoundDecoder
+from qke.common.decoding.sum_product import SumProduct
 from qke.common.kernels.jit import cpu_has
 
 assert not cpu_has("avx2") and not cpu_has("ssse3")
@@ -136,3 +138,22 @@ def test_the_portable_path_gives_the_same_bits(tmp_path):
     with np.load(tmp_path / "out.npz") as portable:
         assert np.array_equal(portable["decoded"], decoded)
         assert np.array_equal(portable["found"], found.to_array())
+
+
+@pytest.mark.parametrize(("name", "qber"), [("PG1(2,4,4,1)", 0.02), ("EG1(2,4,4,3)", 0.085)])
+def test_a_link_loses_as_few_blocks_and_retries_only_some(name, qber, monkeypatch):
+    H = load_checks(name)
+    _, syndromes = noisy_blocks(H, qber, 400)
+    _, thorough = Decoder(H).decode(syndromes, qber)
+    retried, sum_product = [], SumProduct.decode
+    monkeypatch.setattr(
+        SumProduct,
+        "decode",
+        lambda self, left, qber: retried.append(left.columns) or sum_product(self, left, qber),
+    )
+
+    found, decoded = RoundDecoder(H).decode(syndromes, qber)
+
+    assert np.array_equal(~(sparse_product(H, found) ^ syndromes).nonzero_columns(), decoded)
+    assert decoded.sum() >= thorough.sum() - 4
+    assert 3 <= sum(retried) < (~decoded).sum() / 3
