@@ -140,7 +140,7 @@ def test_the_portable_path_gives_the_same_bits(tmp_path):
         assert np.array_equal(portable["found"], found.to_array())
 
 
-@pytest.mark.parametrize(("name", "qber"), [("PG1(2,4,4,1)", 0.02), ("EG1(2,4,4,3)", 0.085)])
+@pytest.mark.parametrize(("name", "qber"), [("PG1(2,4,4,1)", 0.02), ("PG1(2,4)", 0.09)])
 def test_a_link_loses_as_few_blocks_and_retries_only_some(name, qber, monkeypatch):
     H = load_checks(name)
     _, syndromes = noisy_blocks(H, qber, 400)
