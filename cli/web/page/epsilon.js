@@ -7,7 +7,7 @@ const MEANING =
   "An aborted attempt adds to the sum too.";
 const NONE =
   "The paper’s protocols abort above an error threshold, but prove no bound for a key of finite length. " +
-  "The finite-key protocol does: use laser pulses, or start the link with --protocol finite-key.";
+  "The finite-key protocol does, and laser pulses always use it.";
 
 // Rounded up, since it is a bound.
 const bound = (epsilon) => `ε = ${scientific(epsilon, Math.ceil)}`;
