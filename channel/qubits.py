@@ -12,7 +12,8 @@ from qke.channel.fibre import Fibre
 from qke.common.bits import Bits, Words
 from qke.common.randomness import Randomness
 
-_ERRORS_A_DRAW = 1 << 14
+_ERRORS_A_DRAW = 1 << 13
+_FLOAT_ONE = np.float64(1).view(np.uint64)
 
 
 def transmit(
@@ -34,9 +35,9 @@ def transmit(
         intercepted = randomness.coin_words(fibre.eve, size)
         eves_axes = axes ^ (intercepted & randomness.words(size))
         values, axes = _measure(values, axes, eves_axes, randomness), eves_axes
-    # Two of the three Paulis flip the outcome in either basis, so P_e = 2p/3.
-    x, z = _depolarize(1.5 * fibre.qber, size, randomness)
-    values = values ^ (x & ~axes) ^ (z & axes)
+    # Depolarizing applies X, Y or Z, each with probability p/3. In either basis two of them flip
+    # the state and the third leaves it as it is, so P_e = 2p/3, and only the flips need drawing.
+    values ^= _flips(fibre.qber, size, randomness)
     arrived = randomness.coin_words(fibre.transmittance / passed, size)
     outcomes = _measure(values, axes, measured_in.words(), randomness) & arrived
     return Bits.first(outcomes, len(bits)), Bits.first(arrived, len(bits))
@@ -47,22 +48,22 @@ def _measure(values: Words, axes: Words, chosen: Words, randomness: Randomness) 
     return values ^ ((axes ^ chosen) & randomness.words(len(values)))
 
 
-def _depolarize(p: float, size: int, randomness: Randomness) -> tuple[Words, Words]:
-    """The X and Z parts of an error that is X, Y or Z with probability p/3 each.
+def _flips(p: float, size: int, randomness: Randomness) -> Words:
+    """Bits that are each 1 with probability p.
 
     Errors are rare, so it draws the geometric gaps between them, not a number for each qubit.
     """
-    paulis = np.zeros((3, size), np.uint64)
+    flips = np.zeros(size, np.uint64)
     qubits, last = 64 * size, -1
     while p and last < qubits:
         draws = randomness.words(min(math.ceil(p * (qubits - last)) + 256, _ERRORS_A_DRAW))
-        # The high 40 bits of a draw make the gap, and the low 24 choose among X, Y and Z.
-        gaps = np.log(((draws >> np.uint64(24)).view(np.int64) + 0.5) * 2.0**-40)
-        gaps = np.minimum(gaps * (1 / math.log1p(-max(p, 1e-300))), qubits + 1)
-        places = last + np.cumsum(gaps.astype(np.int64) + 1)
+        # 52 random bits under the exponent of 1 make a float in [1, 2).
+        gaps = np.log(2 - (draws >> np.uint64(12) | _FLOAT_ONE).view(np.float64))
+        gaps *= 1 / math.log1p(-max(p, 1e-300))
+        places = np.minimum(gaps, qubits + 1, out=gaps).astype(np.int64)
+        places += 1
+        places[0] += last
+        np.cumsum(places, out=places)
         last, places = int(places[-1]), places[: np.searchsorted(places, qubits)]
-        kinds = (draws[: len(places)].view(np.int64) & 0xFFFFFF) * 3 >> 24
-        ones = np.uint64(1) << (places & 63).view(np.uint64)
-        np.add.at(paulis.reshape(-1), kinds * size + (places >> 6), ones)
-    x, y, z = paulis
-    return x | y, z | y
+        np.add.at(flips, places >> 6, np.uint64(1) << (places & 63).view(np.uint64))
+    return flips
