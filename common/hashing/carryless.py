@@ -92,6 +92,18 @@ def _emit_lane_products(builder: Any, left: Any, right: Any) -> list[Any]:
             call_llvm(builder, "llvm.x86.pclmulqdq.256", _ELEMENTS, [left, right, halves])
             for halves in (ir.IntType(8)(0x00), ir.IntType(8)(0x11))
         )
+    elif instruction() == "pclmulqdq":
+        # The instruction picks its own words from a pair, which saves half of the shuffles.
+        def pair_product(first: int, halves: int) -> Any:
+            lanes = ir.VectorType(ir.IntType(32), 2)([first, first + 1])
+            pairs = [builder.shuffle_vector(side, side, lanes) for side in (left, right)]
+            name, choice = "llvm.x86.pclmulqdq", ir.IntType(8)(halves)
+            return call_llvm(builder, name, _WORD_PAIR, [*pairs, choice])
+
+        even, odd = (
+            shuffle(pair_product(0, halves), pair_product(2, halves), [0, 1, 2, 3])
+            for halves in (0x00, 0x11)
+        )
     else:
         products = [
             _emit_product(builder, *(builder.extract_element(side, lane) for side in (left, right)))

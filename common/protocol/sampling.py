@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.bits import BitArray, Bits, Words, words_for
+from qke.common.bits import BitArray, Bits, words_for
 from qke.common.kernels.jit import kernel
 from qke.common.limits import SHARE_STEPS
 from qke.common.protocol.sifting import Positions, split_groups
@@ -38,19 +38,15 @@ def random_sample(stream: Randomness, size: int, shares: Sequence[int], bases: B
 
     So every set of the size that comes out is as likely as any other.
     """
-    in_x = bases.words() if bases else np.zeros(words_for(size), np.uint64)
-
-    def digits(place: int) -> Words:
-        ones, none = ~np.uint64(0), np.uint64(0)
-        z, x = (ones if share >> place & 1 else none for share in (shares[0], shares[-1]))
-        return z ^ (in_x & (z ^ x))
-
-    # A random number is below the share if it is so at the highest digit where they differ.
-    places, picked = SHARE_STEPS.bit_length() - 1, np.zeros_like(in_x)
-    for place in range(places):
-        coins = stream.words(len(in_x))
-        picked = picked & coins | digits(place) & (picked | coins)
-    return Bits.first(picked | digits(places), size)
+    # A random number is below a share if it is so at the highest digit where they differ.
+    below = np.zeros((2, words_for(size)), np.uint64)
+    for place in range(SHARE_STEPS.bit_length() - 1):
+        coins = stream.words(below.shape[1])
+        for picked, share in zip(below, shares, strict=False):
+            (np.bitwise_or if share >> place & 1 else np.bitwise_and)(picked, coins, out=picked)
+    below[: len(shares)][np.equal(shares, SHARE_STEPS)] = ~np.uint64(0)
+    z, x = below[0], below[len(shares) - 1]
+    return Bits.first(z ^ (bases.words() & (z ^ x)) if bases else z, size)
 
 
 def distinct_positions(randomness: Randomness, count: int, size: int) -> list[int]:
