@@ -8,15 +8,16 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Annotated, Literal, Protocol
+from typing import Annotated, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from qke.common.bits import Bits
 from qke.common.limits import WINDOW
 from qke.common.model import Count, Model
+from qke.common.security import assumptions
 
 # "alice" and "bob" hold key for applications, by the side that is the master of a draw.
 Pool = Literal["tags", "kappa", "alice", "bob"]
@@ -154,6 +155,14 @@ class StoreState(BaseModel):
     requires_epsilon: bool = False  # as of the last greeting, at either party
     withheld: Shares = Shares()
     writes: int = 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _qualify_early_epsilon(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        """The first release checked less, and named no assumptions."""
+        if stored.get("epsilon_sum") and "assumptions" not in stored:
+            return stored | {"assumptions": [*assumptions.ALWAYS, assumptions.FIRST_RELEASE]}
+        return stored
 
     def draft(self) -> "StoreState":
         """A copy to change. The entries of its lists and tables are replaced, never edited."""

@@ -42,7 +42,7 @@ def test_the_trace_and_the_summary_tell_the_story():
     run = qke("demo", "--trace", "--rounds", 1, "--code", "pg1-2-5", "--qber", "1%")
 
     steps = [line.split() for line in run.stdout.splitlines() if line.startswith("  step")]
-    assert [" ".join(step[1:6]) for step in steps[-16:-10]] == [
+    assert [" ".join(step[1:6]) for step in steps[-17:-11]] == [
         "- alice → bob proposal",
         "- bob → alice acceptance",
         "1-3 alice → channel prepare",
@@ -80,7 +80,8 @@ def test_finite_key_states_its_bound():
     summary = demo("--protocol", "finite-key", "--round-bits", "5e5", "--epsilon", "1e-12")
 
     names = {"m", "k", "threshold", "nu", "leak_bits", "t", "eps_pa", "epsilon", "key_bits"}
-    assert summary["last_round"].keys() == names
+    assert summary["last_round"].keys() > names | {"bases"}
+    assert summary["assumptions"]
     assert summary["last_round"]["epsilon"] <= 1e-12
     assert summary["keys_match"]
 

@@ -48,6 +48,13 @@ def test_they_open_whole(stores):
         assert now.items() >= then.items()
 
 
+def test_their_epsilon_is_shown_with_what_the_release_did_not_check(stores):
+    for store in stores:
+        with store.transaction():
+            pass
+        assert "version 0.1" in status(KeyStore.inspect(store._path))["assumptions"][-1]
+
+
 def test_they_recover_and_go_on_to_make_key(stores):
     assert [status(store)["rounds_in_doubt"] for store in stores] == [1, 0]
 
