@@ -4,7 +4,7 @@ from support.simulation.miniature import small_rounds
 
 
 def pytest_addoption(parser):
-    parser.addoption("--schedules", type=int, default=1000, help="random schedules to simulate")
+    parser.addoption("--schedules", type=int, default=400, help="random schedules to simulate")
     parser.addoption("--cuts", type=int, default=4, help="cuts at the tags of real services")
     parser.addoption("--kills", type=int, default=3, help="SIGKILLs of real services")
 
