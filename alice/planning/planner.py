@@ -138,7 +138,10 @@ class Planner:
         source.has_made_key |= report.outcome == "committed"
         if report.reason == "refused" and self.reader:
             source.done = Done("refused", str(report.detail))
-        if is_news and report.outcome == "committed":
+        if report.outcome == "aligned":
+            # The first commit covers the alignment, and the parties must agree on which that is.
+            self._window = 1
+        elif is_news and report.outcome == "committed":
             self._window, self._aborts_in_a_row = self._sizing.window, 0
         elif report.reason:
             self._window = 1

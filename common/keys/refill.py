@@ -81,8 +81,8 @@ def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | N
     # Only enough to go on with: new key brings both back to their usual levels.
     if kappa < least_kappa:
         top_up("kappa", kappa, least_kappa, least_kappa)
-    if tags < shares.RESERVE_GOAL // 4:
-        top_up("tags", tags, TAG_KEY_BITS, shares.RESERVE_GOAL // 2)
+    if tags < shares.RESERVE_GOAL // 8:
+        top_up("tags", tags, TAG_KEY_BITS, shares.RESERVE_GOAL // 4)
     if not (files or moves):
         return None
     return Refill(number=state.refill.number + 1, added=[file.check for file in files], moves=moves)

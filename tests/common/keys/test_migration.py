@@ -66,9 +66,9 @@ def test_an_empty_reserve_is_refilled_from_the_pool(paths):
 
         after = status(alice)
         assert keys["alice"] == keys["bob"] != [] and held(alice) == held(bob)
-        assert after["totals"]["refilled_bits"] == 64 * 512
+        assert after["totals"]["refilled_bits"] == 32 * 512
         assert (after["totals"]["rounds_void"], after["totals"]["drawn_bits"]) == (128, 0)
-        assert after["pool_bits"] == before["pool_bits"] - 64 * 512
+        assert after["pool_bits"] == before["pool_bits"] - 32 * 512
         assert any(bits[512:1024] == held(alice)["tags"][:512] for bits in pool)
         assert not has_repeat(held(alice).values())
 

@@ -126,21 +126,20 @@ def abort_spends_tag_keys(monkeypatch):
     monkeypatch.setattr(commit, "record_abort", record_abort)
 
 
-def tag_keys_are_spent_only_by_the_commit(monkeypatch):
-    def take(store, state, pool, count):
-        if pool != "tags":
-            return real(store, state, pool, count)
-        return store.read(pool, state.heads[pool], count)
+def alice_does_not_spend_her_tag_keys(monkeypatch):
+    def spend_to(store, state, pool, offset):
+        if (state.role, pool) != ("alice", "tags"):
+            real(store, state, pool, offset)
 
-    real = commit.take
-    monkeypatch.setattr(commit, "take", take)
+    real = commit.spend_to
+    monkeypatch.setattr(commit, "spend_to", spend_to)
 
 
 def a_void_round_gives_its_tag_keys_back(monkeypatch):
-    def take(store, state, pool, count):
-        bits = real_take(store, state, pool, count)
+    def peek(store, state, pool, skipped, count):
+        bits = real_peek(store, state, pool, skipped, count)
         if (state.role, pool) == ("alice", "tags"):
-            taken[state.heads[pool]] = bits
+            taken[state.heads[pool] + count] = bits
         return bits
 
     def discard_pending(store, state, *why):
@@ -149,8 +148,8 @@ def a_void_round_gives_its_tag_keys_back(monkeypatch):
             store.write("tags", state.heads["tags"], taken[pending.commit], pending.origin)
         real_discard(store, state, *why)
 
-    taken, real_take, real_discard = {}, commit.take, commit.discard_pending
-    monkeypatch.setattr(commit, "take", take)
+    taken, real_peek, real_discard = {}, commit.peek, commit.discard_pending
+    monkeypatch.setattr(commit, "peek", peek)
     monkeypatch.setattr(commit, "discard_pending", discard_pending)
     monkeypatch.setattr(recovery, "catch_up", lambda *_: None)
 
@@ -180,14 +179,15 @@ def a_refill_copies_its_key(monkeypatch):
     monkeypatch.setattr(commit, "transfer", transfer)
 
 
-def alice_only_notes_a_refill(monkeypatch):
+def alice_forgets_that_she_has_refilled(monkeypatch):
     def apply(store, state, due):
-        if state.role == "bob":
-            real(store, state, due)
-        state.refill = due
+        before = state.refill
+        real(store, state, due)
+        state.refill = due if state.role == "bob" else before
 
     real = refill.apply
     monkeypatch.setattr(refill, "apply", apply)
+    monkeypatch.setattr(link_module, "_MOST_STEPS", 1000)
 
 
 def added_key_is_not_compared(monkeypatch):
@@ -254,7 +254,7 @@ def an_abort_quotes_raw_bits(monkeypatch):
     [
         (1, abort_spends_kappa),
         (1, abort_spends_tag_keys),
-        (2, tag_keys_are_spent_only_by_the_commit),
+        (2, alice_does_not_spend_her_tag_keys),
         (2, a_void_round_gives_its_tag_keys_back),
         (2, a_wrong_tag_spends_nothing),
         (3, a_refill_copies_its_key),
@@ -263,10 +263,10 @@ def an_abort_quotes_raw_bits(monkeypatch):
         (4, recovery_commits_all_that_is_in_doubt),
         (4, recovery_voids_all_that_is_in_doubt),
         (4, recovery_does_not_catch_up),
-        (4, alice_only_notes_a_refill),
         (4, added_key_is_not_compared),
         (6, an_abort_quotes_raw_bits),
         (10, the_greeting_repeats_no_tag),
+        (10, alice_forgets_that_she_has_refilled),
         (10, nothing_is_refilled),
         (10, added_key_is_never_adopted),
     ],
