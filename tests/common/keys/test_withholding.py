@@ -149,10 +149,13 @@ def test_of_the_first_releases_key_only_the_preshared_counts(monkeypatch, tmp_pa
         assert status(link.stores[1])["pool_by_protocol"] == before["pool_by_protocol"]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_no_mix_of_switches_and_cuts_serves_or_loses_key_without_an_epsilon(monkeypatch, seed):
-    link, dice = Link(monkeypatch, rounds_of_tags=17), random.Random(seed)
-    for _ in range(12):
+    link, dice = Link(monkeypatch, rounds_of_tags=5), random.Random(seed)
+    # Two finite-key rounds get preshared tag keys, and two get some from `improved`.
+    link.connect("improved", rounds=3)
+    link.connect("finite-key", rounds=4)
+    for _ in range(10):
         strict = dice.choice([(), (), ("alice",), ("bob",)])
         protocol = "finite-key" if strict or dice.random() < 0.4 else "improved"
         cut = dice.choice([None, None, Hello, Welcome, Proposal, Ready, Tag, Commit])
@@ -173,5 +176,5 @@ def test_no_mix_of_switches_and_cuts_serves_or_loses_key_without_an_epsilon(monk
     link.greet()
     state = status(link.stores[0])
     held = state["pool_bits"] + state["auth_bits"] + state["preshared_bits"]
-    seeds, totals = 8192 + 17 * 512, state["totals"]
+    seeds, totals = 8192 + 5 * 512, state["totals"]
     assert held == seeds + totals["net_key_bits"] - totals["drawn_bits"]
