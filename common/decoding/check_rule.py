@@ -64,12 +64,12 @@ def _tables() -> Ratios:
         return -np.log1p(-np.exp(-x * _UNIT)) / _UNIT
 
     # An entry stands for two neighbouring ratios.
-    middles = 2 * np.arange(2 * ENTRIES) + 0.5
+    middles = np.arange(0.5, 4 * ENTRIES, 2, dtype=np.float64)
     weak, fine = np.split(_STEPS * phi(middles * _UNIT), 2)
     # Weak inputs wrap round into the fine table, so the coarse one holds only the rest.
     coarse = (weak - np.rint(fine)) / 2**_COARSE_SHIFT
     # log(2·sinh w) is w less this.
-    sinh = share(np.arange(0, 2 * ENTRIES, 2, np.float64).clip(min=1))
+    sinh = share(np.arange(0, 2 * ENTRIES, 2, dtype=np.float64).clip(min=1))
     octaves, eighths = np.divmod(np.arange(_INVERSE_ENTRIES), 8)
     sums = _EMPTY_SUM * (2.0**octaves * (1 + (eighths + 0.5) / 8) - 1)
     # Rounding noise makes a message less reliable than it says, so round down a little.
