@@ -7,13 +7,7 @@ from typing import Any
 
 from qke.cli.flags.bench import PARTS
 from qke.cli.progress import RunProgress
-from qke.lab.bench.suite import ROUND_TRIP_SECONDS, run_benchmarks
-
-_LINKS = {
-    "link": "Net key, improved",
-    "delayed_link": f"Net key, improved, {1000 * ROUND_TRIP_SECONDS:g} ms away",
-    "finite_key": "Net key, finite-key",
-}
+from qke.lab.bench.suite import LINKS, run_benchmarks
 
 
 def run(arguments: Namespace) -> int:
@@ -24,26 +18,37 @@ def run(arguments: Namespace) -> int:
 
 
 def _describe(results: dict[str, Any]) -> Iterator[str]:
-    def speed(label: str, bits_per_second: float, note: str = "") -> str:
-        ratio = bits_per_second / results["ldpc_bits_per_second"]
+    def speed(label: str, bits_per_second: float, ratio: float, note: str = "") -> str:
         return f"{label:<36}{bits_per_second / 1e6:>8.2f}{ratio:>9.1f}×   {note}".rstrip()
 
     yield f"{results['code'] + ' at ' + format(results['qber'], '.0%'):<36}  Mbit/s   to ldpc"
-    yield speed("ldpc's product_sum", results["ldpc_bits_per_second"])
+    low, high = (pick(results["ldpc_timings"]) / 1e6 for pick in (min, max))
+    spread = f"{low:.2f} to {high:.2f} between the parts"
+    yield speed("ldpc's product_sum", results["ldpc_bits_per_second"], 1, spread)
     if decoder := results.get("decoder"):
-        near = results["near_threshold"]
-        yield speed("Decoder, one core", decoder["bits_per_second"], _losses(decoder))
-        yield speed("  a round at a time", decoder["round_bits_per_second"])
-        yield speed("  portable path", results["portable_bits_per_second"])
-        yield speed(f"  near threshold, {near['qber']:.1%}", near["bits_per_second"], _losses(near))
-        yield speed("Sum-product, one core", decoder["spa_bits_per_second"])
-    for name, label in _LINKS.items():
-        if link := results.get(name):
-            kept = f"{results['delayed_vs_link']:.0%} of the rate" if name == "delayed_link" else ""
-            yield speed(label, link["net_bits_per_second"], kept)
-    for name in ("link", "finite_key"):
-        if name in results:
-            yield from _describe_link(_LINKS[name], results[name])
+        near, fast = results["near_threshold"], decoder["bits_per_second"]
+        ldpc = fast / results["decoder_vs_ldpc"]
+        by_round, spa = decoder["round_bits_per_second"], decoder["spa_bits_per_second"]
+        yield speed("Decoder, one core", fast, fast / ldpc, _losses(decoder))
+        yield speed("  a round at a time", by_round, by_round / ldpc)
+        portable = results["portable_bits_per_second"], results["portable_vs_ldpc"]
+        yield speed("  portable path", *portable)
+        slowest = near["bits_per_second"], results["near_threshold_vs_ldpc"]
+        yield speed(f"  near threshold, {near['qber']:.1%}", *slowest, _losses(near))
+        yield speed("Sum-product, one core", spa, spa / ldpc)
+    for each in results.get("long_code", ()):
+        label = f"Long codes, one core, at {each['qber']:.0%}"
+        yield speed(
+            label, each["bits_per_second"], each["vs_ldpc"], f"f = {each['efficiency']:.3f}"
+        )
+    links = {name: f"Net key, {case.label}" for name, case in LINKS.items() if name in results}
+    for name, label in links.items():
+        rate, ratio = results[name]["net_bits_per_second"], results[f"{name}_vs_ldpc"]
+        kept = f"{results['delayed_vs_link']:.0%} of the rate" if name == "delayed_link" else ""
+        yield speed(label, rate, ratio, kept)
+    for name, label in links.items():
+        if name != "delayed_link":
+            yield from _describe_link(label, results[name])
     if keys := results.get("keys"):
         yield (
             f"\nKey delivery, {keys['clients']} clients: {keys['keys_per_second']:,.0f} keys a "

@@ -39,7 +39,7 @@ class Comparison:
     code: str
     qber: float
     bits_per_second: float
-    round_bits_per_second: float  # given ROUND_BLOCKS at a time, as the services call it
+    round_bits_per_second: float  # given ROUND_BLOCKS at a time, as in a round
     spa_bits_per_second: float
     blocks: int
     blocks_lost: int
@@ -47,9 +47,9 @@ class Comparison:
 
 
 def ldpc_throughput() -> float:
-    """`ldpc`'s product_sum on CODE at QBER. About 3 s."""
+    """`ldpc`'s product_sum on CODE at QBER, always on the same blocks. About 2 s."""
     peer = _Ldpc(load_checks(CODE))
-    for turn in range(_TURNS):
+    for turn in range(_TURNS // 2):
         peer.decode(_errors(peer.H, QBER, _LDPC_BLOCKS_A_TURN, turn))
     return peer.meter.throughput
 
