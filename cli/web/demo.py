@@ -11,17 +11,18 @@ from qke.cli.web.source import SourceSwitch
 from qke.cli.web.watch import Watch
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.network.certificates import SERVICES
 from qke.common.network.lifetime import first_to_end, run_service
 from qke.common.service.setup import Blueprint, Ports, create_link
-from qke.common.settings import Address, AliceRules
+from qke.common.settings import AUTO, Address, AliceRules
 from qke.lab.link import LocalLink, free_ports
 
 _LOOPBACK = "127.0.0.1"
 _SECONDS_A_ROUND = {"improved": 1.0, "original": 1.0, "finite-key": 3.0}
 # `original` never replaces its κ. With small rounds, this seed lasts over five hours at 2%.
 _ORIGINAL_ROUND_BITS, _ORIGINAL_SEED_BITS, _ORIGINAL_ROUNDS = 1 << 16, 1 << 28, 1 << 16
-# Alice gets these as flags. In Bob's config, the first three would bind him to one source.
-_BY_SOURCE = ("source", "intensities", "intensity_shares", "round_bits")
+# These go into flags. In the configs they would bind the link to one source.
+_BY_SOURCE = ("source", "intensities", "intensity_shares", "round_bits", "code", "code2")
 
 
 def run_web_demo(
@@ -35,13 +36,13 @@ def run_web_demo(
     shared = {key: value for key, value in settings.items() if key not in _BY_SOURCE}
     create_link(folder, Blueprint(ports, shared, seed_bits=seed_bits, reserve_bits=reserve_bits))
     rules = rules_of(settings)
-    flags = {source: _alice_flags(rules, source) for source in ("qubit", "decoy")}
+    flags = {source: _party_flags(rules, source) for source in ("qubit", "decoy")}
     listen = Address(_LOOPBACK, arguments.web_port or _spare_port(ports))
     run_service(_serve(folder, ports, listen, SourceSwitch(folder, flags, rules.source)))
     return 0
 
 
-def _alice_flags(rules: AliceRules, source: str) -> list[str]:
+def _party_flags(rules: AliceRules, source: str) -> dict[str, list[str]]:
     protocol = "finite-key" if source == "decoy" else rules.protocol
     values: dict[str, object] = {"source": source, "round_interval": _SECONDS_A_ROUND[protocol]}
     # A round that suits the paper's protocols is too small for pulses.
@@ -50,7 +51,16 @@ def _alice_flags(rules: AliceRules, source: str) -> list[str]:
     if source == "decoy":
         for key in ("intensities", "intensity_shares"):
             values[key] = ",".join(map(str, getattr(rules, key) or ()))
-    return [f"{flag(key)}={value}" for key, value in values.items() if value]
+    parties = {"alice": values}
+    if rules.code != AUTO:
+        # Pulses take no fixed code, and Bob insists on his, so he restarts too.
+        codes: dict[str, object] = {"code": rules.code, "code2": rules.code2}
+        parties["bob"] = codes if source == "qubit" else {}
+        values |= parties["bob"]
+    return {
+        role: [f"{flag(key)}={value}" for key, value in chosen.items() if value]
+        for role, chosen in parties.items()
+    }
 
 
 def _spare_port(taken: Ports) -> int:
@@ -66,5 +76,6 @@ async def _serve(folder: Path, ports: Ports, listen: Address, switch: SourceSwit
         {role: ports.monitor(role) for role in PARTIES},
     )
     watch = Watch(RemoteLink(folder, addresses), keep_busy=True, switch=switch)
-    async with LocalLink(folder, {"channel": (), "bob": ()}, lambda _event: None) as others:
+    steady = {role: () for role in SERVICES if role not in switch.roles}
+    async with LocalLink(folder, steady, lambda _event: None) as others:
         await first_to_end(others.finish(), switch.run(), serve_page(watch, listen, "--web-port"))

@@ -9,8 +9,11 @@ from qke.lab.link import LocalLink, ServiceFailed
 
 
 class SourceSwitch:
-    def __init__(self, folder: Path, flags: Mapping[str, Sequence[str]], source: str) -> None:
-        """`flags` holds Alice's for each source."""
+    def __init__(
+        self, folder: Path, flags: Mapping[str, Mapping[str, Sequence[str]]], source: str
+    ) -> None:
+        """`flags` holds, for each source, Alice's and those of any service to restart with her."""
+        self.roles = set(flags[source])
         self.source = source
         self.failure: str | None = None  # why she stopped with this source
         self._folder = folder
@@ -27,10 +30,10 @@ class SourceSwitch:
         """Until Alice is stopped from outside."""
         while True:
             self._chosen.clear()
-            flags = {"alice": self._flags[self.source]}
+            flags = self._flags[self.source]
             try:
-                async with LocalLink(self._folder, flags, lambda _event: None) as alice:
-                    await first_to_end(alice.finish(), self._chosen.wait())
+                async with LocalLink(self._folder, flags, lambda _event: None) as link:
+                    await first_to_end(link.finish(), self._chosen.wait())
             except ServiceFailed as failure:
                 # Bad flags end the command. A choice on the page must not take the page away.
                 if not self._was_switched:

@@ -205,8 +205,14 @@ def test_a_source_that_alice_cannot_run_leaves_the_page_up(browser):
 
 
 def test_the_original_protocol_hands_out_no_key(browser):
-    with demo_page(browser, "--protocol=original", "--seed-bits=4000000") as page:
+    flags = ("--protocol=original", "--seed-bits=4000000", "--code=PG1(2,5,9,2)")
+    with demo_page(browser, *flags) as page:
         assert explained_messages(page)[-4:] == ["syndromes", "ready", "tag", "commit"]
         expect(page.locator("#status")).to_have_text("Making unverified key")
         expect(page.locator("#spent-note")).to_contain_text("Never replaced")
         expect(page.get_by_role("button", name="Draw a key")).to_be_disabled()
+
+        # Both parties must give up the fixed code for this.
+        page.get_by_label("Laser pulses").check()
+        expect(page.locator("#status")).to_have_text("Making key")
+        draw_matching_key(page)
