@@ -31,7 +31,7 @@ BATCH = {"batch": bytes(16), "count": 8, "bases": b"\0"}
 def bad_frames():
     """Lists of frames from another link, as they were or spoilt, in any order."""
     halves = Prepare(bits=b"\0", **BATCH), Measure(**BATCH)
-    outcomes = Outcomes(batch=bytes(16), bits=b"\0", detected=b"\0")
+    outcomes = Outcomes(batch=bytes(16), sent=8, bits=b"\0", detected=b"\0")
     frames = [wire.encode(message) for message in (*halves, outcomes)]
     with small_rounds():
         Link(Scenario("improved", 1), tamper=lambda frame, _: frames.append(frame) or [frame]).run()

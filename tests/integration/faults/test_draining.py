@@ -176,6 +176,16 @@ def test_void_rounds_slow_the_link_until_new_key_has_paid_for_them():
     assert stores[0].state.void_debt == 512
 
 
+def test_the_round_that_covers_an_alignment_runs_alone():
+    # Or a second could start between Bob's commit and Alice's, and cover it at her side only.
+    rules, state = Scenario("improved").rules, new_stores()[0].state
+    planner = Planner(rules, state)
+    planner.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
+    planner.learn(RoundReport(2, "aligned"))
+    plan = planner.next(state, [], seeded(""), 0)
+    assert plan and not planner.next(state, [plan], seeded(""), 1)
+
+
 def with_pool(stores, *origins):
     for number, origin in enumerate(origins):
         for store in stores:
