@@ -57,18 +57,17 @@ class Randomness:
         if probability >= 1:
             return ~ones
         undecided = ~ones
-        while probability and undecided.any():
-            words = _busy(undecided)
-            waiting = undecided[words]
-            decided = waiting & self.words(len(waiting))
+        places: slice | np.typing.NDArray[np.intp] = slice(None)
+        while probability and (busy := np.count_nonzero(undecided)):
+            # Work on all words, until picking out the few that are left is quicker.
+            if 4 * busy <= size:
+                left = np.flatnonzero(undecided != 0)
+                places = left if isinstance(places, slice) else places[left]
+                undecided = undecided[left]
+            decided = self.words(len(undecided))
+            decided &= undecided
             digit, probability = divmod(2 * probability, 1)
             if digit:
-                ones[words] |= decided
-            undecided[words] = waiting ^ decided
+                ones[places] |= decided
+            undecided ^= decided
         return ones
-
-
-def _busy(undecided: Words) -> slice | np.typing.NDArray[np.intp]:
-    """The words to work on: all of them, until picking out the few that are left is quicker."""
-    busy = undecided != 0
-    return slice(None) if 4 * np.count_nonzero(busy) > len(busy) else np.flatnonzero(busy)
