@@ -34,8 +34,8 @@ class Division:
     order_seed: bytes
 
     def key_bits(self) -> BitArray:
-        """Shuffled, so that every block of the code meets the same error rate."""
-        return sampling.shuffle(select(self.sifted.bits, self.kept), self.order_seed)
+        """Scattered, so that every block meets the same error rate. ε holds in any order."""
+        return sampling.scatter(select(self.sifted.bits, self.kept), self.order_seed)
 
 
 def begin(round: Round, terms: FiniteTerms, sifted: Sifted) -> Sifted:

@@ -13,6 +13,8 @@ from qke.common.randomness import Randomness
 
 _GROUP_BITS = 1024
 _WORDS_A_DRAW = 1 << 15
+# A scattered group is a few columns of a long code, whose columns differ in strength.
+_SCATTERED_BITS, _LEAST_PASSES = 8192, 8
 
 
 def shuffle(bits: Bits, seed: bytes) -> BitArray:
@@ -22,15 +24,30 @@ def shuffle(bits: Bits, seed: bytes) -> BitArray:
     group within the first-level cache.
     """
     stream, size = Randomness(seed), len(bits)
-    words, edges = bits.words(), np.array([0, size])
-    while size > _GROUP_BITS * (len(edges) - 1):
-        words, edges = split_groups(words, edges, stream.words(len(words)))
-    shuffled = Bits.first(words, size).unpack()
+    shuffled, edges = _split(bits, (max(size - 1, 0) // _GROUP_BITS).bit_length(), stream)
     progress = np.zeros(2, np.int64)
     while progress[0] < len(edges) - 1:
         draws = stream.words(min(size // 4 + 1, _WORDS_A_DRAW)).view(np.uint16)
         _shuffle_groups(shuffled, edges, progress, draws)
     return shuffled
+
+
+def scatter(bits: Bits, seed: bytes) -> BitArray:
+    """Only the shuffle's coin flips, for a third of its cost.
+
+    Each short stretch of the result is a random pick from all over the input, which is what evens
+    out bursts of errors. The pick keeps its order, so no proof may take this for a shuffle.
+    """
+    passes = max(_LEAST_PASSES, (len(bits) // _SCATTERED_BITS).bit_length())
+    return _split(bits, passes, Randomness(seed))[0]
+
+
+def _split(bits: Bits, passes: int, stream: Randomness) -> tuple[BitArray, Positions]:
+    """The bits in 2^passes random groups, and the groups' edges."""
+    words, edges = bits.words(), np.array([0, len(bits)])
+    for _ in range(passes if len(bits) else 0):
+        words, edges = split_groups(words, edges, stream.words(len(words)))
+    return Bits.first(words, len(bits)).unpack(), edges
 
 
 def random_sample(stream: Randomness, size: int, shares: Sequence[int], bases: Bits | None) -> Bits:

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import chisquare
 
 from qke.common.bits import Bits
-from qke.common.protocol.sampling import distinct_positions, random_sample, shuffle
+from qke.common.protocol.sampling import distinct_positions, random_sample, scatter, shuffle
 from qke.common.protocol.sifting import select
 from qke.common.randomness import Randomness
 from support.shuffling import specified_order
@@ -49,6 +49,24 @@ def test_a_bit_lands_anywhere_with_equal_chance():
     landings = [int(shuffle(first_only, n.to_bytes(32)).argmax()) // 250 for n in range(2000)]
 
     assert chisquare(np.bincount(landings, minlength=20)).pvalue > 0.001
+
+
+@pytest.mark.parametrize(("size", "passes"), [(1, 8), (70_001, 8), (256 * 8192, 9)])
+def test_scattering_is_a_stable_sort_by_coins(size, passes):
+    bits, stream = Randomness(bytes(32)).bits(size), Randomness(b"s" * 32)
+    expected = bits.unpack()
+    for _ in range(passes):
+        coins = Bits.first(stream.words(-(-size // 64)), size).unpack()
+        expected = expected[np.argsort(1 - coins, kind="stable")]
+
+    assert np.array_equal(scatter(bits, b"s" * 32), expected)
+
+
+def test_scattering_shares_a_burst_among_blocks_as_chance_would():
+    burst = Bits.pack(np.arange(10**6) // 20_000 == 7)
+    counts = scatter(burst, bytes(32)).reshape(8, -1).sum(axis=1)
+
+    assert chisquare(counts).pvalue > 0.001
 
 
 def test_each_set_of_check_positions_is_as_likely():
