@@ -78,7 +78,6 @@ MENDED = {
     "noisy, before other bits": (join(NOISY[:50_000], FRESH), 50_000, 700),
     "between other bits": (join(FRESH[:99_999], BITS[500:900], FRESH[99_999:]), 100_399, 400),
     "3 bits left, behind other bits": (join(FRESH[:99_999], BITS[PUBLIC - 3 :]), 100_002, 0),
-    "twice": (join(BITS[:80_000], BITS), 80_000 + PUBLIC, 0),
 }
 
 
@@ -88,6 +87,12 @@ def test_public_bits_are_found_in_a_mended_file(tried, name):
     found = usage(tried, bits)
     assert end <= found.public_bits <= end + slack
     assert found.objection() is None
+
+
+def test_a_file_that_holds_them_twice_is_refused(tried):
+    found = usage(tried, join(BITS[:80_000], BITS))
+    assert found.public_bits == 80_000 + PUBLIC
+    assert "the same stretch of bits twice" in found.objection()
 
 
 def test_public_bits_far_behind_others_are_refused(tried):
