@@ -22,8 +22,8 @@ from qke.common.kernels.jit import cpu_has
 from qke.common.kernels.lanes import Vector, call_llvm, each, operation
 from qke.common.kernels.lookup import ENTRIES, LAST_RUN, emit_average, emit_shuffle
 
-# Two registers at a time halve the work on addresses, but only AVX-512 has enough of them.
-LANES = 128 if cpu_has("avx512bw") else 32
+# Two registers at a time, which halves the work on addresses.
+LANES = 128 if cpu_has("avx512bw") else 64 if cpu_has("avx2") else 32
 
 # One step of a ratio, as a natural logarithm of odds.
 _UNIT = 0.125
