@@ -94,6 +94,7 @@ def test_splitting_cannot_make_up_for_its_loss_on_a_short_fibre():
     [{}, {"eve": 0.2}, {"eve": 0.4, "attack": "split"}, {"distance": 165}],
     ids=["none", "intercept", "split", "dark counts"],
 )
+@pytest.mark.slow
 def test_the_decoy_bound_fails_no_more_often_than_stated(attack):
     """The channel knows each pulse's photon number, and the errors that X would have shown."""
     channel = PulseChannel(Fibre(**{"qber": 0.02, "distance": 50} | attack), DECOYS.intensities)

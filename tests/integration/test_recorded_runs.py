@@ -15,6 +15,8 @@ from qke.common.files.matrices.readers import write_alist
 from support.recordings import sifted_pair
 from support.services import PATIENCE, QKE, Services, qke, wait_until
 
+pytestmark = pytest.mark.slow
+
 # So few errors, in a code that stands so many, that no round aborts by chance.
 HERS, HIS = sifted_pair(60_000, 0.005)
 H = load_code("PG1(2,5)").H

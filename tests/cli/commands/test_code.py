@@ -56,6 +56,7 @@ def test_a_code_without_gain_is_shown_as_such(qke_code):
     assert "no gain" in qke_code("EG1(3,2)")[1]
 
 
+@pytest.mark.slow
 def test_no_name_lists_the_papers_codes(qke_code, facts):
     codes = facts()["codes"]
     assert [code["table"] for code in codes] == ["I"] * 5 + ["II"] * 24 + ["III"] * 24

@@ -56,6 +56,7 @@ def test_the_trace_and_the_summary_tell_the_story():
     assert "1 of 1 rounds" in run.stderr
 
 
+@pytest.mark.slow
 def test_with_eve_on_every_qubit_no_key_is_made_and_none_is_spent():
     summary = demo("--eve", 1, "--rounds", 3, "--code", "PG1(2,5,9,2)", status=3)
 
@@ -63,6 +64,7 @@ def test_with_eve_on_every_qubit_no_key_is_made_and_none_is_spent():
     assert summary["key_bits"] == summary["preshared_bits_spent"] == summary["auth_bits_spent"] == 0
 
 
+@pytest.mark.slow
 def test_one_preshared_bit_is_enough():
     summary = demo("--code", "PG1(2,5)", "--seed-bits", 1, "--rounds", 4)
 
@@ -70,12 +72,14 @@ def test_one_preshared_bit_is_enough():
     assert summary["net_key_bits"] > 10_000
 
 
+@pytest.mark.slow
 def test_the_original_protocol_reports_its_unequal_keys():
     summary = demo("--protocol", "original", "--code", "PG1(2,4)", "--qber", "4%", "--rounds", 2)
 
     assert (summary["keys_match"], summary["verified"]) == (False, False)
 
 
+@pytest.mark.slow
 def test_finite_key_states_its_bound():
     summary = demo("--protocol", "finite-key", "--round-bits", "5e5", "--epsilon", "1e-12")
 
@@ -87,6 +91,7 @@ def test_finite_key_states_its_bound():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_stopping_the_demo_leaves_no_process_behind(tmp_path, number):
     process = subprocess.Popen(
         [*QKE, "demo", "--rounds", "1e6", "--code", "PG1(2,5)", "--round-bits", "5000"],
@@ -128,6 +133,7 @@ def has_ended(process):
         (["--alice-raw", "a.csv"], "give both"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_one_line_that_says_what_to_do(flags, advice):
     run = qke("demo", *flags)
 

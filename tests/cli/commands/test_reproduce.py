@@ -8,6 +8,8 @@ from qke.common.codes.names import PAPER_TABLES, parse_name
 from qke.lab.figures import paper
 from support.sweeps import added_up
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def short_tables(monkeypatch):

@@ -8,6 +8,8 @@ import pytest
 
 from support.services import Services, qke, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 def test_init_gives_each_party_its_own_secrets_alone(tmp_path):
     assert qke("init", tmp_path, "--port-base", 9100, "--qber", "3%").returncode == 0

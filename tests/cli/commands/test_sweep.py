@@ -109,6 +109,7 @@ def test_a_second_code_changes_the_key_and_what_is_secret(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ['=1+2;"x",$_$.alist', "@a\nb.alist", "_<b>.alist", "#1.5"])
+@pytest.mark.slow
 def test_a_file_name_stays_text_in_spreadsheets_and_figures(tmp_path, name):
     write_alist(load_code("pg1-2-3").H, tmp_path / name)
     path, shown = tmp_path / "a.csv", name.replace("\n", "?")

@@ -37,6 +37,7 @@ def checks(name):
         ("irregular", 0.075, 200),
     ],
 )
+@pytest.mark.slow
 def test_fast_loses_no_more_blocks_than_sum_product(name, qber, blocks):
     H = checks(name)
     errors, syndromes = noisy_blocks(H, qber, blocks)
@@ -122,6 +123,7 @@ np.savez(sys.argv[2], found=found.to_array(), decoded=decoded)
 """
 
 
+@pytest.mark.slow
 def test_the_portable_path_gives_the_same_bits(tmp_path):
     H = load_checks("PG1(2,4,4,1)")
     _, syndromes = noisy_blocks(H, 0.02, 200)

@@ -23,6 +23,7 @@ def decoder_for(code, errors, rows, qber):
     return decoder
 
 
+@pytest.mark.slow
 def test_is_as_strong_as_ldpcs_sum_product_across_the_waterfall():
     from ldpc import BpDecoder
 

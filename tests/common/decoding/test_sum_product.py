@@ -32,6 +32,7 @@ def outcomes(H, qber, blocks):
         ("EG1(2,5,9,4)", 0.065, 2000, 115, 0, 250),
     ],
 )
+@pytest.mark.slow
 def test_reference_failure_rates(name, qber, theirs, failed, undetected, ours):
     *_, decoded, wrong = outcomes(load_checks(name), qber, ours)
     for count, reference in (((~decoded).sum(), failed), ((decoded & wrong).sum(), undetected)):
@@ -48,6 +49,7 @@ def test_reference_failure_rates(name, qber, theirs, failed, undetected, ours):
         (lambda: irregular_checks(300, 600), 0.075, 120),
     ],
 )
+@pytest.mark.slow
 def test_ldpc_loses_the_same_blocks(checks, qber, blocks):
     H = checks()
     syndromes, errors, _, wrong = outcomes(H, qber, blocks)

@@ -105,6 +105,7 @@ print(digest.hexdigest(), carryless.instruction())
 """
 
 
+@pytest.mark.slow
 def test_a_plain_cpu_builds_the_same_code_decodes_and_hashes_alike(capsys):
     exec(PORTABLE_ROUND, {})
     digest, _ = capsys.readouterr().out.split()

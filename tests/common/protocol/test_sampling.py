@@ -32,6 +32,7 @@ def test_selecting_is_indexing_by_a_mask(size):
         assert select(bits, mask) == Bits.pack(bits.unpack()[mask.unpack() == 1])
 
 
+@pytest.mark.slow
 def test_a_cpu_without_pext_gets_the_same_results():
     generic = {
         "NUMBA_CPU_NAME": "generic",

@@ -47,6 +47,7 @@ def test_refuses_impossible_counts(counts):
     ("z_share", "z_rate", "x_rate"),
     [(0.5, 0.05, 0.05), (0.5, 0.01, 0.2), (0.9, 0.0, 0.3), (0.8, 0.15, 0.02)],
 )
+@pytest.mark.slow
 def test_simulated_rounds_break_it_no_more_often_than_stated(z_share, z_rate, x_rate):
     """Eve fixes each qubit's X and Z errors, and then the bases and the sample are drawn."""
     random, qubits, rounds, tail = np.random.default_rng(2), 3000, 1500, 0.01

@@ -74,6 +74,7 @@ def test_init_never_overwrites_and_if_missing_keeps(tmp_path, capsys):
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == ["Made", "Kept"]
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_any_step_is_mended(tmp_path, monkeypatch):
     create_link(tmp_path / "whole", BLUEPRINT)
     steps_left = None

@@ -3,7 +3,11 @@
 import asyncio
 import itertools
 
+import pytest
+
 from qke.lab.bench.key_delivery import bench_keys, draw_for
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_real_link_delivers_without_duplicate_or_mismatch():

@@ -21,6 +21,8 @@ from support.applications import (
 )
 from support.services import Services, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def shared_link(tmp_path_factory):

@@ -11,6 +11,8 @@ from qke.lab.link import free_ports
 from support.applications import PARTIES, consumed, exchange
 from support.services import QKE, qke, wait_until
 
+pytestmark = pytest.mark.slow
+
 JSON = {"Content-Type": "application/json"}
 
 

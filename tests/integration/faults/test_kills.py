@@ -18,6 +18,8 @@ from support.consumer import Consumer, has_repeat, pools
 from support.forking import ForkedServices
 from support.services import PATIENCE, wait_until
 
+pytestmark = pytest.mark.slow
+
 CODE = "EG1(2,4)"
 PARTIES = ("alice", "bob")
 VICTIMS = ("alice", "bob", "channel", "alice", "bob")

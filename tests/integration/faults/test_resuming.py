@@ -20,6 +20,8 @@ from support.consumer import pools
 from support.services import wait_until
 from support.threads import Threads
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("order", list(itertools.permutations(SERVICES)), ids="-".join)
 def test_the_services_start_in_any_order(tmp_path, order):

@@ -27,6 +27,7 @@ pytestmark = pytest.mark.usefixtures("miniature")
 
 
 @pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.slow
 def test_random_schedules(request, half):
     schedules, seen = request.config.getoption("schedules") // 2, Counter()
     for seed in range(half * schedules, (half + 1) * schedules):
@@ -55,6 +56,7 @@ def test_a_seed_fixes_the_whole_run():
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.slow
 def test_a_fault_at_every_point_and_another_during_recovery(protocol):
     # `original` has one round in flight and makes no key to draw, so one round shows it all.
     is_original = protocol == "original"
@@ -271,6 +273,7 @@ def an_abort_quotes_raw_bits(monkeypatch):
         (10, added_key_is_never_adopted),
     ],
 )
+@pytest.mark.slow
 def test_it_catches_a_planted_bug(monkeypatch, invariant, plant):
     plant(monkeypatch)
     with pytest.raises(Violation) as caught:

@@ -16,6 +16,8 @@ from support.consumer import OTHER, Application, Consumer, has_repeat, pools
 from support.services import PATIENCE, wait_until
 from support.threads import Threads
 
+pytestmark = pytest.mark.slow
+
 either_party = pytest.mark.parametrize("role", ["alice", "bob"])
 
 

@@ -11,6 +11,8 @@ from distributed import Client
 
 from support.sweeps import added_up, has_rows, sweep, sweep_command, wait_until
 
+pytestmark = pytest.mark.slow
+
 FLAGS = "--code pg1-2-3 pg1-2-4 --qber 2%:6%:1% --samples 6000 --max-errors 1500 --seed 7"
 ENDLESS = "--code pg1-2-4 --qber 4% --samples 1e9"
 

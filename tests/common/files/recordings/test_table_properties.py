@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -82,6 +83,7 @@ def test_a_right_table_gives_its_content(tmp_path, drawn):
     one_of(["alice", "bob"]),
     one_of([None, None, "bit=q", "bob.state=q,ignore=click", "signal=1,decoy=0"]),
 )
+@pytest.mark.slow
 def test_any_table_is_read_or_refused(tmp_path, names, data, delimiter, party, columns):
     full_row = st.lists(CELLS, min_size=len(names), max_size=len(names))
     rows = data.draw(st.lists(st.just(["1"] * len(names)) | full_row | st.lists(CELLS), max_size=5))
