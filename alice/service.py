@@ -16,7 +16,7 @@ async def serve(
 ) -> Done:
     party = Party("alice", config, observer, lambda world: AliceSession(world, planner), key_out)
     observer.settings = {"protocol": config.protocol, "source": config.source}
-    party.throughput = planner.line.throughput
+    party.throughput = planner.bandwidth.throughput
 
     async def call_bob() -> None:
         await sockets.keep_dialling(

@@ -7,8 +7,8 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
+from qke.alice.planning.bandwidth import BandwidthCap
 from qke.alice.planning.finite_sizing import FiniteSizing
-from qke.alice.planning.line import LineCap
 from qke.alice.planning.paper_sizing import PaperSizing
 from qke.alice.planning.pulse_source import PulseSource
 from qke.alice.planning.qubit_source import BUSY_QUBITS, QubitSource
@@ -62,9 +62,9 @@ class Planner:
         """`code` stands in for the one that the rules name, and `reader` for the channel."""
         self.rules = rules
         self.reader = reader
-        self.line = LineCap(rules.round_timeout)
+        self.bandwidth = BandwidthCap(rules.round_timeout)
         # Small rounds would waste a recording's bits, and a size that the user set stands.
-        self._fits_line = reader is None and rules.round_bits is None
+        self._fits_bandwidth = reader is None and rules.round_bits is None
         self.source = RecordedSource(rules, reader) if reader else SOURCES[rules.source](rules)
         fixed = code or fixed_code(rules)
         sizing = RationedSizing if rationed else SIZINGS[rules.protocol][bool(reader)]
@@ -91,7 +91,7 @@ class Planner:
             return None
         if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
             return None
-        if self.line.is_full(sum(plan.draft.sifted_bits for plan in in_flight)):
+        if self.bandwidth.is_full(sum(plan.draft.sifted_bits for plan in in_flight)):
             return None
         if self._sizing.rests(state) or self._pool_is_full(state, in_flight):
             return None
@@ -104,9 +104,9 @@ class Planner:
         if draft:
             return Plan(self.source.take(draft, randomness), draft)
         raw = self.source.take_calibration(self._sizing, randomness)
-        if isinstance(raw, Qubits) and self._fits_line:
+        if isinstance(raw, Qubits) and self._fits_bandwidth:
             # Half of them are sifted out.
-            raw = raw.model_copy(update={"count": 2 * self.line.fit(-(-raw.count // 2))})
+            raw = raw.model_copy(update={"count": 2 * self.bandwidth.fit(-(-raw.count // 2))})
         return Plan(raw, self._calibration) if raw else None
 
     def shortage(self, state: StoreState) -> str | None:
@@ -127,9 +127,9 @@ class Planner:
 
     def learn(self, report: RoundReport) -> None:
         source = self.source
-        self.line.learn(report)
-        if self._fits_line:
-            source.round_bits = self.line.rough_fit(self.rules.full_round_bits)
+        self.bandwidth.learn(report)
+        if self._fits_bandwidth:
+            source.round_bits = self.bandwidth.rough_fit(self.rules.full_round_bits)
         is_judged = report.protocol == "calibration" and report.qber is not None
         # An abort overtakes the rounds before it, whose samples are then out of date.
         is_news = report.round > self._last_aborted
@@ -162,8 +162,8 @@ class Planner:
             draft = self._sizing.draft(bits, outlook, kappa, 0)
             return draft.net_key_bits if draft else 0
 
-        if self._fits_line:
-            rooms = [self.line.fit(room, net_key) for room in rooms]
+        if self._fits_bandwidth:
+            rooms = [self.bandwidth.fit(room, net_key) for room in rooms]
         drafts = (self._sizing.draft(room, outlook, kappa, pledged) for room in rooms)
         return next(filter(None, drafts), None)
 

@@ -39,7 +39,7 @@ def throttled():
 @pytest.mark.parametrize("protocol", ["improved", "finite-key"])
 def test_rounds_shrink_to_the_line_and_make_key(tmp_path, monkeypatch, throttled, protocol):
     monkeypatch.setattr(throughput, "SLOW_SECONDS", 0.2)
-    monkeypatch.setattr("qke.alice.planning.line._FRAME_SECONDS", 0.2)
+    monkeypatch.setattr("qke.alice.planning.bandwidth._FRAME_SECONDS", 0.2)
     monkeypatch.setattr("support.threads.SMALL_ROUNDS", {})
     code = "PG1(2,5)" if protocol == "improved" else "auto"
     with Threads(tmp_path, protocol=protocol, code=code, qber=0.01) as link:

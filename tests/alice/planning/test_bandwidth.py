@@ -1,4 +1,4 @@
-from qke.alice.planning.line import LineCap
+from qke.alice.planning.bandwidth import BandwidthCap
 from qke.common.report import RoundReport, Traffic
 
 WANTED = 10**7
@@ -6,7 +6,7 @@ WANTED = 10**7
 
 def line_of(bytes_a_second):
     """After a round whose longest frame on the line took a quarter of a byte a sifted bit."""
-    line = LineCap(round_timeout=120)
+    line = BandwidthCap(round_timeout=120)
     frames = [
         Traffic("prepare", "alice", "channel", 500_000, "1"),
         Traffic("bases", "alice", "bob", 250_000, "5"),

@@ -12,7 +12,7 @@ _FRAMES_QUEUED = 2
 _FEWEST_BITS = 1 << 12
 
 
-class LineCap:
+class BandwidthCap:
     """Caps a round's sifted bits. On a line that has not shown itself slow, it does nothing."""
 
     def __init__(self, round_timeout: float) -> None:
