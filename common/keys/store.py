@@ -16,8 +16,8 @@ from pydantic import ValidationError
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
 from qke.common.keys import schema, withholding
+from qke.common.keys.failures import HELD, damaged, explained
 from qke.common.keys.guard import Guard
-from qke.common.keys.recovery import START_OVER
 from qke.common.keys.scrubber import Scrubber
 from qke.common.keys.state import (
     POOLS,
@@ -35,7 +35,6 @@ from qke.common.keys.state import (
 _CHUNK_BITS = 8 * 32_000
 _HEAD_BITS = 8 * 1_500
 _PADDING = bytes(schema.PAGE_BYTES)
-_HELD = "another program holds it; close that program and start again"
 _FAILURES = (sqlite3.DatabaseError, UnicodeDecodeError)
 _SELECT_WAITING = "SELECT key_id, master, slave, bits, expires, crc FROM waiting WHERE"
 _SETTINGS = ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 0")
@@ -84,7 +83,7 @@ class KeyStore:
         try:
             return cls(path, _connect(str(path)), None)
         except _FAILURES as error:
-            raise _explained(path, error) from None
+            raise explained(path, error) from None
 
     @classmethod
     def open(cls, path: Path) -> "KeyStore":
@@ -162,7 +161,7 @@ class KeyStore:
             chunk[max(0, offset - start) : offset + count - start] for start, chunk in chunks
         )
         if len(bits) != count:
-            raise _damaged(self._path, "key is missing")
+            raise damaged(self._path, "key is missing")
         return bits
 
     def origins_of(self, pool: Area, offset: int, count: int) -> list[tuple[int, Origin]]:
@@ -281,7 +280,7 @@ class KeyStore:
     def _start_scrubbing(self) -> None:
         def empty_log() -> None:
             if self._run("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
-                raise StoreError(f"cannot use the key store {self._path}: {_HELD}")
+                raise StoreError(f"cannot use the key store {self._path}: {HELD}")
             # Without its cache, the next transaction sees if the file was replaced meanwhile.
             self._run("PRAGMA shrink_memory")
 
@@ -294,7 +293,7 @@ class KeyStore:
             with self._lock:
                 return self._connection.execute(statement, values).fetchall()
         except _FAILURES as error:
-            raise _explained(self._path, error) from None
+            raise explained(self._path, error) from None
 
     def _run_on_each(self, statement: str, values: Sequence[object]) -> list[Any]:
         """For a statement that ends in IN."""
@@ -332,7 +331,7 @@ class KeyStore:
 
     def _check(self, crc: int, data: object, *labels: object) -> None:
         if not isinstance(data, bytes) or crc != _checksum(data, *labels):
-            raise _damaged(self._path, "a checksum fails")
+            raise damaged(self._path, "a checksum fails")
 
     def _version(self) -> int:
         return int(self._run("PRAGMA user_version")[0][0])
@@ -353,11 +352,11 @@ class KeyStore:
                 return StoreState.model_validate_json(encoded)
         except (ValueError, TypeError, ValidationError):
             pass
-        raise _damaged(self._path, "its state is unreadable")
+        raise damaged(self._path, "its state is unreadable")
 
     def _verify(self) -> None:
         if self._run("PRAGMA integrity_check(1)") != [("ok",)]:
-            raise _damaged(self._path, "SQLite's integrity check fails")
+            raise damaged(self._path, "SQLite's integrity check fails")
         state, stride = self.state, 64 * _CHUNK_BITS
         spans: list[tuple[Area, int, int]] = [
             *(
@@ -374,7 +373,7 @@ class KeyStore:
         key_ids = [key_id for (key_id,) in self._run("SELECT key_id FROM waiting")]
         waiting_bits = sum(len(key.key) for each in key_ids for key in self.find_waiting([each]))
         if waiting_bits != self.state.waiting_bits:
-            raise _damaged(self._path, "key is missing")
+            raise damaged(self._path, "key is missing")
 
 
 def _origin(round: int, label: str, epsilon: float | None) -> Origin:
@@ -395,23 +394,3 @@ def _json(fingerprints: Fingerprints) -> str:
 
 def _checksum(data: bytes, *labels: object) -> int:
     return zlib.crc32(data, zlib.crc32(" ".join(map(str, labels)).encode()))
-
-
-def _damaged(path: Path, symptom: str) -> StoreError:
-    return StoreError(
-        f"the key store {path} is damaged ({symptom}); a backup would reuse key, so {START_OVER}"
-    )
-
-
-def _explained(path: Path, error: Exception) -> StoreError:
-    # SQLite's own text can quote a damaged row, so only its error code is passed on.
-    code = getattr(error, "sqlite_errorname", None) or "unreadable text"
-    if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-        problem = f"the disk is full or failing ({code}); free some space and start again"
-    elif code.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")):
-        problem = "it or its folder is not writable, or the disk is full; mend that and start again"
-    elif code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-        problem = _HELD
-    else:
-        return _damaged(path, code)
-    return StoreError(f"cannot use the key store {path}: {problem}")
