@@ -25,9 +25,10 @@ import hashlib, pathlib
 for path in sorted(pathlib.Path("/link").rglob("*")):
     print(path, path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest())
 """
+# A kernel that is compiled again is a new file.
 _LIST_KERNELS = """
 import pathlib
-print(sorted((str(p), p.stat().st_mtime_ns) for p in pathlib.Path("/cache").rglob("*.nbc")))
+print(sorted((str(p), p.stat().st_ino) for p in pathlib.Path("/cache/kernels").iterdir()))
 """
 # `docker kill` would count as a wish to keep the container stopped.
 _KILL_SERVICE = """
@@ -141,7 +142,7 @@ def test_down_and_up_keep_the_pools_even_with_new_certificates(stack):
     stack.up()
     assert [state_of(stack.state(role)) for role in PARTIES] == [state, state]
     assert stack.collect("bob", promised) == promised
-    assert ".nbc" in kernels and stack.python("bob", _LIST_KERNELS) == kernels
+    assert "/cache/kernels/" in kernels and stack.python("bob", _LIST_KERNELS) == kernels
     stack.fetch_certificates()
     assert stack.api("alice", "status", caller="backup")["master_SAE_ID"] == "backup"
     stack.compose("run", "--rm", "-T", "init", "cert", "revoke", "/link", "backup")
