@@ -22,7 +22,7 @@ _LINES_A_MINUTE = 5
 _AGAIN = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _EXPIRED = "it has expired, unless the clock here is wrong: it says {today}"
 _EARLY = "it is not yet valid, so a clock is wrong: the one here says {today}"
-_STRANGER = "it is from another `qke init`, or an authority that is not trusted here"
+_STRANGER = "it is from another link's `qke init`, or an authority that is not trusted here"
 # By OpenSSL's X509_V_ERR codes.
 _FAULTS = {9: _EARLY, 10: _EXPIRED} | dict.fromkeys((2, 7, 18, 19, 20, 21), _STRANGER)
 _CAUSES = {

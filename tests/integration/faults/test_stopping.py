@@ -84,7 +84,7 @@ def test_whole_folders_from_two_inits_never_meet(link, tmp_path):
         before = pools(link, "alice"), pools(other, "bob")
         other.run("bob")
         link.run("channel").run("alice", bob=other.settings("bob").listen)
-        link.await_words("alice", "it is from another `qke init`")
+        link.await_words("alice", "it is from another link's `qke init`")
         assert link.all_run() and other.all_run()
         assert (pools(link, "alice"), pools(other, "bob")) == before
 
