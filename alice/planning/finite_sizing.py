@@ -63,11 +63,8 @@ def choose_shares(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[
     """How much of each basis to test, now that their counts are known."""
     in_x = sifted.bases.count() if sifted.bases else None
     parts = expectations([len(sifted)] if in_x is None else [len(sifted) - in_x, in_x], errors)
-    if sifted.intensities:
-        # The decoy bound needs a sample that is chosen without regard to the intensities.
-        plan = plan_sample(parts, epsilon, _USUAL_SECRET_RATE)
-    else:
-        plan = plan_sample(parts, epsilon)
+    # The decoy bound needs a sample that is chosen without regard to the intensities.
+    plan = plan_sample(parts, epsilon, _USUAL_SECRET_RATE if sifted.intensities else None)
     return [round(share * SHARE_STEPS) for share in plan.shares]
 
 

@@ -42,7 +42,7 @@ class PulseSource(QubitSource):
         super().observe(report)
         if not report.decoy or report.qber is None:
             return
-        used = Decoys(intensities=report.decoy["intensities"], shares=report.decoy["shares"])
+        used = Decoys.reported(report.decoy)
         detections, exposure = (
             report.decoy["detections"],
             report.qubits_sent * sifting_rate(report.z_basis),

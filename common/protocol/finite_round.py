@@ -98,10 +98,9 @@ def settle_length(
     budget = Budget.of(terms.epsilon)
     key_bits = budget.key_bits(entropy_bits, plan.leak_bits)
     if key_bits <= TAG_KEY_BITS:
-        if decoy := report.decoy:
-            settings = Decoys(intensities=decoy["intensities"], shares=decoy["shares"])
-            if suspicion := splitting(settings, decoy["detections"]):
-                raise Aborted("decoy_check", f"no key is left: {suspicion}")
+        decoy = report.decoy
+        if decoy and (suspicion := splitting(Decoys.reported(decoy), decoy["detections"])):
+            raise Aborted("decoy_check", f"no key is left: {suspicion}")
         raise Aborted("too_many_errors", f"no key is left {_describe_sample(report)}")
     phase_errors = _phase_errors(entropy_bits, plan.n)
     threshold = min(report.qber or 0.0, phase_errors)
