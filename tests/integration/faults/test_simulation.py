@@ -30,7 +30,8 @@ pytestmark = pytest.mark.usefixtures("miniature")
 @pytest.mark.slow
 def test_random_schedules(request, half):
     schedules, seen = request.config.getoption("schedules") // 2, Counter()
-    for seed in range(half * schedules, (half + 1) * schedules):
+    first = request.config.getoption("first_seed") + half * schedules
+    for seed in range(first, first + schedules):
         link = random_schedule(seed)
         seen += link.counts + Counter(points=len(link.points), rounds=link.oracle.agreed_rounds)
         for report in link.reports["alice"]:
