@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 # One bit a byte, each 0 or 1.
 BitArray = NDArray[np.uint8]
 Words = NDArray[np.uint64]
+# Up to here, Python's integers are quicker than a few calls of numpy.
+_SHORT_BITS = 1 << 14
 
 
 def bytes_for(bit_count: int) -> int:
@@ -19,7 +21,7 @@ def words_for(bit_count: int) -> int:
     return (bit_count + 63) // 64
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, slots=True)
 class Bits:
     """An immutable bit string. The unused bits of the last byte are zero."""
 
@@ -34,16 +36,21 @@ class Bits:
     @classmethod
     def first(cls, buffer: bytes | Words | NDArray[np.uint8], length: int) -> "Bits":
         """The first `length` bits of packed bytes or words."""
-        view = memoryview(buffer if isinstance(buffer, bytes) else buffer.reshape(-1).data).cast(
-            "B"
-        )
         whole, spare = divmod(length, 8)
-        last = bytes([view[whole] & ((1 << spare) - 1)]) if spare else b""
-        return cls(b"".join((view[:whole], last)), length)
+        view = buffer if isinstance(buffer, bytes) else buffer.reshape(-1).data.cast("B")
+        if not spare:
+            return cls(bytes(view[:whole]), length)
+        return cls(b"".join((view[:whole], bytes([view[whole] & ((1 << spare) - 1)]))), length)
+
+    @classmethod
+    def _of_number(cls, number: int, length: int) -> "Bits":
+        return cls((number & ((1 << length) - 1)).to_bytes(bytes_for(length), "little"), length)
 
     @classmethod
     def join(cls, parts: Iterable["Bits"]) -> "Bits":
         parts = list(parts)
+        if len(parts) == 1:
+            return parts[0]
         length = sum(part.length for part in parts)
         if all(part.length % 8 == 0 for part in parts[:-1]):
             return cls(b"".join(part.data for part in parts), length)
@@ -65,13 +72,13 @@ class Bits:
 
     def words(self) -> Words:
         """A writable copy, padded with zeros to whole words."""
-        words = np.empty(words_for(self.length), np.uint64)
-        words[len(self.data) // 8 :] = 0
-        words.view(np.uint8)[: len(self.data)] = np.frombuffer(self.data, np.uint8)
-        return words
+        padding = bytes(8 * words_for(self.length) - len(self.data))
+        return np.frombuffer(bytearray().join((self.data, padding)), np.uint64)
 
     def count(self) -> int:
         """The number of ones."""
+        if self.length <= _SHORT_BITS:
+            return int.from_bytes(self.data).bit_count()
         return int(np.bitwise_count(self.words()).sum())
 
     def __len__(self) -> int:
@@ -82,6 +89,8 @@ class Bits:
         length = max(0, stop - start)
         data = self.data[start // 8 : bytes_for(stop)]
         if shift := start % 8:
+            if length <= _SHORT_BITS:
+                return Bits._of_number(int.from_bytes(data, "little") >> shift, length)
             words = Bits(data, 8 * len(data) + 64).words()
             return Bits.first(
                 words[:-1] >> np.uint64(shift) | words[1:] << np.uint64(64 - shift), length

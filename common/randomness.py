@@ -25,6 +25,9 @@ class Randomness:
         for start in range(0, len(buffer), len(_ZEROS)):
             part = buffer[start : start + len(_ZEROS)]
             self._stream.update_into(_ZEROS[: len(part)], part)
+        self._forget()
+
+    def _forget(self) -> None:
         if self._secret:
             # A fresh key for each draw: a later memory dump cannot replay this one.
             self._start(os.urandom(SEED_BYTES))
@@ -35,12 +38,12 @@ class Randomness:
         return words
 
     def bits(self, count: int) -> Bits:
-        packed = np.empty(bytes_for(count), np.uint8)
-        self.fill(packed.data)
-        return Bits.first(packed, count)
+        return Bits.first(self.token(bytes_for(count)), count)
 
     def token(self, size: int = SEED_BYTES) -> bytes:
-        return self.bits(8 * size).data
+        token = self._stream.update(bytes(size))
+        self._forget()
+        return token
 
     def coins(self, probability: float, count: int) -> Bits:
         if probability == 0.5:

@@ -22,7 +22,7 @@ Reason = Literal[
 Outcome = Literal["committed", "aborted", "calibrated", "aligned", "in_doubt"]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Traffic:
     type: str
     sender: str

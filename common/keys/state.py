@@ -7,6 +7,7 @@ its head are spent and erased, bits up to its tail are shared, and bits past tha
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from copy import copy
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Protocol
 
@@ -166,10 +167,11 @@ class StoreState(BaseModel):
 
     def draft(self) -> "StoreState":
         """A copy to change. The entries of its lists and tables are replaced, never edited."""
-        fields = vars(self).items()
-        return self.model_copy(
-            update={name: value.copy() for name, value in fields if type(value) in (dict, list)}
-        )
+        draft = copy(self)
+        fields = vars(draft)
+        for name in _CONTAINERS:
+            fields[name] = fields[name].copy()
+        return draft
 
     def level(self, pool: Pool) -> int:
         return self.tails[pool] - self.heads[pool]
@@ -196,6 +198,11 @@ class StoreState(BaseModel):
             refill=self.refill,
             added=[file.check for file in self.added],
         )
+
+
+_CONTAINERS = [
+    name for name, each in StoreState.model_fields.items() if type(each.default) in (dict, list)
+]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ from qke.common.protocol.messages import Message, Receipt, RoundMessage, Sealed
 
 VERSION = 2
 _MAX_CONTAINERS = 4096
+# Its lists, however they nest, cannot claim a megabyte.
+_SHORT_FRAME = 512
 
 SealedMessage = TypeVar("SealedMessage", bound=Sealed)
 
@@ -54,7 +56,11 @@ class OtherVersion(PeerError):
 
 
 def encode(message: Message) -> bytes:
-    fields = {"version": VERSION, "type": NAMES[type(message)], **message.model_dump()}
+    return _pack(message)
+
+
+def _pack(message: Message, **changes: object) -> bytes:
+    fields = {"version": VERSION, "type": NAMES[type(message)], **message.model_dump(), **changes}
     frame: bytes = msgpack.packb(fields)
     return frame
 
@@ -84,13 +90,16 @@ def read_bits(data: bytes, length: int) -> Bits:
 
 
 def sealed(message: SealedMessage, secret: bytes, context: bytes) -> SealedMessage:
-    blank = encode(message.model_copy(update={"seal": bytes(32)}))
-    return message.model_copy(update={"seal": hmac.digest(secret, context + blank, "sha256")})
+    return message.model_copy(update={"seal": _seal(message, secret, context)})
 
 
 def check_seal(message: Sealed, secret: bytes, context: bytes) -> None:
-    if not hmac.compare_digest(message.seal, sealed(message, secret, context).seal):
+    if not hmac.compare_digest(message.seal, _seal(message, secret, context)):
         raise PeerError(f"a {NAMES[type(message)]} message that was altered or replayed")
+
+
+def _seal(message: Sealed, secret: bytes, context: bytes) -> bytes:
+    return hmac.digest(secret, context + _pack(message, seal=bytes(32)), "sha256")
 
 
 def _unpack(frame: bytes) -> dict[str, Any]:
@@ -106,14 +115,15 @@ def _unpack(frame: bytes) -> dict[str, Any]:
 
     try:
         # A list is allocated from its header, so first walk the frame to see that it is all there.
-        walker = msgpack.Unpacker(max_buffer_size=len(frame))
-        walker.feed(frame)
-        walker.skip()
+        if len(frame) > _SHORT_FRAME:
+            walker = msgpack.Unpacker(max_buffer_size=len(frame))
+            walker.feed(frame)
+            walker.skip()
         fields = msgpack.unpackb(
             frame,
             list_hook=count,
             object_hook=count,
-            max_array_len=MAX_LIST,
+            max_array_len=min(MAX_LIST, len(frame)),
             max_map_len=32,
             max_str_len=4096,
             max_ext_len=0,

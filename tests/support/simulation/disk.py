@@ -1,5 +1,6 @@
 """A real key store in memory, with a hook on each side of every write."""
 
+import functools
 import sqlite3
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ def spelled(bits):
     return _spell(bits.data, len(bits))
 
 
+@functools.lru_cache(maxsize=64)
 def _spell(data, length):
     return np.unpackbits(np.frombuffer(data, np.uint8), count=length, bitorder="little").tobytes()
 
@@ -31,6 +33,10 @@ class Disk:
 
     def __getattr__(self, name):
         return getattr(self.store, name)
+
+    @property
+    def state(self):
+        return self.store.state
 
     def reopen(self):
         self.store = KeyStore(Path("memory"), self._database, None)

@@ -99,7 +99,8 @@ class Link(Users):
             for _ in range(_MOST_STEPS):
                 self._now += 1e-3
                 if moves := self._moves():
-                    self._dice.choice(moves)()
+                    move, *arguments = self._dice.choice(moves)
+                    move(*arguments)
                 elif self._is_at_rest():
                     self.oracle.stores_agree()
                     return self
@@ -111,29 +112,31 @@ class Link(Users):
         raise Violation(10, f"the link does not resume: {self.errors[-3:]}")
 
     def _moves(self):
-        moves = [self._hear_outcomes] if self._outcomes else []
+        """What could happen next, each as a method and its arguments."""
+        moves = [(self._hear_outcomes,)] if self._outcomes else []
         for role, party in self.parties.items():
             if not party.plans:
-                work = partial(self._act, party, partial(self._add_key, party))
-                moves.append(work if party.files else partial(self._start, party))
+                moves.append(
+                    (self._do, party, self._add_key) if party.files else (self._start, party)
+                )
                 continue
             if party.files:
-                moves.append(partial(self._suffer, "crash", role))
+                moves.append((self._suffer, "crash", role))
             if not party.channel_is_up:
-                moves.append(partial(self._dial_channel, party))
+                moves.append((self._dial_channel, party))
             elif party.to_channel:
-                moves += 2 * [partial(self._carry, party)]
+                moves += 2 * [(self._carry, party)]
             if party.connection and party.connection.inbox[role]:
-                moves += 4 * [partial(self._deliver, party)]
+                moves += 4 * [(self._deliver, party)]
             elif party.connection and party.connection.ended:
-                moves.append(partial(self._act, party, partial(self._hang_up, party)))
-            can_draw = party.desk and not party.asked and party.disk.state.level(role) >= 128
-            if can_draw and self._draws_left[role]:
-                moves.append(partial(self._act, party, partial(self._draw, party)))
+                moves.append((self._do, party, self._hang_up))
+            wants_key = self._draws_left[role] and party.desk and not party.asked
+            if wants_key and party.disk.state.level(role) >= 128:
+                moves.append((self._do, party, self._draw))
             if self.oracle.uncollected[role]:
-                moves.append(partial(self._act, party, partial(self._collect, party)))
+                moves.append((self._do, party, self._collect))
         if self._alice.plans and self._bob.plans and not self._alice.connection:
-            moves.append(self._connect)
+            moves.append((self._connect,))
         return moves
 
     def _is_at_rest(self):
@@ -196,6 +199,9 @@ class Link(Users):
 
     # The services
 
+    def _do(self, party, method):
+        self._act(party, partial(method, party))
+
     def _act(self, party, work):
         self._running = party
         try:
@@ -232,7 +238,7 @@ class Link(Users):
 
     def _connect(self):
         self.counts["connections"] += 1
-        self._act(self._bob, partial(self._hang_up, self._bob))
+        self._do(self._bob, self._hang_up)
         connection = Connection()
         if self._alice.plans and self._bob.plans:
             self.states_at_greeting.append(self.oracle.state())

@@ -1,6 +1,7 @@
 """Rounds of a few thousand bits, so that a whole schedule takes milliseconds."""
 
 import functools
+import gc
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from unittest.mock import patch
@@ -19,7 +20,7 @@ from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import APPLICATION_POOLS, Origin
 from qke.common.protocol import authentication, extraction, finite_round, wire
 from qke.common.randomness import Randomness
-from qke.common.security import finite_plan, leak_plan, parameter_estimation
+from qke.common.security import finite_plan, key_length, leak_plan, parameter_estimation
 from qke.common.security.decoy import SinglePhotons
 from qke.common.settings import AliceRules
 
@@ -140,6 +141,16 @@ def small_rounds():
             (shares, "RESERVE_GOAL", RESERVE_BITS),
         ):
             stack.enter_context(patch.object(owner, name, value))
+        # Both parties ask these the same questions, and numbers are all that they see.
+        for owner, name in (
+            (key_length, "phase_error_bound"),
+            (finite_round, "break_even"),
+            (finite_round, "inverse_entropy"),
+        ):
+            remembering = functools.lru_cache(maxsize=64)(getattr(owner, name))
+            stack.enter_context(patch.object(owner, name, remembering))
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(20_000)
         yield
 
 
