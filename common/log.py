@@ -1,12 +1,14 @@
 """A service's log on standard output: one readable line an event, or one JSON object."""
 
 import contextlib
+import functools
 import json
 import logging
 import re
+import threading
+import time
 import traceback
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from typing import TextIO
 
 from qke.common.report import RoundReport
@@ -21,17 +23,33 @@ class Log:
         self._stream = stream
         self._as_json = log_format == "json"
         self._problems: dict[str, str] = {}
+        self._holder = 0
+        self._held: list[str] | None = None
 
     def event(self, event: str, message: str, **fields: object) -> None:
-        now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-        line = f"{now} {self._service}: {message}"
+        seconds, milliseconds = divmod(time.time_ns() // 10**6, 1000)
+        now = f"{_date(seconds)}.{milliseconds:03}Z"
         if self._as_json:
             record = {"time": now, "service": self._service, "event": event, "message": message}
-            line = json.dumps(record | fields)
-        # A log that cannot be written must not stop the link.
-        with contextlib.suppress(OSError, UnicodeError):
-            # One write, so that neither a kill nor another thread can part a line from its end.
-            print(f"{line}\n", end="", file=self._stream, flush=True)
+            line = f"{json.dumps(record | fields)}\n"
+        else:
+            line = f"{now} {self._service}: {message}\n"
+        if self._held is not None and self._holder == threading.get_ident():
+            self._held.append(line)
+        else:
+            self._write(line)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """This thread's events share a write, which ends before this does."""
+        self._holder, self._held = threading.get_ident(), []
+        try:
+            yield
+        finally:
+            lines, self._held = self._held, None
+            # A line that the stream cannot encode must not take the others with it.
+            for part in ["".join(lines)] if all(map(str.isascii, lines)) else lines:
+                self._write(part)
 
     def problem(self, subject: str, message: str, event: str = "problem") -> None:
         """Said once, however often a retry meets it again."""
@@ -53,6 +71,17 @@ class Log:
         finally:
             logging.captureWarnings(False)
             logging.root.removeHandler(handler)
+
+    def _write(self, lines: str) -> None:
+        # A log that cannot be written must not stop the link.
+        with contextlib.suppress(OSError, UnicodeError):
+            # One write, so that neither a kill nor another thread can part a line from its end.
+            print(lines, end="", file=self._stream, flush=True)
+
+
+@functools.lru_cache(maxsize=1)
+def _date(seconds: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))
 
 
 class _LibraryHandler(logging.Handler):

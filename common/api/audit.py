@@ -1,6 +1,5 @@
 """Who drew, collected or was refused which keys: a log line each, and counts. Never key."""
 
-import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +7,7 @@ from typing import Literal
 
 from prometheus_client.core import CounterMetricFamily, Metric
 
-from qke.common.keys.state import WaitingKey
+from qke.common.keys.state import WaitingKey, spell
 from qke.common.log import Log
 
 Action = Literal["draw", "set_aside", "collection", "expiry", "discard"]
@@ -35,7 +34,7 @@ class Entry:
 
 class Audit:
     def __init__(self, log: Log) -> None:
-        self._log = log
+        self.log = log
         self._labels: set[str] = set()
         self._keys: Counter[tuple[str, str]] = Counter()
         self._bits: Counter[tuple[str, str]] = Counter()
@@ -84,14 +83,14 @@ class Audit:
             yield family
 
     def _write(self, event: str, sentence: str, entry: Entry, **fields: object) -> None:
-        key_ids = [str(uuid.UUID(bytes=key_id)) for key_id in entry.key_ids]
+        key_ids = list(map(spell, entry.key_ids))
         if key_ids:
             sentence += f": {' '.join(key_ids)}"
         if entry.sizes:
             sizes = entry.sizes[:1] if len(set(entry.sizes)) == 1 else entry.sizes
             sentence += f"; {'/'.join(map(str, sizes))} bits each"
         names = {"application": entry.application, "partner": entry.partner}
-        self._log.event(event, sentence, **names, key_IDs=key_ids, sizes=entry.sizes, **fields)
+        self.log.event(event, sentence, **names, key_IDs=key_ids, sizes=entry.sizes, **fields)
 
     def _label(self, application: str) -> str:
         if len(self._labels) < MOST_LABELS:

@@ -6,7 +6,7 @@ import math
 import time
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
 
@@ -30,6 +30,8 @@ from qke.common.settings import PartyConfig
 _PATIENCE = 2.0
 _ORDERS_A_DRAW = 64
 _GATHERING_SECONDS = 0.02
+# An answer this recent says as much as a ping would.
+_AWAKE_SECONDS = 0.05
 _KEYS_A_DISCARD = 1000
 
 
@@ -53,6 +55,7 @@ class _Wish:
     order: Order
     keys: asyncio.Future[list[Bits]]
     sent: bool = False
+    timer: asyncio.TimerHandle = field(init=False)
 
 
 class Delivery:
@@ -66,7 +69,7 @@ class Delivery:
         self._config = config
         self._wishes: asyncio.Queue[_Wish] | None = None
         self._line = Throughput()
-        self._group_commit = GroupCommit(store)
+        self._group_commit = GroupCommit(store, audit.log)
 
     def stored_bits(self) -> int:
         """What this side's applications could draw."""
@@ -82,19 +85,16 @@ class Delivery:
             raise _refused("empty")
         key_ids = [uuid.uuid4().bytes for _ in range(number)]
         order = Order(master=master, slave=slave, size=size, key_ids=key_ids)
-        wish = _Wish(order, asyncio.get_running_loop().create_future())
+        loop = asyncio.get_running_loop()
+        wish = _Wish(order, loop.create_future())
         self._wishes.put_nowait(wish)
         # On a slow line, a draw waits behind the rounds' frames.
         patience = _PATIENCE * (2 if self._line.bytes_a_second < math.inf else 1)
-        await asyncio.wait([wish.keys], timeout=patience)
-        if wish.sent and not wish.keys.done():
-            # The other side may have set these keys aside, so giving up now would waste them.
-            await asyncio.wait([wish.keys], timeout=2 * patience)
-        if wish.keys.cancel():
-            raise NoKey("the other side of the link does not answer")
-        keys = dict(zip(key_ids, wish.keys.result(), strict=True))
-        self.audit.record("draw", Entry(master, slave, key_ids, [size] * number))
-        return keys
+        wish.timer = loop.call_later(patience, _give_up, wish, 2 * patience)
+        try:
+            return dict(zip(key_ids, await wish.keys, strict=True))
+        finally:
+            wish.timer.cancel()
 
     async def collect(self, master: str, slave: str, key_ids: list[bytes]) -> dict[bytes, Bits]:
         order = Order(master=master, slave=slave, size=8, key_ids=key_ids)
@@ -105,17 +105,18 @@ class Delivery:
                     self.store, state, order, time.time(), self._config.require_epsilon
                 )
 
-        keys = await self._write(hand_over)
-        self.audit.record("collection", Entry(slave, master, key_ids, list(map(len, keys))))
-        return dict(zip(key_ids, keys, strict=True))
+        def record(keys: list[Bits]) -> None:
+            self.audit.record("collection", Entry(slave, master, key_ids, list(map(len, keys))))
+
+        return dict(zip(key_ids, await self._write(hand_over, record), strict=True))
 
     async def discard(self, selection: Selection) -> tuple[int, int]:
         """Erase waiting keys, a few at a time so that requests go on. Returns keys and bits."""
         count = bits = 0
         some = partial(self.store.select_waiting, selection, _KEYS_A_DISCARD)
+        record = partial(self.audit.record_erased, "discard")
         while True:
-            keys = await self._write(partial(self._forget, some))
-            self.audit.record_erased("discard", keys)
+            keys = await self._write(partial(self._forget, some), record)
             count, bits = count + len(keys), bits + sum(len(key.key) for key in keys)
             if len(keys) < _KEYS_A_DISCARD:
                 return count, bits
@@ -149,13 +150,14 @@ class Delivery:
                     raise PeerError("an answer to a draw that was not asked")
 
         async def ask() -> None:
+            answered_at = -math.inf
             while True:
-                has_just_answered = bool(batch) and not wishes.empty()
                 callers = len(batch) + wishes.qsize()
                 batch.clear()
                 batch.append(await wishes.get())
                 # A peer that is frozen or cut off would spend key on requests that have failed.
-                pong = None if has_just_answered else await connection.ping()
+                is_awake = time.monotonic() - answered_at < _AWAKE_SECONDS
+                pong = None if is_awake else await connection.ping()
                 await _gather(wishes, batch, callers)
                 if pong:
                     await pong
@@ -172,20 +174,17 @@ class Delivery:
                         drawn = await answers.get()
                 except TimeoutError:
                     raise PeerError("no answer to a draw") from None
-                taken = await self._group_commit.do(partial(desk.take, drawn))
-                for wish, keys, refusal in zip(batch, taken, drawn.refusals, strict=True):
-                    settle(wish.keys, _refused(refusal) if refusal else keys)
+                answered_at = time.monotonic()
+                await self._group_commit.do(
+                    partial(desk.take, drawn), partial(self._hand_out, batch, drawn)
+                )
 
         async def answer() -> None:
             while True:
                 draw, expires = await questions.get(), time.time() + self._config.key_lifetime
                 capacity = self._config.pool_capacity_bits
                 job = partial(desk.set_aside, draw, expires, capacity, self.partners)
-                drawn = await self._group_commit.do(job)
-                for order in compress(draw.orders, drawn.granted):
-                    sizes = [order.size] * len(order.key_ids)
-                    entry = Entry(order.slave, order.master, order.key_ids, sizes)
-                    self.audit.record("set_aside", entry)
+                drawn = await self._group_commit.do(job, partial(self._record_set_aside, draw))
                 await connection.send(wire.encode(drawn))
 
         self._wishes, self._line = wishes, live(connection).throughput
@@ -201,9 +200,22 @@ class Delivery:
         # The reader reports the end of the connection, once the session has heard all of it.
         await asyncio.Event().wait()
 
-    async def _write(self, job: Callable[[], Result]) -> Result:
+    def _hand_out(self, batch: list[_Wish], drawn: Drawn, taken: list[list[Bits]]) -> None:
+        for wish, keys, refusal in zip(batch, taken, drawn.refusals, strict=True):
+            if not (refusal or wish.keys.done()):
+                order = wish.order
+                self.audit.record("draw", _entry(order.master, order.slave, order))
+            settle(wish.keys, _refused(refusal) if refusal else keys)
+
+    def _record_set_aside(self, draw: Draw, drawn: Drawn) -> None:
+        for order in compress(draw.orders, drawn.granted):
+            self.audit.record("set_aside", _entry(order.slave, order.master, order))
+
+    async def _write(
+        self, work: Callable[[], Result], record: Callable[[Result], object]
+    ) -> Result:
         try:
-            return await self._group_commit.do(job)
+            return await self._group_commit.do(work, record)
         except StoreError:
             raise NoKey("the key store has failed") from None
 
@@ -219,10 +231,22 @@ class Delivery:
         while True:
             # Looking first spares an idle link a write each second.
             if await asyncio.to_thread(expired):
-                keys = await self._group_commit.do(partial(self._forget, expired))
-                self.audit.record_erased("expiry", keys)
+                record = partial(self.audit.record_erased, "expiry")
+                await self._group_commit.do(partial(self._forget, expired), record)
             else:
                 await asyncio.sleep(1)
+
+
+def _entry(application: str, partner: str, order: Order) -> Entry:
+    return Entry(application, partner, order.key_ids, [order.size] * len(order.key_ids))
+
+
+def _give_up(wish: _Wish, grace: float) -> None:
+    if wish.sent and grace:
+        # The other side may have set these keys aside, so giving up now would waste them.
+        wish.timer = asyncio.get_running_loop().call_later(grace, _give_up, wish, 0)
+    else:
+        settle(wish.keys, NoKey("the other side of the link does not answer"))
 
 
 def _refused(refusal: Refusal) -> QkeError:

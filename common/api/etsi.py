@@ -2,7 +2,6 @@
 
 import base64
 import ssl
-import uuid
 from contextlib import AbstractAsyncContextManager
 from urllib.parse import unquote
 
@@ -14,6 +13,7 @@ from qke.common.api.delivery import Delivery, NoKey
 from qke.common.api.operator import operator_routes
 from qke.common.bits import Bits
 from qke.common.errors import InputError, QkeError
+from qke.common.keys.state import spell
 from qke.common.log import Log
 from qke.common.network import tls
 from qke.common.network.certificates import RESERVED
@@ -24,6 +24,7 @@ from qke.common.settings import SAE_ID_RULE, PartyConfig, is_sae_id
 NOT_FOUND = "one or more keys specified are not found on KME"
 # HEAD is left out where it would waste key.
 _METHODS = {"status": ("GET", "HEAD"), "enc_keys": ("GET", "POST"), "dec_keys": ("GET", "POST")}
+_KEY_HEADERS = {"Content-Type": "application/json; charset=utf-8", "Cache-Control": "no-store"}
 
 
 class _Unauthorised(QkeError):
@@ -141,8 +142,9 @@ def _route(request: web.Request) -> tuple[str, str]:
 
 def _container(keys: dict[bytes, Bits]) -> web.Response:
     """Clause 6.3."""
-    entries = [
-        {"key_ID": str(uuid.UUID(bytes=key_id)), "key": base64.b64encode(key.data).decode()}
+    # Neither a UUID nor base64 needs escaping.
+    entries = ", ".join(
+        f'{{"key_ID": "{spell(key_id)}", "key": "{base64.b64encode(key.data).decode()}"}}'
         for key_id, key in keys.items()
-    ]
-    return web.json_response({"keys": entries}, headers={"Cache-Control": "no-store"})
+    )
+    return web.Response(body=f'{{"keys": [{entries}]}}'.encode(), headers=_KEY_HEADERS)

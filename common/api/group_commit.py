@@ -2,46 +2,61 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from qke.common.errors import PeerError, QkeError, StoreError
 from qke.common.keys.store import KeyStore
+from qke.common.log import Log
 from qke.common.protocol.draws import KeysNotFound, NotTheRecipient
 
 Result = TypeVar("Result")
-_Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 # A job raises these only before it has changed anything, so they leave the other jobs standing.
 _REFUSALS = (KeysNotFound, NotTheRecipient, PeerError)
 _MOST_TURNS = 8
 
 
+class _Job(NamedTuple):
+    work: Callable[[], Any]
+    record: Callable[[Any], object]
+    result: asyncio.Future[Any]
+
+
 class GroupCommit:
-    def __init__(self, store: KeyStore) -> None:
+    def __init__(self, store: KeyStore, log: Log) -> None:
         self._store = store
+        self._log = log
         self._jobs: list[_Job] = []
         self._has_work = asyncio.Event()
 
-    async def do(self, job: Callable[[], Result]) -> Result:
-        """The job's result, once it is on disk. If cancelled, the job is over or never runs."""
+    def do(
+        self, work: Callable[[], Result], record: Callable[[Result], object]
+    ) -> asyncio.Future[Result]:
+        """The work's result, once it is on disk and `record` has logged it.
+
+        If cancelled, the work is over or never runs.
+        """
         result: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        self._jobs.append((job, result))
+        self._jobs.append(_Job(work, record, result))
         self._has_work.set()
-        return await result
+        return result
 
     async def run(self) -> None:
         while await self._has_work.wait():
             await self._linger()
             self._has_work.clear()
-            jobs, self._jobs = [each for each in self._jobs if not each[1].done()], []
+            jobs, self._jobs = [job for job in self._jobs if not job.result.done()], []
             try:
                 # On the event loop: a thread would wait for the GIL after each short statement.
                 outcomes = self._commit(jobs)
             except StoreError as error:
-                for _job, result in jobs:
-                    settle(result, error)
+                for job in jobs:
+                    settle(job.result, error)
                 raise
-            for (_job, result), outcome in zip(jobs, outcomes, strict=True):
-                settle(result, outcome)
+            with self._log.together():
+                for job, outcome in zip(jobs, outcomes, strict=True):
+                    if not isinstance(outcome, QkeError):
+                        job.record(outcome)
+                    settle(job.result, outcome)
 
     async def _linger(self) -> None:
         """Let the loop turn while jobs come. Clients that are served together return together."""
@@ -56,9 +71,9 @@ class GroupCommit:
     def _commit(self, jobs: list[_Job]) -> list[object]:
         outcomes: list[object] = []
         with self._store.one_commit():
-            for job, _result in jobs:
+            for job in jobs:
                 try:
-                    outcomes.append(job())
+                    outcomes.append(job.work())
                 except _REFUSALS as refusal:
                     outcomes.append(refusal)
         return outcomes

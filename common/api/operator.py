@@ -11,7 +11,7 @@ from qke.common.api.audit import Entry
 from qke.common.api.delivery import Delivery, NoKey
 from qke.common.api.requests import parse
 from qke.common.errors import InputError
-from qke.common.keys.state import Selection
+from qke.common.keys.state import Selection, spell
 from qke.common.network import tls
 from qke.common.network.http import json_error
 
@@ -60,7 +60,7 @@ def _waiting(delivery: Delivery, selection: Selection) -> web.Response:
     ]
     keys = [
         {
-            "key_ID": str(uuid.UUID(bytes=key.key_id)),
+            "key_ID": spell(key.key_id),
             "master": key.master,
             "slave": key.slave,
             "bits": len(key.key),

@@ -216,6 +216,12 @@ class WaitingKey:
     expires: float
 
 
+def spell(key_id: bytes) -> str:
+    """As `str(uuid.UUID(bytes=key_id))`, in a tenth of the time."""
+    digits = key_id.hex()
+    return f"{digits[:8]}-{digits[8:12]}-{digits[12:16]}-{digits[16:20]}-{digits[20:]}"
+
+
 @dataclass(frozen=True)
 class Selection:
     """The waiting keys that match all that is given."""
