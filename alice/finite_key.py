@@ -7,7 +7,12 @@ from qke.alice.planning.finite_sizing import choose_shares, expectations
 from qke.alice.planning.history import ErrorHistory
 from qke.common.bits import BitArray, Bits
 from qke.common.decoding.schedule import ReconciliationFailed
-from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.hashing.privacy_amplification import (
+    extract_key,
+    extractor_seed_bits,
+    seed_bits,
+    toeplitz_hash,
+)
 from qke.common.protocol import checks, finite_round
 from qke.common.protocol.messages import (
     BasisSample,
@@ -60,7 +65,7 @@ def finite_key(
     # In place of step 10: one universal hash of the whole round.
     packed, t = Bits.pack(bits), Budget.of(terms.epsilon).t
     hash_seed = round.randomness.bits(seed_bits(plan.n, t))
-    extractor_seed = round.randomness.bits(seed_bits(plan.n, key_bits))
+    extractor_seed = round.randomness.bits(extractor_seed_bits(plan.n))
     round.send(
         Verification(
             round=round.number,
@@ -71,7 +76,7 @@ def finite_key(
     )
 
     # In place of step 11, privacy amplification: C2 is a random Toeplitz code, and needs no κ.
-    key = toeplitz_hash(packed, extractor_seed, key_bits)
+    key = extract_key(packed, extractor_seed, key_bits)
     yield from round.expect(Verified)
     yield from seal_and_commit(round, 0, lambda _: key)
 

@@ -4,7 +4,12 @@ from qke.bob.commit import verify_and_commit
 from qke.common.bits import BitArray, Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.errors import PeerError
-from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.hashing.privacy_amplification import (
+    extract_key,
+    extractor_seed_bits,
+    seed_bits,
+    toeplitz_hash,
+)
 from qke.common.protocol import checks, finite_round
 from qke.common.protocol.messages import (
     BasisSample,
@@ -48,13 +53,13 @@ def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted) -> Steps[None]:
     # In place of step 10: one universal hash of the whole round.
     check, t = (yield from round.expect(Verification)), Budget.of(terms.epsilon).t
     hash_seed = read_bits(check.seed, seed_bits(plan.n, t))
-    extractor_seed = read_bits(check.extractor_seed, seed_bits(plan.n, key_bits))
+    extractor_seed = read_bits(check.extractor_seed, extractor_seed_bits(plan.n))
     if toeplitz_hash(packed, hash_seed, t) != read_bits(check.hash, t):
         raise Aborted("verification", "the corrected bits differ from Alice's")
     round.send(Verified(round=round.number))
 
     # In place of step 11, privacy amplification: C2 is a random Toeplitz code, and needs no κ.
-    key = toeplitz_hash(packed, extractor_seed, key_bits)
+    key = extract_key(packed, extractor_seed, key_bits)
     yield from verify_and_commit(round, 0, lambda _: key)
 
 

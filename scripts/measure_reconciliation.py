@@ -13,7 +13,7 @@ import numpy as np
 
 from qke.common.bits import Bits
 from qke.common.codes.long import long_code
-from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.hashing.privacy_amplification import extract_key, extractor_seed_bits
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.reconciliation import Corrector, Discloser, ReconciliationFailed, warm_up
 from qke.common.randomness import Randomness
@@ -49,9 +49,9 @@ def run_round(
     decoding = time.process_time() - started
     if not np.array_equal(corrector.corrected(), alice):
         return {"wrong": 1}
-    packed, seed = Bits.pack(alice), Randomness().bits(seed_bits(n, key_bits))
+    packed, seed = Bits.pack(alice), Randomness().bits(extractor_seed_bits(n))
     started = time.process_time()
-    toeplitz_hash(packed, seed, key_bits)
+    extract_key(packed, seed, key_bits)
     limit = n * entropy(qber) or math.nan
     return {
         "done": 1,

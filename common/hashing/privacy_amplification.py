@@ -1,7 +1,7 @@
 """Toeplitz hashing, for privacy amplification and for the check that both keys are equal.
 
 Row i, column j of the matrix is seed[n − 1 + i − j]. Under a uniform seed, two different inputs
-collide with probability exactly 2^−length, as the key-length theorem asks of both hashes.
+collide with probability at most 2^−length, as the key-length theorem asks of both hashes.
 """
 
 from qke.common.bits import Bits, words_for
@@ -25,3 +25,16 @@ def toeplitz_hash(bits: Bits, seed: Bits, length: int) -> Bits:
     count = words_for(skipped + length)
     words = carryless.product_words(bits.words(), seed.words(), first, count)
     return Bits.first(words, skipped + length)[skipped:]
+
+
+def extractor_seed_bits(n: int) -> int:
+    return n - 1
+
+
+def extract_key(bits: Bits, seed: Bits, length: int) -> Bits:
+    """The modified Toeplitz matrix (T | I), which takes half the work of a full one.
+
+    Inputs that differ under T collide as they do in `toeplitz_hash`, and the others never.
+    """
+    hashed = len(bits) - length
+    return toeplitz_hash(bits[:hashed], seed, length) ^ bits[hashed:]

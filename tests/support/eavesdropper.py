@@ -11,7 +11,7 @@ from qke.channel.simulator import ChannelSimulator
 from qke.common.bits import Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.errors import PeerError
-from qke.common.hashing.privacy_amplification import seed_bits, toeplitz_hash
+from qke.common.hashing.privacy_amplification import extract_key
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import finite_round, messages, wire
 from qke.common.protocol.reconciliation import Corrector
@@ -99,8 +99,8 @@ class Relay:
         except ReconciliationFailed:
             pass
         length = self.all_of(messages.Ready, check.round)[0].shares.total()
-        seed = Bits(check.extractor_seed, seed_bits(len(bits), length))
-        return toeplitz_hash(Bits.pack(bits), seed, length)
+        seed = Bits(check.extractor_seed, len(bits) - 1)
+        return extract_key(Bits.pack(bits), seed, length)
 
 
 class OverFibre(Relay):

@@ -5,6 +5,8 @@ import scipy.signal
 
 from qke.common.bits import Bits
 from qke.common.hashing.privacy_amplification import (
+    extract_key,
+    extractor_seed_bits,
     seed_bits,
     toeplitz_hash,
 )
@@ -87,3 +89,29 @@ def test_refuses_a_seed_of_the_wrong_size():
     bits, seed = draw(100, 10)
     with pytest.raises(ValueError, match="108 bits, not 109"):
         hashed(bits, seed[1:], 10)
+
+
+@pytest.mark.parametrize(("n", "length"), [(131, 41), (5003, 3001)])
+def test_the_key_equals_randextracts_modified_toeplitz_hash(n, length):
+    from galois import GF2
+    from randextract import ModifiedToeplitzHashing
+
+    bits, seed = draw(n, length)
+    seed = seed[: extractor_seed_bits(n)]
+    wrapped = GF2(np.roll(seed, 1 - (n - length)))
+    expected = ModifiedToeplitzHashing(n, length).extract(GF2(bits), wrapped)
+    assert np.array_equal(extract_key(Bits.pack(bits), Bits.pack(seed), length).unpack(), expected)
+
+
+@pytest.mark.parametrize("length", [1, 3, 5])
+def test_no_two_inputs_give_one_key_under_more_than_one_seed_in_two_to_the_length(length):
+    n = 6
+    seeds = [Bits(bytes([value]), n - 1) for value in range(2 ** (n - 1))]
+    keys = np.array(
+        [
+            [extract_key(Bits(bytes([x]), n), seed, length).data[0] for seed in seeds]
+            for x in range(2**n)
+        ]
+    )
+    collisions = (keys[:, None] == keys).mean(axis=2)
+    assert collisions[~np.eye(2**n, dtype=bool)].max() == 2**-length
