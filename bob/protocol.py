@@ -39,8 +39,10 @@ def measure_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Si
     bases = round.choose_bases(qubits)
     round.send(Measure(batch=qubits.batch, count=qubits.count, bases=bases.data))
     outcomes = yield from round.expect(Outcomes)
-    bits, detected = (read_bits(data, qubits.count) for data in (outcomes.bits, outcomes.detected))
-    count = detected.count()
+    bits, count, detected = read_bits(outcomes.bits, qubits.count), qubits.count, None
+    if outcomes.detected is not None:
+        detected = read_bits(outcomes.detected, count)
+        count = detected.count()
     round.note_measured(outcomes.sent, count)
     round.send(
         Measured(round=round.number, nonce=round.fresh(), sent=outcomes.sent, detected=count)
@@ -48,7 +50,9 @@ def measure_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Si
 
     # Step 5, sifting: keep the bits that arrived and were prepared in the same basis.
     announced = yield from round.expect(Bases)
-    kept = detected & ~(bases ^ read_bits(announced.bases, qubits.count))
+    kept = ~(bases ^ read_bits(announced.bases, qubits.count))
+    if detected is not None:
+        kept &= detected
     round.send(Kept(round=round.number, kept=kept.data))
     return sift(bits, bases if with_bases else None, kept)
 

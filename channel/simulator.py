@@ -63,7 +63,8 @@ class ChannelSimulator:
             outcomes, detected = transmit(fibre, bits, bases, measured_in, randomness, chance)
         sent = signals_sent(count, chance, randomness)
         self.qubits_measured += sent
-        return Outcomes(batch=prepared.batch, sent=sent, bits=outcomes.data, detected=detected.data)
+        clicks = None if detected.count() == count else detected.data
+        return Outcomes(batch=prepared.batch, sent=sent, bits=outcomes.data, detected=clicks)
 
     def _drop_oldest(self) -> list[Outcomes | Unavailable]:
         answers = []

@@ -1,6 +1,10 @@
 """The operating systems that qke runs on."""
 
+import contextlib
+
 from qke.common.errors import QkeError
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def require_posix() -> None:
@@ -9,3 +13,14 @@ def require_posix() -> None:
         import fcntl  # noqa: F401
     except ImportError:
         raise QkeError("qke needs Linux or macOS; on Windows, use WSL 2 or Docker") from None
+
+
+def keep_freed_memory() -> None:
+    """Each round frees arrays that the next one needs again. glibc would hand them back to the
+    system, whose fresh pages cost a tenth of a link's time. Elsewhere this does nothing."""
+    import ctypes
+
+    with contextlib.suppress(AttributeError, OSError):
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_M_MMAP_THRESHOLD, 32 << 20)
+        set_option(_M_TRIM_THRESHOLD, 64 << 20)

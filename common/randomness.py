@@ -41,7 +41,7 @@ class Randomness:
         return Bits.first(self.token(bytes_for(count)), count)
 
     def token(self, size: int = SEED_BYTES) -> bytes:
-        token = self._stream.update(bytes(size))
+        token = self._stream.update(_ZEROS[:size] if size <= len(_ZEROS) else bytes(size))
         self._forget()
         return token
 

@@ -9,6 +9,8 @@ import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from qke.common.posix import keep_freed_memory
+
 Job = Coroutine[Any, Any, object]
 Result = TypeVar("Result")
 
@@ -44,6 +46,7 @@ def run_service(service: Coroutine[Any, Any, Result]) -> Result | None:
     gc.freeze()
     # Back to prompt collection, since a dead cycle may hold a round's arrays.
     gc.set_threshold(700)
+    keep_freed_memory()
     asyncio.run(until_stopped())
     return results[0] if results else None
 

@@ -103,7 +103,7 @@ class Outcomes(Message):
     batch: Token
     sent: Count  # with the signals that the channel skipped as lost
     bits: bytes
-    detected: bytes
+    detected: bytes | None  # None if all were
 
 
 class Measured(Receipt):

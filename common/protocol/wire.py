@@ -16,8 +16,8 @@ from qke.common.protocol.messages import Message, Receipt, RoundMessage, Sealed
 
 VERSION = 2
 _MAX_CONTAINERS = 4096
-# Its lists, however they nest, cannot claim a megabyte.
-_SHORT_FRAME = 512
+# Lists this short cannot claim a megabyte, however they nest.
+_SHORT_LIST = 64
 
 SealedMessage = TypeVar("SealedMessage", bound=Sealed)
 
@@ -103,6 +103,23 @@ def _seal(message: Sealed, secret: bytes, context: bytes) -> bytes:
 
 
 def _unpack(frame: bytes) -> dict[str, Any]:
+    try:
+        try:
+            fields = _unpack_within(frame, _SHORT_LIST)
+        except ValueError:
+            # A list is allocated from its header, so first see that all of it is in the frame.
+            walker = msgpack.Unpacker(max_buffer_size=len(frame))
+            walker.feed(frame)
+            walker.skip()
+            fields = _unpack_within(frame, MAX_LIST)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise PeerError("a frame that is not a message") from None
+    if not isinstance(fields, dict):
+        raise PeerError("a frame that is not a message")
+    return fields
+
+
+def _unpack_within(frame: bytes, longest_list: int) -> object:
     # Nested lists could turn each byte of a frame into a Python object.
     containers = items = 0
 
@@ -113,23 +130,12 @@ def _unpack(frame: bytes) -> dict[str, Any]:
             raise ValueError("too many items")
         return container
 
-    try:
-        # A list is allocated from its header, so first walk the frame to see that it is all there.
-        if len(frame) > _SHORT_FRAME:
-            walker = msgpack.Unpacker(max_buffer_size=len(frame))
-            walker.feed(frame)
-            walker.skip()
-        fields = msgpack.unpackb(
-            frame,
-            list_hook=count,
-            object_hook=count,
-            max_array_len=min(MAX_LIST, len(frame)),
-            max_map_len=32,
-            max_str_len=4096,
-            max_ext_len=0,
-        )
-    except (ValueError, TypeError, msgpack.UnpackException):
-        raise PeerError("a frame that is not a message") from None
-    if not isinstance(fields, dict):
-        raise PeerError("a frame that is not a message")
-    return fields
+    return msgpack.unpackb(
+        frame,
+        list_hook=count,
+        object_hook=count,
+        max_array_len=longest_list,
+        max_map_len=32,
+        max_str_len=4096,
+        max_ext_len=0,
+    )

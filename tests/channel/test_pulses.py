@@ -28,7 +28,7 @@ def through_the_channel(fibre, count=1 << 21, other_basis=False):
     batch = {"batch": bytes(16), "count": count}
     simulator.receive(Prepare(**batch, bits=bits.data, bases=bases.data, pulses=levels.prepared()))
     (seen,) = simulator.receive(Measure(**batch, bases=(~bases if other_basis else bases).data))
-    clicked = Bits(seen.detected, count)
+    clicked = Bits(seen.detected, count) if seen.detected else ~(bits ^ bits)
     wrong = (Bits(seen.bits, count) ^ bits) & clicked
     return seen.sent * SHARES, np.array(levels.counts(clicked)), np.array(levels.counts(wrong))
 

@@ -74,7 +74,7 @@ def test_a_batch_is_measured_once_and_then_forgotten(halves):
 
     assert simulator.receive(halves[0]) == []
     assert simulator.receive(halves[1]) == [
-        Outcomes(batch=bytes(16), sent=16, bits=PREPARE.bits, detected=b"\xff\xff")
+        Outcomes(batch=bytes(16), sent=16, bits=PREPARE.bits, detected=None)
     ]
     assert simulator.qubits_held == 0
     assert simulator.receive(PREPARE) == []

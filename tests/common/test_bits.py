@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,6 +19,14 @@ def packed(values):
 @given(lists, st.integers(0, 320), st.integers(0, 320))
 def test_slices_are_those_of_a_list(values, start, stop):
     assert packed(values)[start:stop] == packed(values[start:stop])
+
+
+@pytest.mark.parametrize("start", [0, 3, 8, 69])
+def test_a_long_slice_is_that_of_an_array(start):
+    bits = Randomness(bytes(32)).bits(40_001)
+    expected = bits.unpack()[start:39_998]
+    assert bits[start:39_998] == Bits.pack(expected)
+    assert bits[start:39_998].count() == expected.sum()
 
 
 @seeded
