@@ -20,8 +20,8 @@ _USUAL_SECRET_RATE = 0.45
 
 
 class FiniteSizing(Sizing):
-    # Bob decodes one round while Alice prepares or hashes the other.
-    window = 2
+    # Bob decodes one round while Alice prepares the next and hashes the last.
+    window = 3
 
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)

@@ -1,5 +1,7 @@
 """The terms of a round of the paper's protocols: a code, its blocks and a sample. No I/O."""
 
+from dataclasses import replace
+
 from qke.alice.planning.code_choice import choose_code
 from qke.alice.planning.history import Frequency
 from qke.alice.planning.sizing import Draft, Outlook, Sizing, too_small
@@ -18,6 +20,9 @@ from qke.common.settings import AliceRules
 
 
 class PaperSizing(Sizing):
+    # Messages and commits take a third of a usual round's time, whatever its size.
+    growth = 4
+
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)
         # In `original`, κ is spent before the commit puts rounds in order.
@@ -28,6 +33,7 @@ class PaperSizing(Sizing):
         check_settings(rules, fixed, kappa)
 
     def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
+        growth, room = max(1, room // self.wanted_bits), min(room, self.wanted_bits)
         block_room = room - sample_size(min(room, self.rules.full_round_bits))
         if block_room <= 0:
             return None
@@ -38,7 +44,12 @@ class PaperSizing(Sizing):
         # A few blocks past the last whole strip would cost as much as another strip.
         if self.rules.round_bits is None and full_blocks % STRIP_COLUMNS < full_blocks / 8:
             full_blocks -= full_blocks % STRIP_COLUMNS
-        return self._draft_with(code, full_blocks, None, kappa - pledged)
+        usual = self._draft_with(code, full_blocks, None, kappa - pledged)
+        # The bits in flight stay as many, and so does the κ that they need.
+        if growth == 1 or kappa < usual.kappa_goal.wanted:
+            return usual
+        grown = self._draft_with(code, growth * full_blocks, None, kappa - pledged)
+        return replace(grown, kappa_goal=usual.kappa_goal)
 
     def _draft_with(self, code: Code, full_blocks: int, sample: int | None, kappa: int) -> Draft:
         blocks = max(1, min(full_blocks, kappa // code.c)) if code.c else full_blocks

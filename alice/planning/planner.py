@@ -21,6 +21,7 @@ from qke.common.codes.assisted import Code
 from qke.common.keys import refill
 from qke.common.keys.shares import RESERVE_GOAL
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
+from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Done
@@ -77,6 +78,7 @@ class Planner:
         self._window = 1
         self._aborts_in_a_row = self._last_aborted = self._void_debt = 0
         self._not_before = -math.inf
+        self._overlaps = 0  # rounds in a row that began while another was in flight
 
     @property
     def done(self) -> Done | None:
@@ -97,11 +99,14 @@ class Planner:
             return None
         if self.shortage(state) or not self._can_pay_for_tags(state, in_flight):
             return None
+        if not in_flight:
+            self._overlaps = 0
         draft = self._draft(state, in_flight) if self.source.is_calibrated else None
         if in_flight and not (draft and draft.is_full):
             return None
         self._not_before = now + self.rules.round_interval
         if draft:
+            self._overlaps += 1
             return Plan(self.source.take(draft, randomness), draft)
         raw = self.source.take_calibration(self._sizing, randomness)
         if isinstance(raw, Qubits) and self._fits_bandwidth:
@@ -156,7 +161,10 @@ class Planner:
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
         outlook, kappa = self.source.outlook(), state.level("kappa")
-        rooms = self.source.rooms(self._sizing.wanted_bits)
+        is_busy = self._fits_bandwidth and self._overlaps > WINDOW
+        rooms = self.source.rooms(
+            self._sizing.wanted_bits * (self._sizing.growth if is_busy else 1)
+        )
 
         def net_key(bits: int) -> int:
             draft = self._sizing.draft(bits, outlook, kappa, 0)

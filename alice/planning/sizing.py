@@ -44,6 +44,7 @@ class Sizing(ABC):
     calibration_bits = 1 << 20
     window: int  # rounds in flight
     wanted_bits: int  # the sifted bits of a full round
+    growth = 1  # how many of those a busy link makes one round of
 
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         self.rules = rules

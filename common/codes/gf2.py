@@ -110,9 +110,11 @@ class Matrix:
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         _require(self.columns == other.rows)
-        product = Matrix.zeros(self.rows, other.columns)
-        gf2_kernels.multiply(self._panels, other.words, product.words)
-        return product
+        width = other.words.shape[1]
+        right = np.tile(other.words, 2) if width == 2 else other.words
+        product = np.empty((self.rows, right.shape[1]), np.uint64)
+        gf2_kernels.multiply(self._panels, right, product)
+        return Matrix(np.ascontiguousarray(product[:, :width]), other.columns)
 
     @cached_property
     def _panels(self) -> NDArray[np.uint32]:

@@ -13,31 +13,33 @@ def multiply(panels: NDArray[np.uint32], right: Words, product: Words) -> None:
     """The method of four Russians: `product` = left · `right`.
 
     panels[p, i] holds columns 32p to 32p+31 of the left matrix's row i. Each of its bytes looks up
-    a ready sum of 8 rows of `right`, 128 columns at a time, so the four tables stay in L1.
+    a ready sum of 8 rows of `right`, 256 columns at a time, so the four tables stay in L1. Rows
+    have at least four words, and the last strip may overlap the one before.
     """
     rows = panels.shape[1]
     inner, width = right.shape
-    tables = np.zeros(4 * 512, np.uint64)
-    strip = np.empty(2 * rows, np.uint64)
-    for word in range(0, width, 2):
-        for index in range(2 * rows):
+    tables = np.zeros(4 * 1024, np.uint64)
+    strip = np.empty(4 * rows, np.uint64)
+    for start in range(0, width, 4):
+        word = min(start, width - 4)
+        for index in range(4 * rows):
             strip[index] = 0
         for panel in range((inner + 31) // 32):
             for bit in range(min(32, inner - 32 * panel)):
-                row = load(right, (32 * panel + bit) * width + word, 2)
-                table, filled = 512 * (bit >> 3), 2 << (bit & 7)
-                for entry in range(table, table + filled, 2):
-                    store(tables, entry + filled, load(tables, entry, 2) ^ row)
+                row = load(right, (32 * panel + bit) * width + word, 4)
+                table, filled = 1024 * (bit >> 3), 4 << (bit & 7)
+                for entry in range(table, table + filled, 4):
+                    store(tables, entry + filled, load(tables, entry, 4) ^ row)
             selectors = panels[panel]
             for index in range(rows):
                 chosen = np.int64(selectors[index])
-                low = load(tables, 2 * (chosen & 255), 2)
-                low = low ^ load(tables, 512 + 2 * (chosen >> 8 & 255), 2)
-                high = load(tables, 1024 + 2 * (chosen >> 16 & 255), 2)
-                high = high ^ load(tables, 1536 + 2 * (chosen >> 24), 2)
-                store(strip, 2 * index, load(strip, 2 * index, 2) ^ low ^ high)
+                low = load(tables, 4 * (chosen & 255), 4)
+                low = low ^ load(tables, 1024 + 4 * (chosen >> 8 & 255), 4)
+                high = load(tables, 2048 + 4 * (chosen >> 16 & 255), 4)
+                high = high ^ load(tables, 3072 + 4 * (chosen >> 24), 4)
+                store(strip, 4 * index, load(strip, 4 * index, 4) ^ low ^ high)
         for index in range(rows):
-            store(product, index * width + word, load(strip, 2 * index, 2))
+            store(product, index * width + word, load(strip, 4 * index, 4))
 
 
 @kernel

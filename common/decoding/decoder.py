@@ -60,7 +60,7 @@ class RoundDecoder(Decoder):
 
     def __init__(self, H: Sparse) -> None:
         super().__init__(H)
-        self._H, self._layered = H, Layered(H, ITERATIONS)
+        self._H, self._layered = H, Layered(H, ITERATIONS, threads=2)
 
     def _retry(
         self, syndromes: Matrix, qber: float, errors: Matrix, decoded: NDArray[np.bool_]

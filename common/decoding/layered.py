@@ -6,6 +6,7 @@ is a table look-up, so an edge costs little more than in min-sum and few blocks 
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,14 +41,17 @@ _UNIT = 0.22
 _LOWEST_QBER = 0.004
 # Beliefs and messages together outgrow L2, so they are fetched this many edges early.
 _AHEAD = 32
+# With fewer, too many lanes idle while the last blocks finish.
+_BLOCKS_A_THREAD = 6 * LANES
 
 Lanes = NDArray[np.int8]
 Numbers = NDArray[np.uint32]
 
 
 class Layered:
-    def __init__(self, H: Sparse, iterations: int = MOST_ITERATIONS) -> None:
+    def __init__(self, H: Sparse, iterations: int = MOST_ITERATIONS, threads: int = 1) -> None:
         self._iterations = iterations
+        self._threads = threads
         self._n = H.shape[1]
         self._starts = H.indptr.astype(np.uint32)
         self._columns = H.indices.astype(np.uint32)
@@ -62,19 +66,27 @@ class Layered:
         by_block = syndromes.T.words
         # Heavy syndromes take longest. Starting them first leaves fewer lanes idle at the end.
         queue = np.argsort(-np.bitwise_count(by_block).sum(axis=1, dtype=np.int64))
-        _decode(
-            self._starts,
-            self._columns,
-            self._offsets,
-            self._tables,
-            round(math.log((1 - qber) / qber) / _UNIT),
-            self._n,
-            self._iterations,
-            by_block.view(np.uint32),
-            queue,
-            errors.words.view(np.uint32),
-            decoded,
-        )
+
+        def decode(blocks: Indices) -> None:
+            _decode(
+                self._starts,
+                self._columns,
+                self._offsets,
+                self._tables,
+                round(math.log((1 - qber) / qber) / _UNIT),
+                self._n,
+                self._iterations,
+                by_block.view(np.uint32),
+                blocks,
+                errors.words.view(np.uint32),
+                decoded,
+            )
+
+        if (threads := min(self._threads, len(queue) // _BLOCKS_A_THREAD)) < 2:
+            decode(queue)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(decode, (queue[first::threads].copy() for first in range(threads))))
         return errors, decoded
 
 

@@ -47,7 +47,7 @@ def test_cutting_and_joining(array, seed):
 
 
 @quick
-@given(arrays, sizes, seeds)
+@given(arrays, sizes | st.sampled_from([257, 384, 513]), seeds)
 def test_products(left, columns, seed):
     right = random_bits((left.shape[1], columns), seed=seed)
     assert_holds(Matrix.from_array(left) @ Matrix.from_array(right), product(left, right))

@@ -159,3 +159,13 @@ def test_a_link_loses_as_few_blocks_and_retries_only_some(name, qber, monkeypatc
     assert np.array_equal(~(sparse_product(H, found) ^ syndromes).nonzero_columns(), decoded)
     assert decoded.sum() >= thorough.sum() - 4
     assert 3 <= sum(retried) < (~decoded).sum() / 3
+
+
+def test_two_threads_decode_as_one_does():
+    H = load_checks("PG1(2,4)")
+    _, syndromes = noisy_blocks(H, 0.05, 501)
+    (alone, decoded), (shared, also) = (
+        Layered(H, threads=n).decode(syndromes, 0.05) for n in (1, 2)
+    )
+    assert 0 < decoded.sum() < 501
+    assert np.array_equal(alone.words, shared.words) and np.array_equal(decoded, also)

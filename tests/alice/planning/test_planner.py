@@ -1,0 +1,64 @@
+"""How many rounds are in flight, and how large they are."""
+
+from collections import deque
+
+import pytest
+
+from qke.alice.planning.planner import Planner
+from qke.common.keys.seeding import RESERVE_BITS
+from qke.common.keys.state import StoreState
+from qke.common.limits import WINDOW
+from qke.common.randomness import Randomness
+from qke.common.report import RoundReport
+from qke.common.settings import AliceRules
+
+SAMPLE = {"sample_bits": 10**5, "sample_errors": 2000}
+ALL_ARRIVE = {"qubits_prepared": 10**6, "qubits_detected": 10**6}
+USUAL_BLOCKS, C = 128, 2114
+
+
+class Link:
+    """A planner whose oldest round ends each second, with pools that never fill."""
+
+    def __init__(self, kappa=WINDOW * USUAL_BLOCKS * C, **settings):
+        self.state = StoreState(link="00", role="alice", secret="00")
+        self.state.tails.update(kappa=kappa, tags=RESERVE_BITS)
+        self.planner = Planner(AliceRules(code="PG1(2,5,9,2)", **settings), self.state)
+        self.in_flight, self.now = deque(), 0
+        calibration = RoundReport(1, "calibrated", protocol="calibration", qber=0.02)
+        vars(calibration).update(SAMPLE | ALL_ARRIVE)
+        self.planner.judge(calibration, self.state)
+        self.planner.learn(calibration)
+
+    def run(self, rounds, outcome="committed", reason=None):
+        """The blocks of each round that ended."""
+        blocks = []
+        for _ in range(rounds):
+            self.now += 1
+            while plan := self.planner.next(self.state, self.in_flight, Randomness(), self.now):
+                self.in_flight.append(plan)
+            assert sum(plan.draft.kappa_bits for plan in self.in_flight) <= self.state.level(
+                "kappa"
+            )
+            blocks.append(self.in_flight.popleft().draft.terms.blocks)
+            self.planner.learn(RoundReport(self.now + 1, outcome, reason, **SAMPLE, **ALL_ARRIVE))
+        return blocks
+
+
+def test_a_busy_link_makes_fewer_and_larger_rounds_until_one_aborts():
+    link = Link()
+    blocks = link.run(30)
+    assert blocks == [USUAL_BLOCKS] * (WINDOW + 2) + [4 * USUAL_BLOCKS] * (28 - WINDOW)
+    assert len(link.in_flight) == WINDOW // 4 - 1
+
+    link.run(len(link.in_flight), "aborted", "too_many_errors")
+    assert link.run(WINDOW) == [USUAL_BLOCKS] * WINDOW
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"round_bits": 1_220_000}, {"round_interval": 0.5}, {"kappa": 8 * USUAL_BLOCKS * C}],
+    ids=["a size that was set", "a paced link", "too little kappa"],
+)
+def test_rounds_keep_their_size(settings):
+    assert set(Link(**settings).run(40)) == {USUAL_BLOCKS}
