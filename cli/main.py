@@ -5,19 +5,18 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from qke.cli.parser import build_parser
-from qke.cli.start_up import load_and_await_flags
+from qke.cli.start_up import services_forked
 from qke.common.errors import QkeError
 from qke.common.posix import require_posix
-from qke.lab.launch import STANDBY, standing_by
 
 INTERRUPTED = 130
-_PARTIES = ("alice", "bob")
 
 
-def run(argv: Sequence[str] | None = None) -> int:
+def run(argv: Sequence[str] | None = None, may_fork: bool = False) -> int:
     try:
         parser = build_parser()
         arguments = parser.parse_args(argv)
@@ -27,7 +26,7 @@ def run(argv: Sequence[str] | None = None) -> int:
         if not arguments.command:
             parser.error("name a command, such as demo")
         require_posix()
-        with standing_by(*_PARTIES if arguments.command == "demo" else ()):
+        with services_forked(run) if may_fork and arguments.command == "demo" else nullcontext():
             command = importlib.import_module(f"qke.cli.commands.{arguments.module}")
             status: int = command.run(arguments)
         sys.stdout.flush()
@@ -52,10 +51,7 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and little garbage: collecting as usual slows them by a quarter.
     gc.set_threshold(50_000)
-    argv = sys.argv[1:]
-    if argv[1:] == [STANDBY] and argv[0] in _PARTIES:
-        argv = load_and_await_flags(argv[0])
-    status = run(argv)
+    status = run(sys.argv[1:], may_fork=True)
     # Or the interpreter's last collections walk all of numba and scipy, only to exit.
     gc.freeze()
     sys.exit(status)

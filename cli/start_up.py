@@ -1,21 +1,24 @@
 """Ways to start a service sooner."""
 
 import importlib.util
-import json
 import sys
+from contextlib import AbstractContextManager, nullcontext
+
+from qke.lab.launch import Command, standing_by
 
 # Importing scipy.sparse touches every attribute of numpy, and so loads these.
 _UNUSED = ("f2py", "testing")
 
 
-def load_and_await_flags(role: str) -> list[str]:
-    """For a party that was started before its link was made."""
+def services_forked(command: Command) -> AbstractContextManager[None]:
+    """Load once what the demo's services have in common. That is most of their start."""
+    # macOS's own libraries do not survive a fork.
+    if sys.platform != "linux":
+        return nullcontext()
     defer_numpy_extras()
-    for module in ("cli.commands.service", "cli.commands.party", f"{role}.service"):
-        importlib.import_module(f"qke.{module}")
-    if not (line := sys.stdin.buffer.readline()):
-        sys.exit(0)
-    return [role, *json.loads(line)]
+    for module in ("service", "party"):
+        importlib.import_module(f"qke.cli.commands.{module}")
+    return standing_by(("alice", "bob", "channel"), command)
 
 
 def defer_numpy_extras() -> None:

@@ -1,23 +1,76 @@
 """Starting a service as a process. This module is light, so that a command can use it at once."""
 
 import contextlib
+import gc
 import json
 import os
+import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NoReturn, TypeAlias
 
-# A service with only this flag loads its modules, then reads its real flags from standard input.
-STANDBY = "--standby"
-_standing_by: dict[str, subprocess.Popen[bytes]] = {}
+Command = Callable[[Sequence[str]], int]
+
+
+class Forked:
+    """A copy of this process that waits for a service's flags. It acts as a `Popen` does."""
+
+    def __init__(self, role: str, command: Command) -> None:
+        (reads, to_it), (from_it, writes), (errors, complains) = os.pipe(), os.pipe(), os.pipe()
+        self.returncode: int | None = None
+        self.pid = os.fork()
+        if not self.pid:
+            _become(role, command, (reads, writes, complains))
+        for theirs in (reads, writes, complains):
+            os.close(theirs)
+        self.stdin = os.fdopen(to_it, "wb", 0)
+        self.stdout, self.stderr = os.fdopen(from_it, "rb", 0), os.fdopen(errors, "rb", 0)
+
+    def wait(self) -> int:
+        if self.returncode is None:
+            self.returncode = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+        return self.returncode
+
+    def terminate(self) -> None:
+        self._signal(signal.SIGTERM)
+
+    def kill(self) -> None:
+        self._signal(signal.SIGKILL)
+
+    def __enter__(self) -> "Forked":
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        for pipe in (self.stdin, self.stdout, self.stderr):
+            pipe.close()
+        # A thread that was waiting may just have reaped it.
+        with contextlib.suppress(ChildProcessError):
+            self.wait()
+
+    def _signal(self, number: int) -> None:
+        if self.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self.pid, number)
+
+
+Process: TypeAlias = "Forked | subprocess.Popen[bytes]"
+_standing_by: dict[str, Forked] = {}
 
 
 @contextlib.contextmanager
-def standing_by(*roles: str) -> Iterator[None]:
-    """Let these services load while the caller makes their link. `launch` then takes them over."""
+def standing_by(roles: Sequence[str], command: Command) -> Iterator[None]:
+    """Fork these services now, with the modules that are loaded. `launch` then takes them over.
+
+    Only while this process has one thread, and no secret.
+    """
+    # Or each copy's collector would write to every page.
+    gc.freeze()
     try:
         for role in roles:
-            _standing_by[role] = _spawn(role, [STANDBY])
+            _standing_by[role] = Forked(role, command)
         yield
     finally:
         while _standing_by:
@@ -25,25 +78,14 @@ def standing_by(*roles: str) -> Iterator[None]:
                 unused.kill()
 
 
-def launch(role: str, flags: Sequence[str]) -> subprocess.Popen[bytes]:
+def launch(role: str, flags: Sequence[str]) -> Process:
     """The process has three pipes, and ends when the first is closed."""
     flags = ["--supervised", "--log-format=json", *flags]
-    process = _standing_by.pop(role, None)
-    if process is None:
-        return _spawn(role, flags)
-    assert process.stdin
-    # If it has died, its standard error says why.
-    with contextlib.suppress(BrokenPipeError):
-        process.stdin.write(f"{json.dumps(flags)}\n".encode())
-    return process
-
-
-def _spawn(role: str, flags: Sequence[str]) -> subprocess.Popen[bytes]:
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith("QKE_") or name == "QKE_CACHE_DIR"
-    }
+    if process := _standing_by.pop(role, None):
+        # If it has died, its status says so.
+        with contextlib.suppress(BrokenPipeError):
+            process.stdin.write(f"{json.dumps(flags)}\n".encode())
+        return process
     return subprocess.Popen(
         # -P keeps the user's own modules, in the current folder, from shadowing a library's.
         [sys.executable, "-P", "-m", "qke", role, *flags],
@@ -51,6 +93,32 @@ def _spawn(role: str, flags: Sequence[str]) -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        env=environment,
+        env={name: value for name, value in os.environ.items() if not _overrides_config(name)},
         start_new_session=True,  # Ctrl-C reaches the caller alone, which stops them
     )
+
+
+def _overrides_config(variable: str) -> bool:
+    return variable.startswith("QKE_") and variable != "QKE_CACHE_DIR"
+
+
+def _become(role: str, command: Command, pipes: Sequence[int]) -> NoReturn:
+    """Make the copy what `launch` would have started. It must never return to the caller's code."""
+    status = 1
+    try:
+        os.setsid()
+        for standard, pipe in enumerate(pipes):
+            os.dup2(pipe, standard)
+        os.closerange(3, os.sysconf("SC_OPEN_MAX"))
+        for name in list(filter(_overrides_config, os.environ)):
+            del os.environ[name]
+        with contextlib.suppress(OSError):
+            Path("/proc/self/comm").write_text(f"qke {role}")
+        line = os.fdopen(0, "rb", closefd=False).readline()
+        status = command([role, *json.loads(line)]) if line else 0
+    except SystemExit as ending:
+        status = ending.code if isinstance(ending.code, int) else 1
+    except Exception:
+        traceback.print_exc()
+    finally:
+        os._exit(status)

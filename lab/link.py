@@ -4,14 +4,13 @@ import asyncio
 import contextlib
 import json
 import socket
-import subprocess
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 from qke.common.errors import QkeError
 from qke.common.service.setup import Ports
-from qke.lab.launch import launch
+from qke.lab.launch import Process, launch
 
 Event = dict[str, Any]
 _STOP_SECONDS = 3
@@ -45,7 +44,7 @@ class LocalLink:
         self, folder: Path, flags: Mapping[str, Sequence[str]], on_event: Callable[[Event], object]
     ) -> None:
         """`folder` is from `create_link`. `flags` names the services to run."""
-        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self.processes: dict[str, Process] = {}
         self._folder = folder
         self._flags = flags
         self._on_event = on_event
@@ -87,7 +86,7 @@ class LocalLink:
             for reader in ended:
                 reader.result()
 
-    async def _read(self, role: str, process: subprocess.Popen[bytes]) -> None:
+    async def _read(self, role: str, process: Process) -> None:
         async def read_log(lines: asyncio.StreamReader) -> None:
             async for line in lines:
                 if line.startswith(b"{") and line.endswith(b"\n"):

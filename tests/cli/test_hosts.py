@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 
-import psutil
 import pytest
 
 from qke.cli.main import run
@@ -89,7 +88,9 @@ def test_the_channel_loads_no_compiler():
     assert not {"numba", "aiohttp", "scipy"} & loaded_by("import qke.channel.service")
 
 
-def test_a_demo_that_is_refused_leaves_no_party_standing_by(capsys):
-    before = set(psutil.Process().children())
-    assert run(["demo", "--web-port=1"]) == 2
-    assert set(psutil.Process().children()) <= before
+def test_a_demo_that_is_refused_leaves_no_party_standing_by():
+    script = (
+        "import psutil; from qke.cli.main import run; "
+        "print(run(['demo', '--web-port=1'], may_fork=True), psutil.Process().children())"
+    )
+    assert subprocess.check_output([sys.executable, "-P", "-c", script], text=True) == "2 []\n"
