@@ -51,7 +51,8 @@ def test_a_busy_link_makes_fewer_and_larger_rounds_until_one_aborts():
     assert blocks == [USUAL_BLOCKS] * (WINDOW + 2) + [4 * USUAL_BLOCKS] * (28 - WINDOW)
     assert len(link.in_flight) == WINDOW // 4 - 1
 
-    link.run(len(link.in_flight), "aborted", "too_many_errors")
+    while link.in_flight:
+        link.run(1, "aborted", "too_many_errors")
     assert link.run(WINDOW) == [USUAL_BLOCKS] * WINDOW
 
 
