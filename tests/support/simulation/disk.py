@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from qke.common.keys import store
 from qke.common.keys.state import POOLS
-from qke.common.keys.store import KeyStore
+
+_EMPTY = dict.fromkeys((*POOLS, "added"), b"")
 
 
 def spelled(bits):
@@ -39,7 +41,12 @@ class Disk:
         return self.store.state
 
     def reopen(self):
-        self.store = KeyStore(Path("memory"), self._database, None)
+        # They mean nothing in memory, and would make SQLite compile every statement again.
+        settings, store._SETTINGS = store._SETTINGS, ()
+        try:
+            self.store = store.KeyStore(Path("memory"), self._database, None)
+        finally:
+            store._SETTINGS = settings
 
     @contextmanager
     def transaction(self):
@@ -56,7 +63,7 @@ class Disk:
 
     def pools(self):
         """The key in the database's rows, whatever the state says of it."""
-        held = dict.fromkeys((*POOLS, "added"), b"")
+        held = dict(_EMPTY)
         rows = self._database.execute("SELECT pool, bits, length FROM chunks ORDER BY pool, start")
         for pool, data, length in rows:
             held[pool] += _spell(data, length)
