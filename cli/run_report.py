@@ -99,7 +99,8 @@ def _describe_source(last: dict[str, Any]) -> str:
 
 
 def _no_key(summary: dict[str, Any]) -> str:
-    return f"No key was made: {summary['last_abort_detail'] or 'no round ran'}."
+    cause = (summary["last_abort_detail"] or "no round ran").removeprefix("no key can be made: ")
+    return f"No key was made: {cause}."
 
 
 def render_trace(report: RoundReport) -> str:
