@@ -20,14 +20,18 @@ class Forked:
 
     def __init__(self, role: str, command: Command) -> None:
         (reads, to_it), (from_it, writes), (errors, complains) = os.pipe(), os.pipe(), os.pipe()
+        self.stdin = os.fdopen(to_it, "wb", 0)
+        self.stdout, self.stderr = os.fdopen(from_it, "rb", 0), os.fdopen(errors, "rb", 0)
         self.returncode: int | None = None
         self.pid = os.fork()
         if not self.pid:
-            _become(role, command, (reads, writes, complains))
+            _become(role, command, (reads, writes, complains), [self, *_standing_by.values()])
         for theirs in (reads, writes, complains):
             os.close(theirs)
-        self.stdin = os.fdopen(to_it, "wb", 0)
-        self.stdout, self.stderr = os.fdopen(from_it, "rb", 0), os.fdopen(errors, "rb", 0)
+
+    def close_pipes(self) -> None:
+        for pipe in (self.stdin, self.stdout, self.stderr):
+            pipe.close()
 
     def wait(self) -> int:
         if self.returncode is None:
@@ -44,8 +48,7 @@ class Forked:
         return self
 
     def __exit__(self, *_error: object) -> None:
-        for pipe in (self.stdin, self.stdout, self.stderr):
-            pipe.close()
+        self.close_pipes()
         # A thread that was waiting may just have reaped it.
         with contextlib.suppress(ChildProcessError):
             self.wait()
@@ -102,14 +105,16 @@ def _overrides_config(variable: str) -> bool:
     return variable.startswith("QKE_") and variable != "QKE_CACHE_DIR"
 
 
-def _become(role: str, command: Command, pipes: Sequence[int]) -> NoReturn:
+def _become(role: str, command: Command, pipes: Sequence[int], known: list[Forked]) -> NoReturn:
     """Make the copy what `launch` would have started. It must never return to the caller's code."""
     status = 1
     try:
         os.setsid()
+        # The caller's ends, which must close when the caller does.
+        for process in known:
+            process.close_pipes()
         for standard, pipe in enumerate(pipes):
             os.dup2(pipe, standard)
-        os.closerange(3, os.sysconf("SC_OPEN_MAX"))
         for name in list(filter(_overrides_config, os.environ)):
             del os.environ[name]
         with contextlib.suppress(OSError):
