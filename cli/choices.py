@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from qke.common.defaults import CONDITIONS, OPTICS
+from qke.common.defaults import CONDITIONS, OPTICS, flag
 from qke.common.errors import InputError
 from qke.common.settings import AUTO, AliceRules
 
@@ -16,10 +16,6 @@ SOURCE_KEYS = ("source", "z_basis", "intensities", "intensity_shares")
 
 def given(arguments: Namespace, keys: tuple[str, ...]) -> dict[str, object]:
     return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
-
-
-def flag(key: str) -> str:
-    return f"--{key.replace('_', '-')}"
 
 
 def uses_pulses(arguments: Namespace) -> bool:

@@ -9,3 +9,8 @@ EPSILON = 1e-10
 # ⌈log2(1/ε)⌉ for the paper's ε = 1e-6: with a dense E1, each check bit halves the misses.
 DEFAULT_MU = 20
 PORT_BASE = 7400
+
+
+def flag(key: str) -> str:
+    """The flag that overrides a config key."""
+    return f"--{key.replace('_', '-')}"

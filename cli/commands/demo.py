@@ -16,6 +16,7 @@ from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits
 from qke.cli.progress import RunProgress
 from qke.cli.run_report import NO_KEY, render_summary, render_trace, whole_round
 from qke.common.api.summary import Summary
+from qke.common.defaults import flag
 from qke.common.errors import InputError, QkeError
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
@@ -97,8 +98,7 @@ def _check_flags(arguments: Namespace) -> None:
                 and (value := getattr(arguments, other)) is not None
                 and value is not False
             ):
-                first, second = (f"--{name.replace('_', '-')}" for name in (mode, other))
-                raise InputError(f"{second} has no meaning with {first}; leave one out")
+                raise InputError(f"{flag(other)} has no meaning with {flag(mode)}; leave one out")
     if not arguments.web:
         check_attack(arguments)
     if arguments.web_port and not arguments.web:

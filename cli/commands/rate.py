@@ -4,9 +4,9 @@ import json
 from argparse import Namespace
 from dataclasses import asdict
 
-from qke.cli.choices import flag, given, uses_pulses
+from qke.cli.choices import given, uses_pulses
 from qke.cli.distance_report import run_decoy
-from qke.common.defaults import OPTICS
+from qke.common.defaults import OPTICS, flag
 from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
 from qke.lab.figures.finite_rate import Forecast, forecast, smallest_gainful_round

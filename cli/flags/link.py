@@ -5,7 +5,7 @@ from pathlib import Path
 
 from qke.cli.flags import shared
 from qke.cli.flags.shared import Commands, Parser, add_command, add_json, count_from
-from qke.common.defaults import PORT_BASE
+from qke.common.defaults import PORT_BASE, flag
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 
 _seed_bits = count_from(1, 1 << 30)
@@ -113,8 +113,8 @@ def _add_config_keys(service: Parser, role: str) -> None:
 
     group = service.add_argument_group("the config's other keys, as in docs/running.md")
     for key in CONFIGS[role].model_fields:
-        if not service.has_flag(flag := f"--{key.replace('_', '-')}"):
-            group.add_argument(flag, metavar="VALUE")
+        if not service.has_flag(flag(key)):
+            group.add_argument(flag(key), metavar="VALUE")
 
 
 def _add_seed_bits(command: Parser) -> None:

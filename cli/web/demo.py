@@ -3,12 +3,12 @@
 from argparse import Namespace
 from pathlib import Path
 
-from qke.cli.choices import flag
 from qke.cli.commands.init import rules_of
 from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
 from qke.cli.web.source import SourceSwitch
 from qke.cli.web.watch import Watch
+from qke.common.defaults import flag
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.network.certificates import SERVICES

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from qke.common.codes.names import name_or_file
+from qke.common.defaults import flag
 from qke.common.errors import InputError
 from qke.common.files.text import file_error, read_text
 from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
@@ -71,7 +72,7 @@ class ConfigFile:
             if value := os.environ.get(f"QKE_{key.upper()}", "").strip():
                 values[key], places[key] = value, f"QKE_{key.upper()}"
             if flags.get(key) is not None:
-                values[key], places[key] = flags[key], f"--{key.replace('_', '-')}"
+                values[key], places[key] = flags[key], flag(key)
         try:
             return kind.model_validate(values)
         except ValidationError as error:
