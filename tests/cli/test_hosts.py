@@ -69,16 +69,18 @@ def test_a_keys_flag_overrides_the_config_and_is_checked(tmp_path, capsys, monke
     assert capsys.readouterr().err.startswith("qke: --key-lifetime: ")
 
 
-def loaded_by(program, given=""):
+def loaded_by(program):
     command = [sys.executable, "-P", "-c", f"import sys; {program}; print(*sys.modules)"]
-    return set(subprocess.check_output(command, input=given, text=True).split())
+    return set(subprocess.check_output(command, text=True).split())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("role", "other"), [("alice", "bob"), ("bob", "alice")])
 def test_a_party_loads_nothing_that_its_role_never_uses(role, other):
-    program = f"from qke.cli.start_up import *; load_and_await_flags({role!r})"
-    loaded = loaded_by(program, given="[]\n")
+    loaded = loaded_by(
+        "from qke.cli.start_up import defer_numpy_extras; defer_numpy_extras(); "
+        f"import qke.cli.commands.service, qke.cli.commands.party, qke.{role}.service"
+    )
     assert f"qke.{role}.session" in loaded
     unused = {f"qke.{other}", "aiohttp", "rich", "pyarrow", "scipy.io", "numpy.f2py.f2py2e"}
     assert not unused & loaded
