@@ -26,12 +26,12 @@ _IMPROVED = {"protocol": "improved", "code": decoding.CODE, "qber": decoding.QBE
 _FINITE = {"protocol": "finite-key", "qber": decoding.QBER}
 # By JSON field.
 LINKS = {
-    "link": LinkCase("improved", ("link", "delay"), _IMPROVED, 300),
+    "link": LinkCase("improved", ("link", "delay"), _IMPROVED, 120),
     "delayed_link": LinkCase(
         f"improved, {1000 * ROUND_TRIP_SECONDS:g} ms away",
         ("delay",),
         _IMPROVED,
-        300,
+        120,
         ROUND_TRIP_SECONDS,
     ),
     "noisy_link": LinkCase(
