@@ -61,7 +61,7 @@ class Session(ABC):
                     self._resume(round, packet)
 
     def advance(self, channel_is_up: bool) -> None:  # noqa: B027
-        """Start what is due. Call it after each input, and a few times a second."""
+        """Start what is due. Call it after each input, and at least once a second."""
 
     def check_deadlines(self) -> None:
         waits = [round.last_active for round in self.rounds.values()]

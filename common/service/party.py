@@ -43,7 +43,7 @@ from qke.common.settings import PartyConfig
 
 Result = TypeVar("Result")
 Input = Callable[[Session], None]
-_TICK = 0.1
+_TICK, _IDLE_TICK = 0.1, 1.0
 # An honest peer never has this many frames waiting in either direction.
 _BACKLOG = 8 * WINDOW
 _UNANSWERED = (
@@ -186,8 +186,10 @@ class Party:
 
         while True:
             batch = []
+            # Only Alice starts rounds, so between them Bob has little to wake for.
+            is_idle = self._world.role == "bob" and not session.rounds
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_TICK):
+                async with asyncio.timeout(_IDLE_TICK if is_idle else _TICK):
                     batch.append(await inputs.get())
             # Handing work to the thread costs more than most messages do.
             while not inputs.empty() and len(batch) < WINDOW:
