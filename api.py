@@ -29,6 +29,7 @@ from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.agreed_code import check_bit_count
 from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocols import PROTOCOLS
 from qke.common.quantities import (
     parse_attenuation,
     parse_count,
@@ -43,7 +44,7 @@ from qke.common.quantities import (
 )
 from qke.common.randomness import Randomness
 from qke.common.security.finite_plan import Expectation, plan_sample, z_share
-from qke.common.settings import PROTOCOLS, AliceRules
+from qke.common.settings import AliceRules
 from qke.lab.figures.distance_rate import plan_for
 from qke.lab.memory import run_in_memory
 

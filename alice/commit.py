@@ -9,7 +9,8 @@ from qke.common.keys import commit
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import Commit, Ready, Tag
-from qke.common.protocol.round import Aborted, NewKey, Round, Steps
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.world import NewKey
 
 
 def seal_and_commit(

@@ -2,13 +2,13 @@
 
 from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
-from qke.common.api.observer import Observer
 from qke.common.keys.key_file import KeyFile
 from qke.common.limits import MAX_LINK_FRAME
-from qke.common.network import sockets
-from qke.common.protocol.round import Done
+from qke.common.monitoring.observer import Observer
+from qke.common.protocol.world import Done
 from qke.common.service.party import Party
 from qke.common.settings import AliceConfig
+from qke.common.transport import sockets
 
 
 async def serve(

@@ -8,8 +8,9 @@ from qke.common.keys import recovery, refill
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Welcome
-from qke.common.protocol.round import Notice, Round, ToPeer, World
+from qke.common.protocol.round import Round
 from qke.common.protocol.session import Session
+from qke.common.protocol.world import Notice, ToPeer, World
 
 
 class AliceSession(Session):

@@ -20,8 +20,9 @@ from qke.common.protocol.terms import (
     Qubits,
     Stretch,
 )
+from qke.common.protocols import PROTOCOLS
 from qke.common.security.parameter_estimation import abort_threshold, least_sample, sample_size
-from qke.common.settings import PROTOCOLS, Rules
+from qke.common.settings import Rules
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Code | None
             _require(not policy.fixed, "only Bob is set to a fixed code; set one code on both")
         return None
     _require(
-        PROTOCOLS.index(terms.protocol) >= PROTOCOLS.index(rules.protocol),
+        [*PROTOCOLS].index(terms.protocol) >= [*PROTOCOLS].index(rules.protocol),
         f"Bob is set to {rules.protocol}, and {terms.protocol} is weaker; set one protocol on both",
     )
     if isinstance(terms, FiniteTerms):

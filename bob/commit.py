@@ -10,7 +10,8 @@ from qke.common.keys.state import TAG_KEY_BITS, Shares
 from qke.common.protocol import wire
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import Commit, Ready, Tag
-from qke.common.protocol.round import Aborted, NewKey, Round, Steps
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.world import NewKey
 
 
 def verify_and_commit(

@@ -6,13 +6,13 @@ from websockets.asyncio.server import ServerConnection
 
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.common.api.observer import Observer
 from qke.common.keys.key_file import KeyFile
 from qke.common.limits import MAX_LINK_FRAME
-from qke.common.network import sockets, tls
-from qke.common.protocol.round import Done
+from qke.common.monitoring.observer import Observer
+from qke.common.protocol.world import Done
 from qke.common.service.party import Party
 from qke.common.settings import BobConfig
+from qke.common.transport import sockets, tls
 
 
 async def serve(

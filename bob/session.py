@@ -8,8 +8,9 @@ from qke.common.keys import recovery, refill
 from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
-from qke.common.protocol.round import Done, Notice, Round, ToPeer, World
+from qke.common.protocol.round import Round
 from qke.common.protocol.session import Session
+from qke.common.protocol.world import Done, Notice, ToPeer, World
 
 
 class BobSession(Session):

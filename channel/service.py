@@ -13,16 +13,16 @@ from websockets.exceptions import ConnectionClosed
 
 from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
-from qke.common.api.monitor import serve_monitor
 from qke.common.defaults import CONDITIONS, OPTICS
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_CHANNEL_FRAME
 from qke.common.log import Log
-from qke.common.network import sockets, tls
+from qke.common.monitoring.monitor import serve_monitor
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Conditions, Measure, Message, Prepare
 from qke.common.randomness import Randomness
 from qke.common.settings import ChannelConfig
+from qke.common.transport import sockets, tls
 
 _MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operator": Conditions}
 

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from qke.common.api.client import KeyClient, credentials_in
 from qke.common.defaults import PORT_BASE
+from qke.common.delivery.client import KeyClient, credentials_in
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
 from qke.common.service.setup import Ports

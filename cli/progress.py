@@ -7,7 +7,7 @@ import time
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from qke.common.api.summary import Summary
+from qke.common.monitoring.summary import Summary
 
 _SECONDS_BETWEEN_LINES = 2.0
 _SLOW_SECONDS = 5.0

@@ -19,12 +19,11 @@ from qke.common.defaults import (
     CONDITIONS,
     DEFAULT_MU,
     EPSILON,
-    FINITE_ROUND_BITS,
     OPTICS,
-    ROUND_BITS,
 )
 from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
+from qke.common.protocols import PROTOCOLS, Protocol
 from qke.common.quantities import (
     parse_attenuation,
     parse_count,
@@ -44,8 +43,6 @@ AUTO = "auto"
 ANY_HOST = "*"
 MAX_POOL_BITS = 1 << 38
 SAE_ID_RULE = "an SAE ID is 1 to 64 printable characters, with no space at either end"
-# Weakest first. Bob refuses a protocol that comes before his own.
-PROTOCOLS = ("original", "improved", "finite-key")
 
 
 class Address(NamedTuple):
@@ -145,6 +142,10 @@ class Rules(Settings):
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
     require_epsilon: bool = False
 
+    @property
+    def traits(self) -> Protocol:
+        return PROTOCOLS[self.protocol]
+
     @model_validator(mode="before")
     @classmethod
     def _pulses_imply_finite_key(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -174,8 +175,7 @@ class AliceRules(Rules):
 
     @property
     def full_round_bits(self) -> int:
-        default = FINITE_ROUND_BITS if self.protocol == "finite-key" else ROUND_BITS
-        return self.round_bits or default
+        return self.round_bits or self.traits.round_bits
 
 
 class Credentials(Settings):

@@ -9,11 +9,11 @@ from qke.alice.planning.planner import Planner
 from qke.alice.session import AliceSession
 from qke.bob.acceptance import Policy
 from qke.bob.session import BobSession
-from qke.common.api.summary import Summary
 from qke.common.bits import Bits
 from qke.common.keys.state import Store
+from qke.common.monitoring.summary import Summary
 from qke.common.protocol import wire
-from qke.common.protocol.round import Done, NewKey, Output, ToPeer, World
+from qke.common.protocol.world import Done, NewKey, Output, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 

@@ -13,11 +13,12 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from qke.common.api.client import KeyClient, credentials_in
+from qke.common.delivery.client import KeyClient, credentials_in
 from qke.common.errors import QkeError
-from qke.common.network.lifetime import first_to_end
+from qke.common.protocols import PROTOCOLS
 from qke.common.service.setup import Blueprint, Ports, create_link
-from qke.common.settings import PROTOCOLS, Address
+from qke.common.settings import Address
+from qke.common.transport.lifetime import first_to_end
 from qke.lab.bench.delay import Throttle, delaying_relay
 from qke.lab.link import Event, LocalLink, free_ports
 

@@ -14,11 +14,11 @@ from pathlib import Path
 
 import psutil
 
-from qke.common.api.client import KeyClient, credentials_in
+from qke.common.certificates.authority import SERVICES
+from qke.common.delivery.client import KeyClient, credentials_in
 from qke.common.errors import QkeError
 from qke.common.keys.scrubber import LONGEST_DELAY
 from qke.common.keys.store import KeyStore
-from qke.common.network.certificates import SERVICES
 from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.lab.link import Event, LocalLink, free_ports
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from qke.common.network.throughput import Throughput
 from qke.common.report import RoundReport
+from qke.common.transport.throughput import Throughput
 
 # Key draws queue behind the rounds' frames, so these must be short, and few.
 _FRAME_SECONDS = 1.0

@@ -24,8 +24,8 @@ from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.protocol.round import Done
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
+from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import AliceRules

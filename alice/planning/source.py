@@ -6,8 +6,9 @@ from qke.alice.planning.history import ErrorHistory
 from qke.alice.planning.sizing import Draft, Outlook, Sizing
 from qke.common.errors import InputError
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.protocol.round import Aborted, Done
+from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Qubits, Stretch
+from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import AliceRules

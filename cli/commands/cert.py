@@ -7,10 +7,10 @@ from argparse import Namespace
 from cryptography.x509 import SubjectKeyIdentifier
 
 from qke.cli.columns import columns
+from qke.common.certificates.authority import DEFAULT_DAYS, SERVICES, Authority, Holder, validity
+from qke.common.certificates.holders import Holders
+from qke.common.certificates.pem import common_name, read_request
 from qke.common.errors import InputError
-from qke.common.network.certificates import DEFAULT_DAYS, SERVICES, Authority, Holder, validity
-from qke.common.network.holders import Holders
-from qke.common.network.pem import common_name, read_request
 
 
 def run(arguments: Namespace) -> int:

@@ -15,11 +15,11 @@ from qke.cli.choices import CHANNEL_KEYS, check_attack
 from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
 from qke.cli.progress import RunProgress
 from qke.cli.run_report import NO_KEY, render_summary, render_trace, whole_round
-from qke.common.api.summary import Summary
 from qke.common.defaults import flag
 from qke.common.errors import InputError, QkeError
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.monitoring.summary import Summary
 from qke.common.report import RoundReport
 from qke.common.service.setup import Blueprint, create_link
 from qke.common.settings import MAX_POOL_BITS

@@ -5,13 +5,13 @@ from argparse import Namespace
 from pathlib import Path
 
 from qke.cli.choices import CHANNEL_KEYS, SOURCE_KEYS, check_source, uses_pulses
+from qke.common.certificates.authority import SERVICES
 from qke.common.defaults import CONDITIONS
 from qke.common.errors import InputError
 from qke.common.files.config import locate_code
 from qke.common.keys.preshared import read_key_file
 from qke.common.keys.refill import tag_share
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.network.certificates import SERVICES
 from qke.common.service.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import AUTO, AliceRules
 

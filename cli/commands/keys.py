@@ -13,9 +13,9 @@ from typing import Any, BinaryIO
 
 from qke.cli.columns import columns
 from qke.cli.link_folder import key_client, service_address
-from qke.common.api.client import OperatorClient, credentials_in
-from qke.common.api.etsi import NOT_FOUND
-from qke.common.api.operator import MOST_LISTED
+from qke.common.delivery.client import OperatorClient, credentials_in
+from qke.common.delivery.etsi import NOT_FOUND
+from qke.common.delivery.operator import MOST_LISTED
 from qke.common.errors import InputError
 
 

@@ -9,18 +9,18 @@ from contextlib import closing
 from typing import Any
 
 from qke.cli.run_report import NO_KEY, describe_columns, render_summary
-from qke.common.api.observer import Observer
 from qke.common.errors import InputError, PeerError
 from qke.common.keys.key_file import KeyFile
 from qke.common.log import Log
-from qke.common.network.lifetime import first_to_end, run_service
+from qke.common.monitoring.observer import Observer
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.protocol.round import Done, Role
+from qke.common.protocol.world import Done, Role
 from qke.common.service.host import storage_warning
 from qke.common.service.party import open_store
 from qke.common.service.warm_up import warm_up
 from qke.common.settings import AliceConfig, BobConfig
+from qke.common.transport.lifetime import first_to_end, run_service
 
 _TICK = 0.1
 # A peer that has been here and left needs no time to start, only to dial again.

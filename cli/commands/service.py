@@ -9,8 +9,8 @@ from qke.cli.choices import uses_pulses
 from qke.cli.start_up import defer_numpy_extras
 from qke.common.files.config import ConfigFile
 from qke.common.log import Log
-from qke.common.network.lifetime import run_service, stop_with_standard_input, survive_hangups
 from qke.common.settings import CONFIGS
+from qke.common.transport.lifetime import run_service, stop_with_standard_input, survive_hangups
 
 
 def run(arguments: Namespace) -> int:

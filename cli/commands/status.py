@@ -7,11 +7,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from qke.common.api.status import status
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
 from qke.common.keys.refill import NO_TAGS_WITH_EPSILON, TAGS_USED_UP
 from qke.common.keys.store import KeyStore
+from qke.common.monitoring.status import status
 from qke.common.settings import CONFIGS, PartyConfig
 
 

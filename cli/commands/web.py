@@ -6,8 +6,8 @@ from qke.cli.link_folder import channel_address, service_address
 from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
 from qke.cli.web.watch import Watch
-from qke.common.network.lifetime import run_service, survive_hangups
 from qke.common.settings import parse_address
+from qke.common.transport.lifetime import run_service, survive_hangups
 
 
 def run(arguments: Namespace) -> int:

@@ -8,13 +8,13 @@ from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
 from qke.cli.web.source import SourceSwitch
 from qke.cli.web.watch import Watch
+from qke.common.certificates.authority import SERVICES
 from qke.common.defaults import flag
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.network.certificates import SERVICES
-from qke.common.network.lifetime import first_to_end, run_service
 from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.common.settings import AUTO, Address, AliceRules
+from qke.common.transport.lifetime import first_to_end, run_service
 from qke.lab.link import LocalLink, free_ports
 
 _LOOPBACK = "127.0.0.1"

@@ -12,12 +12,12 @@ from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
 from qke.cli.link_folder import key_client
-from qke.common.api.client import credentials_in
+from qke.common.delivery.client import credentials_in
 from qke.common.errors import PeerError, QkeError
-from qke.common.network import sockets, tls
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Conditions
 from qke.common.settings import Address
+from qke.common.transport import sockets, tls
 
 PARTIES = ("alice", "bob")
 _PATIENCE = 5.0

@@ -9,12 +9,12 @@ from aiohttp import web
 from pydantic import BaseModel, ValidationError
 
 from qke.cli.web.watch import Watch
-from qke.common.api.requests import KEY_SIZE
+from qke.common.delivery.requests import KEY_SIZE
 from qke.common.errors import InputError, QkeError
 from qke.common.model import Model
-from qke.common.network.http import Handler, bad_request, json_error, serve_http
 from qke.common.protocol.messages import Conditions
 from qke.common.settings import Address
+from qke.common.transport.http import Handler, bad_request, json_error, serve_http
 
 Body = TypeVar("Body", bound=BaseModel)
 _TYPES = {

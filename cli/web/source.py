@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from qke.common.network.lifetime import first_to_end
+from qke.common.transport.lifetime import first_to_end
 from qke.lab.link import LocalLink, ServiceFailed
 
 

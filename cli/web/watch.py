@@ -12,11 +12,11 @@ from typing import Any
 from qke.cli.run_report import whole_round
 from qke.cli.web.link import PARTIES, RemoteLink
 from qke.cli.web.source import SourceSwitch
-from qke.common.api.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
+from qke.common.delivery.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
 from qke.common.errors import QkeError
-from qke.common.network.lifetime import first_to_end
 from qke.common.protocol.messages import Conditions
 from qke.common.report import RoundReport
+from qke.common.transport.lifetime import first_to_end
 
 State = dict[str, Any]
 _TICK = 0.5

@@ -12,7 +12,7 @@ from qke.common.keys import commit
 from qke.common.keys.state import Backlog, Store, StoreState, WaitingKey
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn, Order, Refusal
-from qke.common.protocol.round import Role
+from qke.common.protocol.world import Role
 
 # Without a list a master can invent partners, so all of its pairs share this many allowances.
 _ALLOWANCES_A_MASTER = 4

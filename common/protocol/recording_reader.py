@@ -5,13 +5,14 @@ from numpy.typing import NDArray
 
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
-from qke.common.keys.reuse import Usage
+from qke.common.keys.reuse.usage import Usage
 from qke.common.protocol import wire
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Recording
-from qke.common.protocol.round import Aborted, Role, Round
+from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Stretch
+from qke.common.protocol.world import Role
 from qke.common.report import RoundReport
 from qke.common.security import assumptions, source_checks
 

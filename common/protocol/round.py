@@ -1,83 +1,24 @@
-"""One party's view of one round, and the outputs by which a round reaches the world.
+"""One party's view of one round.
 
 A round's steps are a generator. It sends with `round.send`, and pauses in `yield from
 round.expect(...)` until the session resumes it with the next message.
 """
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass
-from typing import Literal, TypeAlias, TypeVar
+from collections.abc import Generator
+from typing import TypeAlias, TypeVar
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
-from qke.common.keys.state import Store
 from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Message, RoundMessage
 from qke.common.protocol.terms import Qubits
-from qke.common.randomness import Randomness
+from qke.common.protocol.world import ToChannel, ToPeer, World
 from qke.common.report import Reason, RoundReport, Traffic
 
-Role = Literal["alice", "bob"]
 Result = TypeVar("Result")
 Expected = TypeVar("Expected", bound=Message)
 Steps: TypeAlias = Generator[None, Message, Result]
-
-
-@dataclass(frozen=True, repr=False)
-class ToPeer:
-    frame: bytes
-
-
-@dataclass(frozen=True, repr=False)
-class ToChannel:
-    frame: bytes
-
-
-@dataclass(frozen=True)
-class Greeted:
-    """The stores agree. `context` names this connection in sealed messages."""
-
-    context: bytes
-
-
-@dataclass(frozen=True)
-class NewKey:
-    key: Bits
-
-
-@dataclass(frozen=True)
-class Notice:
-    """A line for the log. One with a `subject` is a problem, and is not repeated."""
-
-    message: str
-    subject: str | None = None
-
-
-@dataclass(frozen=True)
-class Done:
-    """The rounds that were asked for have run, or the recording is used up."""
-
-    reason: Reason | None = None  # why a recording was given up
-    detail: str = ""
-
-
-Output = ToPeer | ToChannel | Greeted | NewKey | Notice | RoundReport | Done
-
-
-@dataclass(frozen=True)
-class World:
-    """All that a state machine may touch."""
-
-    role: Role
-    store: Store
-    randomness: Randomness
-    clock: Callable[[], float]
-    emit: Callable[[Output], object]
-
-    @property
-    def peer(self) -> Role:
-        return "bob" if self.role == "alice" else "alice"
 
 
 class Aborted(Exception):

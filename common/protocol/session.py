@@ -15,7 +15,8 @@ from qke.common.protocol.messages import (
     Tag,
     Unavailable,
 )
-from qke.common.protocol.round import Aborted, Greeted, Notice, Round, Steps, World
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.world import Greeted, Notice, World
 from qke.common.report import Reason
 
 

@@ -12,20 +12,17 @@ from typing import TypeVar
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
-from qke.common.api.delivery import Delivery
-from qke.common.api.monitor import serve_monitor
-from qke.common.api.observer import Observer
+from qke.common.delivery.delivery import Delivery
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys.key_file import KeyFile
 from qke.common.keys.store import KeyStore
 from qke.common.limits import MAX_CHANNEL_FRAME, WINDOW
-from qke.common.network import sockets, tls
-from qke.common.network.lifetime import Job, first_to_end
-from qke.common.network.liveness import LiveConnection, live
-from qke.common.network.throughput import Throughput
+from qke.common.monitoring.monitor import serve_monitor
+from qke.common.monitoring.observer import Observer
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn
-from qke.common.protocol.round import (
+from qke.common.protocol.session import Session
+from qke.common.protocol.world import (
     Done,
     Greeted,
     NewKey,
@@ -36,10 +33,13 @@ from qke.common.protocol.round import (
     ToPeer,
     World,
 )
-from qke.common.protocol.session import Session
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import PartyConfig
+from qke.common.transport import sockets, tls
+from qke.common.transport.lifetime import Job, first_to_end
+from qke.common.transport.liveness import LiveConnection, live
+from qke.common.transport.throughput import Throughput
 
 Result = TypeVar("Result")
 Input = Callable[[Session], None]
@@ -160,7 +160,7 @@ class Party:
     def _serve_keys(self) -> contextlib.AbstractAsyncContextManager[None]:
         if self._config.api_listen is None:
             return contextlib.nullcontext()
-        from qke.common.api.etsi import serve_keys
+        from qke.common.delivery.etsi import serve_keys
 
         return serve_keys(self._config, self._delivery, self.log)
 

@@ -10,11 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from qke.common.defaults import ROUND_BITS
-from qke.common.errors import InputError
-from qke.common.files.config import render_config
-from qke.common.keys.seeding import RESERVE_BITS, seed_stores
-from qke.common.network.certificates import (
+from qke.common.certificates.authority import (
     LOOPBACK,
     SERVICES,
     Authority,
@@ -22,6 +18,10 @@ from qke.common.network.certificates import (
     read_certificate,
     write_private,
 )
+from qke.common.defaults import ROUND_BITS
+from qke.common.errors import InputError
+from qke.common.files.config import render_config
+from qke.common.keys.seeding import RESERVE_BITS, seed_stores
 from qke.common.randomness import Randomness
 from qke.common.settings import ANY_HOST, CONFIGS, Address
 

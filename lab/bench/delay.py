@@ -5,8 +5,8 @@ import contextlib
 import math
 from dataclasses import dataclass
 
-from qke.common.network.lifetime import first_to_end
 from qke.common.settings import Address
+from qke.common.transport.lifetime import first_to_end
 
 
 @dataclass

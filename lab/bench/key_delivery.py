@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qke.common.api.client import credentials_in
+from qke.common.certificates.authority import SERVICES
+from qke.common.delivery.client import credentials_in
 from qke.common.errors import QkeError
-from qke.common.network import tls
-from qke.common.network.certificates import SERVICES
-from qke.common.network.lifetime import first_to_end
 from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.common.settings import MAX_POOL_BITS
+from qke.common.transport import tls
+from qke.common.transport.lifetime import first_to_end
 from qke.lab.link import Event, LocalLink, free_ports
 
 CLIENTS = 16

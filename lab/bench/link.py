@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from qke.common.api.summary import Summary
 from qke.common.errors import QkeError
+from qke.common.monitoring.summary import Summary
 from qke.common.report import RoundReport
 from qke.common.service.setup import Blueprint, create_link
 from qke.common.settings import MAX_POOL_BITS, Address

@@ -8,14 +8,14 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketExce
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
 from qke.channel import service as channel
-from qke.common.api.observer import Observer
 from qke.common.errors import PeerError
 from qke.common.log import Log
-from qke.common.network import sockets, tls
-from qke.common.network.lifetime import first_to_end
+from qke.common.monitoring.observer import Observer
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Conditions, Measure, Prepare
 from qke.common.service.party import open_store
+from qke.common.transport import sockets, tls
+from qke.common.transport.lifetime import first_to_end
 from support.live import LiveLink
 
 BATCH = {"batch": bytes(16), "count": 8, "bases": b"\0"}

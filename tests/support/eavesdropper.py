@@ -15,8 +15,8 @@ from qke.common.hashing.privacy_amplification import extract_key
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import finite_round, messages, wire
 from qke.common.protocol.reconciliation import Corrector
-from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World
 from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.world import NewKey, ToChannel, ToPeer, World
 from qke.common.report import RoundReport
 from qke.common.security.leak_plan import LeakPlan
 from qke.common.settings import AliceRules

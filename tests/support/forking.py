@@ -74,7 +74,7 @@ def _serve(lifeline):
     import qke.channel.service
     import qke.cli.commands.party
     import qke.cli.commands.service
-    import qke.common.api.etsi  # noqa: F401
+    import qke.common.delivery.etsi  # noqa: F401
     from qke.cli.main import run
     from qke.common.service.warm_up import warm_up
 

@@ -11,19 +11,19 @@ from qke.alice.planning.planner import Planner
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
 from qke.channel import service as channel
-from qke.common.api.observer import Observer
 from qke.common.files.config import ConfigFile
 from qke.common.keys.state import POOLS
 from qke.common.limits import MAX_LINK_FRAME
 from qke.common.log import Log
-from qke.common.network import sockets, tls
-from qke.common.network.lifetime import first_to_end
+from qke.common.monitoring.observer import Observer
 from qke.common.protocol import wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.messages import Conditions
 from qke.common.service.party import open_store
 from qke.common.service.setup import SEED_BITS, Blueprint, create_link
 from qke.common.settings import CONFIGS, Address, Credentials
+from qke.common.transport import sockets, tls
+from qke.common.transport.lifetime import first_to_end
 from qke.lab.link import free_ports
 
 

@@ -11,7 +11,7 @@ from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.protocol import wire
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.protocol.round import NewKey, ToChannel, ToPeer, World
+from qke.common.protocol.world import NewKey, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
 

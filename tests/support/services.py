@@ -7,8 +7,8 @@ import time
 import urllib.request
 from contextlib import closing
 
-from qke.common.api.status import status
 from qke.common.keys.store import KeyStore
+from qke.common.monitoring.status import status
 from qke.common.service.setup import SEED_BITS, Blueprint, create_link
 from qke.lab.link import free_ports
 

@@ -11,13 +11,13 @@ from qke.alice.planning.planner import Planner
 from qke.bob import service as bob
 from qke.bob.acceptance import Policy
 from qke.channel import service as channel
-from qke.common.api.observer import Observer
 from qke.common.files.config import ConfigFile
 from qke.common.log import Log
-from qke.common.network.lifetime import first_to_end
+from qke.common.monitoring.observer import Observer
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.service.party import open_store
 from qke.common.settings import CONFIGS
+from qke.common.transport.lifetime import first_to_end
 from support.services import Services, wait_until
 
 SMALL_ROUNDS = {"code": "EG1(2,4)", "qber": 0.01, "round_bits": 10_000, "round_interval": 0.1}

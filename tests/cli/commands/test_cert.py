@@ -7,11 +7,12 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from qke.cli.main import run
+from qke.common.certificates import authority as certificates
+from qke.common.certificates.authority import Authority, Holder, read_certificate
 from qke.common.errors import InputError
-from qke.common.network import certificates, tls
-from qke.common.network.certificates import Authority, Holder, read_certificate
 from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.common.settings import Credentials
+from qke.common.transport import tls
 from support.openssl import EC, RSA, Site, make_request, openssl
 
 

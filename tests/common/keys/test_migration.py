@@ -12,11 +12,11 @@ from pathlib import Path
 
 import pytest
 
-from qke.common.api.status import status
 from qke.common.errors import StoreError
 from qke.common.keys import schema
 from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
+from qke.common.monitoring.status import status
 from support.consumer import has_repeat
 from support.lockstep import run_lockstep
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from qke.common.api.status import status
 from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
+from qke.common.monitoring.status import status
 from support.lockstep import run_lockstep
 
 SAMPLES = Path(__file__).parents[2] / "samples" / "store-v1"

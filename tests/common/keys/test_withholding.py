@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from qke.alice import commit as alice
-from qke.common.api.status import status
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys import commit, preshared, withholding
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import Origin
 from qke.common.keys.store import KeyStore
+from qke.common.monitoring.status import status
 from qke.common.protocol import authentication
 from qke.common.protocol.messages import Commit, Hello, Proposal, Ready, Tag, Welcome
 from support.lockstep import run_lockstep, seeded

@@ -10,9 +10,9 @@ from qke.cli.main import run
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
 from qke.common.keys.store import KeyStore
-from qke.common.network import tls
 from qke.common.service.setup import FOLDERS, Blueprint, Ports, create_link, ensure_link
 from qke.common.settings import CONFIGS
+from qke.common.transport import tls
 
 BLUEPRINT = Blueprint(Ports.starting_at(7400), seed_bits=256)
 

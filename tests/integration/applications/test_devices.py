@@ -10,7 +10,7 @@ import uuid
 import pytest
 
 from qke.cli.main import run
-from qke.common.network.certificates import read_certificate
+from qke.common.certificates.authority import read_certificate
 from support.applications import Application, client_tls, consumed
 from support.openssl import RSA, Site, make_request
 from support.services import wait_until

@@ -6,7 +6,7 @@ import pytest
 from qke.alice.planning.planner import Planner
 from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
-from qke.common.keys.reuse import Usage
+from qke.common.keys.reuse.usage import Usage
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import messages
 from qke.common.settings import AliceRules

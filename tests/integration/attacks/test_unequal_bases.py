@@ -12,7 +12,8 @@ from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.settings import PROTOCOLS, AliceRules
+from qke.common.protocols import PROTOCOLS
+from qke.common.settings import AliceRules
 from support.eavesdropper import Relay
 from support.lockstep import seeded
 from support.recordings import RecordedLink, biased_pair, reader_of

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qke.common.files.recordings.measurements import Measurements
-from qke.common.settings import PROTOCOLS
+from qke.common.protocols import PROTOCOLS
 from support.recordings import RecordedLink, rows_of, sifted_pair, table_pair
 
 ROWS = 120_000

@@ -19,9 +19,10 @@ from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
 from qke.common.protocol import wire
 from qke.common.protocol.draws import DrawDesk
 from qke.common.protocol.messages import Measure, Order, Prepare, Tag, Unavailable
-from qke.common.protocol.round import World
+from qke.common.protocol.world import World
+from qke.common.protocols import PROTOCOLS
 from qke.common.randomness import Randomness
-from qke.common.settings import PROTOCOLS, Rules
+from qke.common.settings import Rules
 from support import garbling
 from support.simulation.link import Link
 from support.simulation.miniature import Scenario

@@ -11,9 +11,9 @@ from websockets.exceptions import ConnectionClosed
 from qke.common.keys.store import KeyStore
 from qke.common.limits import MAX_CHANNEL_FRAME
 from qke.common.log import Log
-from qke.common.network import sockets, tls
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Hello, Measure, Outcomes, Prepare, Welcome
+from qke.common.transport import sockets, tls
 from support import garbling
 from support.consumer import Application, pools
 from support.services import PATIENCE

@@ -8,14 +8,14 @@ import time
 import pytest
 
 from qke.channel.simulator import ChannelSimulator
+from qke.common.certificates.authority import SERVICES
 from qke.common.errors import PeerError
 from qke.common.kernels.jit import kernel
 from qke.common.log import Log
-from qke.common.network import liveness, sockets
-from qke.common.network.certificates import SERVICES
 from qke.common.protocol import extraction
 from qke.common.protocol.messages import Prepare
 from qke.common.settings import Address
+from qke.common.transport import liveness, sockets
 from support.consumer import pools
 from support.services import wait_until
 from support.threads import Threads

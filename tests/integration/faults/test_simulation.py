@@ -10,7 +10,7 @@ from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import checks, draws
 from qke.common.protocol.messages import Hello
 from qke.common.protocol.round import Aborted
-from qke.common.settings import PROTOCOLS
+from qke.common.protocols import PROTOCOLS
 from support.simulation import link as link_module
 from support.simulation.miniature import Scenario
 from support.simulation.oracle import Violation

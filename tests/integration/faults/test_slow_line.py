@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from qke.common.network import throughput
 from qke.common.settings import Address
+from qke.common.transport import throughput
 from qke.lab.bench.delay import Throttle, delaying_relay
 from support.threads import Threads
 

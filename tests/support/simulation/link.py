@@ -18,7 +18,7 @@ from qke.common.log import describe
 from qke.common.protocol import draws, wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.messages import Draw, Drawn, Order
-from qke.common.protocol.round import Greeted, Notice, ToChannel, ToPeer, World
+from qke.common.protocol.world import Greeted, Notice, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from support.simulation.disk import Disk

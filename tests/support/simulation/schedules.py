@@ -2,7 +2,7 @@
 
 import random
 
-from qke.common.settings import PROTOCOLS
+from qke.common.protocols import PROTOCOLS
 from support.simulation.link import Link
 from support.simulation.miniature import RESERVE_BITS, Scenario
 

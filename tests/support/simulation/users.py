@@ -4,7 +4,7 @@ from qke.common.errors import PeerError
 from qke.common.keys.preshared import add_key
 from qke.common.protocol import draws, wire
 from qke.common.protocol.messages import Draw, Order
-from qke.common.protocol.round import ToPeer
+from qke.common.protocol.world import ToPeer
 from support.simulation.oracle import OTHER, require
 
 _NEVER = 1e18

@@ -1,1 +1,0 @@
-"""Key delivery, status and metrics."""

@@ -1,0 +1,1 @@
+"""A link's authority, the holders of its certificates, and revocation."""

@@ -1,0 +1,1 @@
+"""Handing key to applications, by ETSI GS QKD 014."""

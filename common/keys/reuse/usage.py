@@ -1,0 +1,238 @@
+"""What a key store remembers of recordings, so that no used or public bit becomes key. No I/O.
+
+A recording is *spent* once a round takes its bits for key, and is then refused in any form. One
+that was only *tried*, by a calibration, may be mended and come back, and its public bits are then
+found again. The store holds excerpts of public bits, and only keyed fingerprints of any others.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from qke.common.bits import BitArray, Bits
+from qke.common.files.recordings.measurements import Measurements, SiftedBits
+from qke.common.keys.reuse import fingerprints
+from qke.common.keys.reuse.disclosures import known, load_excerpts, save_excerpt, spent_fingerprints
+from qke.common.keys.reuse.excerpts import WORD_BITS, Excerpt, Span, find_stretches
+from qke.common.keys.reuse.fingerprints import WINDOW_BITS, Integers, OtherBitOrder
+from qke.common.keys.state import Store
+
+# Stored fingerprints depend on these constants. A fingerprint is random, so adding a number to it
+# gives another that is as good. To an anchor's fingerprint: "soon after the end of a used stretch".
+_AFTER_AN_END = -1
+# To a window's fingerprint, which alone says "just after a used stretch": "the last bits of one".
+_LAST_WINDOW = 1
+# A fingerprint of its own, which spares a new store the search for ends.
+_HAS_ENDS = 0
+# Version 0.1 noted a try on the anchors of the first 256 steps: plus 1 for "tried", and plus 2 + s
+# for "tried in step s". It kept no length, so the calibration of its largest round is assumed.
+_TRIED = 1
+_STEP_BITS = 256
+_TRIED_STEPS = 256
+MOST_TRIED_BITS = 220_000
+
+# One short window in common could be chance.
+_TELLING_WINDOWS = 2
+# Fewer than one in a million stretches of this length have no anchor.
+_ANCHORLESS_BITS = 1 << 16
+# A cut may spoil the first anchor after an end.
+_ANCHORS_AFTER_AN_END = 3
+# An excerpt is whole up to this many sifted bits, and then thins out to every fourth word.
+_DENSE_BITS = 1 << 13
+_WIDEST_STRIDE = 4 * WORD_BITS
+# The ends of a stretch are known only roughly, and so few bits are not worth a refusal.
+_NEGLIGIBLE_BITS = 2048
+
+
+class _String:
+    """The sifted bits or a table's column, with its fingerprints. `rows` links the two."""
+
+    def __init__(self, bits: SiftedBits, rows: Integers | None, secret: bytes) -> None:
+        self.bits, self._rows = bits, rows
+        self.positions, self.fingerprints = fingerprints.recording_fingerprints(bits, secret)
+        positions, lookalikes = fingerprints.lookalike_fingerprints(bits, secret)
+        self.all_positions = np.concatenate((self.positions, positions))
+        self.all_fingerprints = np.concatenate((self.fingerprints, lookalikes))
+
+    def anchors_after(self, position: int) -> list[int]:
+        """The indexes of the next few fingerprints that do not depend on where the file starts."""
+        indexes = range(int(np.searchsorted(self.positions, position)), len(self.positions))
+        lasting = (
+            i for i in indexes if fingerprints.is_full_anchor(self.bits, int(self.positions[i]))
+        )
+        return list(itertools.islice(lasting, _ANCHORS_AFTER_AN_END))
+
+    def own_count(self, sifted_count: int) -> int:
+        if self._rows is None or not sifted_count:
+            return sifted_count
+        return int(self._rows[sifted_count - 1]) + 1
+
+    def sifted_count(self, own_count: int) -> int:
+        return own_count if self._rows is None else int(np.searchsorted(self._rows, own_count))
+
+
+class Usage:
+    """The fingerprints of one party's recording, and what its store has seen of them.
+
+    For a table, `rows` gives the row of each sifted bit. The first `public_bits` sifted bits must
+    never become key: they reach to the end of the last stretch that an earlier run disclosed.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        recording: Measurements | SiftedBits,
+        sifted: SiftedBits,
+        rows: Integers | None,
+    ) -> None:
+        self._store, self._secret = store, bytes.fromhex(store.state.secret)
+        self._length = sifted.length
+        self._opening = sifted.read(0, min(sifted.length, fingerprints.OPENING_BITS))
+        self._disclosed = self._spent = 0
+        self.is_spent = False
+        self._strings = [_String(sifted, None, self._secret)]
+        variants = []
+        if isinstance(recording, Measurements):
+            if rows is None or len(rows) != sifted.length:
+                raise ValueError("a table needs the row of each sifted bit")
+            # A table sifts differently against another partner, so its own column is fingerprinted
+            # too.
+            self._strings.append(self._string(recording.bits, rows))
+            # For look-up only: with the bits of one basis inverted.
+            flipped = recording.bits ^ recording.bases
+            variants = [self._string(flipped, rows), self._string(flipped[rows], None)]
+        self._excerpts = load_excerpts(store)
+        # The excerpts that these bits follow.
+        self._followed: set[Excerpt] = set()
+        self._has_fed = self._shows_spent_bits(self._strings + variants)
+        spans: list[Span] = []
+        for string in [] if self._has_fed else self._strings + variants:
+            found = list(find_stretches(string.bits, self._excerpts))
+            self._followed.update(excerpt for excerpt, _ in found)
+            for start, stop in (*(span for _, span in found), *self._ends(string)):
+                spans.append((string.sifted_count(start), string.sifted_count(stop)))
+            spans += self._tried_by_old_version(string)
+        self._has_fed |= bool(known(store, spent_fingerprints(store, self._followed)).any())
+        self.public_bits, self._skipped_bits = 0, 0
+        for start, stop in sorted(spans):
+            if start < stop:
+                self._skipped_bits += max(0, start - self.public_bits)
+                self.public_bits = max(self.public_bits, min(stop, sifted.length))
+
+    def objection(self) -> str | None:
+        if self._has_fed:
+            return (
+                "has fed this pool before, in whole or in part, perhaps under another name, in "
+                "another form or as the other party's file; use a new recording"
+            )
+        if any(
+            len(np.unique(each.fingerprints)) < len(each.fingerprints) for each in self._strings
+        ):
+            return (
+                "holds the same stretch of bits twice, so what is public of one copy would be "
+                "key in the other; use each run once, from a source that never repeats"
+            )
+        if self._skipped_bits > max(self._length - self.public_bits, _NEGLIGIBLE_BITS):
+            return (
+                "holds, behind other bits, a recording whose start an earlier try made "
+                "public; use a new recording, and join none to it that has been tried"
+            )
+        return None
+
+    def disclose(self, stop: int) -> None:
+        """Note, before they are sent, that the sifted bits up to `stop` become public."""
+        if stop <= self._disclosed:
+            return
+        stride = min(WORD_BITS * (1 + stop // _DENSE_BITS), _WIDEST_STRIDE)
+        counts = [(string, string.own_count(stop)) for string in self._strings]
+        # A table's rows between the public ones were sifted out, and never become key either.
+        excerpts = {
+            Excerpt.of(string.bits, count, stride * (count // stop))
+            for string, count in counts
+            if count >= WORD_BITS
+        }
+        with self._store.transaction():
+            for excerpt in excerpts.difference(self._excerpts):
+                save_excerpt(self._store, excerpt)
+            for string, count in counts:
+                self._store.add_fingerprints(self._end_fingerprints(string, count).tolist())
+        self._excerpts += excerpts
+        self._followed |= excerpts
+        self._disclosed = stop
+
+    def spend(self, stop: int) -> None:
+        """Note, before any of them is used, that the sifted bits up to `stop` go into key."""
+        public = max(self._disclosed, self.public_bits)
+        groups = []
+        if not self.is_spent:
+            groups.append(fingerprints.opening_fingerprints(self._opening[:public], self._secret))
+            groups.append(spent_fingerprints(self._store, self._followed))
+        for string in self._strings:
+            done, count = string.own_count(self._spent), string.own_count(stop)
+            due = (done <= string.positions) & (string.positions < count)
+            # A window that is partly public would give the rest of it away.
+            public_part = string.own_count(public) - string.positions
+            due &= (public_part <= 0) | (public_part >= fingerprints.FINGERPRINT_SPAN_BITS)
+            groups.append(string.fingerprints[due])
+            groups.append(self._end_fingerprints(string, count))
+            groups.append(self._window_fingerprint(string.bits, count - WINDOW_BITS) + _LAST_WINDOW)
+        with self._store.transaction():
+            self._store.add_fingerprints(np.concatenate(groups).tolist())
+        self._spent, self.is_spent = max(self._spent, stop), True
+
+    def _string(self, bits: BitArray, rows: Integers | None) -> _String:
+        return _String(SiftedBits.of(Bits.pack(bits)), rows, self._secret)
+
+    def _shows_spent_bits(self, strings: list[_String]) -> bool:
+        # The other party's copy differs in a few bits of each hundred, which spoils a long
+        # fingerprint.
+        alike = [
+            fingerprints.opening_fingerprints(form, self._secret)
+            for form in (self._opening, ~self._opening)
+        ]
+        return (
+            any(known(self._store, string.all_fingerprints).any() for string in strings)
+            or int(known(self._store, np.concatenate(alike)).sum()) >= _TELLING_WINDOWS
+        )
+
+    def _end_fingerprints(self, string: _String, count: int) -> Integers:
+        """Fingerprints of what follows a used stretch, to place its end if little is left."""
+        return np.concatenate(
+            (
+                string.fingerprints[string.anchors_after(count)] + _AFTER_AN_END,
+                self._window_fingerprint(string.bits, count),
+                [_HAS_ENDS],
+            )
+        )
+
+    def _window_fingerprint(self, bits: SiftedBits, start: int) -> Integers:
+        return fingerprints.window_fingerprints(bits, start, start + 1, self._secret)[1]
+
+    def _ends(self, string: _String) -> Iterator[Span]:
+        """The last bits of used stretches, where they are too few to hold an anchor or a word."""
+        if not self._store.known_fingerprints([_HAS_ENDS]):
+            return
+        after = string.all_positions[known(self._store, string.all_fingerprints + _AFTER_AN_END)]
+        searched = 0
+        # An end lies before an anchor that says so, or else near the start of the file.
+        for limit in sorted({_ANCHORLESS_BITS, *(after[after >= _ANCHORLESS_BITS] + 1).tolist()}):
+            first, searched = max(searched, limit - _ANCHORLESS_BITS), limit
+            for form, unit in ((string.bits, 1), (OtherBitOrder(string.bits), 8)):
+                positions, found = fingerprints.window_fingerprints(
+                    form, first, limit, self._secret
+                )
+                following = positions[known(self._store, found)]
+                last = positions[known(self._store, found + _LAST_WINDOW)]
+                for end in np.append(following, last + WINDOW_BITS).tolist():
+                    yield max(0, end - _NEGLIGIBLE_BITS), end + -end % unit
+
+    def _tried_by_old_version(self, string: _String) -> Iterator[Span]:
+        """In sifted bits."""
+        tried = np.flatnonzero(known(self._store, string.all_fingerprints + _TRIED))
+        for index in tried:
+            steps = known(self._store, string.all_fingerprints[index] + 2 + np.arange(_TRIED_STEPS))
+            origin = int(string.all_positions[index]) - _STEP_BITS * int(steps.argmax())
+            # What a cut took from a table's start is not counted, as its sifting is unknown.
+            start = string.sifted_count(origin)
+            yield max(0, start - _STEP_BITS), start + MOST_TRIED_BITS

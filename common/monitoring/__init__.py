@@ -1,0 +1,1 @@
+"""Status, metrics, and the sum of a run's rounds."""

@@ -1,1 +1,0 @@
-"""Certificates, TLS, websockets and HTTP."""

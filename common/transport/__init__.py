@@ -1,0 +1,1 @@
+"""TLS, websockets and HTTP."""
