@@ -74,7 +74,7 @@ async def measure(folder: Path, options: argparse.Namespace) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--protocol", choices=PROTOCOLS[1:], default="improved")
+    parser.add_argument("--protocol", choices=[*PROTOCOLS][1:], default="improved")
     parser.add_argument("--kbits", type=float, default=256, help="kbit/s each way (256)")
     parser.add_argument("--ms", type=float, default=300, help="the round trip (300)")
     parser.add_argument("--seconds", type=float, default=120, help="after the first key (120)")

@@ -66,7 +66,7 @@ def run_with(protocol, changes):
 
 @st.composite
 def targets(draw):
-    protocol = draw(st.sampled_from(PROTOCOLS))
+    protocol = draw(st.sampled_from([*PROTOCOLS]))
     frames = conversation(protocol)
     name = draw(st.sampled_from(sorted(set(map(kind, frames)))))
     number = draw(st.sampled_from([n for n, f in enumerate(frames) if kind(f) == name][::-1]))

@@ -57,7 +57,7 @@ def every_point_of_recovery(scenario, first, link):
 def random_schedule(seed):
     dice = random.Random(f"schedule {seed}")
     calibrates = dice.random() < 0.15
-    protocol, (reserve_bits, kappa_bits, pool_bits) = PROTOCOLS[seed % 3], dice.choice(_STORES)
+    protocol, (reserve_bits, kappa_bits, pool_bits) = [*PROTOCOLS][seed % 3], dice.choice(_STORES)
     z_basis, source = dice.choice(_SOURCES) if protocol == "finite-key" else _SOURCES[0]
     calibrates |= source == "decoy"
     scenario = Scenario(
