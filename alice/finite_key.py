@@ -3,7 +3,7 @@
 from copy import deepcopy
 
 from qke.alice.commit import seal_and_commit
-from qke.alice.planning.finite_sizing import choose_shares, expectations
+from qke.alice.planning.finite_sizing import choose_test_rates, expectations
 from qke.alice.planning.history import ErrorHistory
 from qke.common.bits import BitArray, Bits
 from qke.common.decoding.schedule import ReconciliationFailed
@@ -42,10 +42,10 @@ def finite_key(
     sifted = finite_round.begin(round, terms, sifted)
 
     # Step 6, parameter estimation: the sample's errors set the length of the key.
-    seed, shares = round.randomness.token(), choose_shares(sifted, errors, terms.epsilon)
-    division = finite_round.divide(sifted, seed, shares)
+    seed, test_rates = round.randomness.token(), choose_test_rates(sifted, errors, terms.epsilon)
+    division = finite_round.divide(sifted, seed, test_rates)
     sample = division.sample
-    round.send(BasisSample(round=round.number, seed=seed, shares=shares, bits=sample.bits.data))
+    round.send(BasisSample(round=round.number, seed=seed, shares=test_rates, bits=sample.bits.data))
     bits = division.key_bits()
     reply = yield from round.expect(SampleReply)
     checks.compare_samples(report, sifted, sample, read_bits(reply.bits, len(sample)))

@@ -7,7 +7,7 @@ from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.keys import commit
-from qke.common.keys.shares import KappaGoal
+from qke.common.keys.allotment import KappaGoal
 from qke.common.protocol import checks, extraction, sampling
 from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.intensities import Intensities

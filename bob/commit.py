@@ -5,8 +5,8 @@ from collections.abc import Callable
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.keys import commit
-from qke.common.keys.shares import NO_KAPPA, KappaGoal, share_out
-from qke.common.keys.state import TAG_KEY_BITS, Shares
+from qke.common.keys.allotment import NO_KAPPA, KappaGoal, allot
+from qke.common.keys.state import TAG_KEY_BITS, PoolBits
 from qke.common.protocol import wire
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import Commit, Ready, Tag
@@ -34,7 +34,7 @@ def verify_and_commit(
             round=round.number,
             tag_offset=state.heads["tags"] + pledged_tags,
             kappa_offset=state.heads["kappa"] + pledged_kappa,
-            shares=share_out(len(key), kappa_bits, state, goal) if key else Shares(),
+            shares=allot(len(key), kappa_bits, state, goal) if key else PoolBits(),
         )
         # These tags stay in the store. Their keys are spent only when a tag of Alice's is tried.
         tag_keys = commit.peek(store, state, "tags", pledged_tags, TAG_KEY_BITS)

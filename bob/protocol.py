@@ -11,7 +11,7 @@ from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import RoundDecoder
 from qke.common.errors import PeerError
 from qke.common.keys import commit
-from qke.common.keys.shares import KappaGoal
+from qke.common.keys.allotment import KappaGoal
 from qke.common.protocol import checks, extraction
 from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.messages import (

@@ -12,5 +12,5 @@ MAX_LIST = 1 << 16
 # Rounds in flight at once.
 WINDOW = 16
 MIN_EPSILON = 1e-20
-# A finite-key sample takes a multiple of one part in this many.
-SHARE_STEPS = 1 << 12
+# A bit's chance of being in a finite-key sample is a multiple of one in this many.
+TEST_RATE_STEPS = 1 << 12

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Outlook, Sizing
+from qke.alice.planning.sizing import Forecast, Sizing
 from qke.alice.planning.source import describe_errors
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.recording_reader import RecordingReader
@@ -29,8 +29,8 @@ def calibration_size(round_bits: int) -> int:
     return max(_SMALLEST_CALIBRATION, math.ceil((2 * round_bits) ** (2 / 3)))
 
 
-def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: int) -> Aborted:
-    rules, errors, levels = sizing.rules, outlook.errors, reader.intensities
+def explain(reader: RecordingReader, forecast: Forecast, sizing: Sizing, kappa: int) -> Aborted:
+    rules, errors, levels = sizing.rules, forecast.errors, reader.intensities
     if levels and (suspicion := splitting(levels.settings, levels.counts())):
         return Aborted("decoy_check", f"no key can be made: {suspicion}")
     unlimited = type(sizing)(
@@ -39,7 +39,7 @@ def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: in
 
     def length_for(qber: float) -> tuple[int, int] | None:
         """A round that gives key, and the recording that holds it."""
-        if (needed := _shortest_round(unlimited, outlook, qber, kappa)) is None:
+        if (needed := _shortest_round(unlimited, forecast, qber, kappa)) is None:
             return None
         needed = math.ceil(_MARGIN * needed)
         return needed, needed + calibration_size(needed) + max(
@@ -51,14 +51,16 @@ def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: in
     lengths, condition = sure or length_for(worst.rate), describe_errors(errors, 1)
     if lengths is None:
         # A file that no error rate could save is too short first, whatever else is wrong with it.
-        least = _shortest_round(unlimited, outlook, 0.0, kappa)
+        least = _shortest_round(unlimited, forecast, 0.0, kappa)
         if least is None or least <= reader.length:
-            return too_many_errors(outlook, rules)
+            return too_many_errors(forecast, rules)
         lengths, condition = length_for(0.0) or (least, least), "even without errors"
     needed, length = lengths
     remedy = f"--round-bits {min(needed, MAX_ROUND_BITS)}" if needed > sizing.wanted_bits else ""
     if remedy and reader.length >= length:
-        return Aborted("too_many_errors", f"{condition}, key needs {remedy}{_hint(outlook, rules)}")
+        return Aborted(
+            "too_many_errors", f"{condition}, key needs {remedy}{_hint(forecast, rules)}"
+        )
     rows = math.ceil(length * reader.rows / reader.length)
     public = reader.public_bits
     return Aborted(
@@ -70,18 +72,18 @@ def explain(reader: RecordingReader, outlook: Outlook, sizing: Sizing, kappa: in
         + (f" (about {rows:,} rows of Alice's)" if rows != length else "")
         + (f", with {remedy}" if remedy else "")
         # Among a few bits, unequal bases are chance.
-        + (_hint(outlook, rules) if reader.length >= _SMALLEST_CALIBRATION else ""),
+        + (_hint(forecast, rules) if reader.length >= _SMALLEST_CALIBRATION else ""),
     )
 
 
-def too_many_errors(outlook: Outlook, rules: AliceRules) -> Aborted:
-    errors, hint = outlook.errors, _hint(outlook, rules)
+def too_many_errors(forecast: Forecast, rules: AliceRules) -> Aborted:
+    errors, hint = forecast.errors, _hint(forecast, rules)
     qber, worst = errors.overall.rate, max(each.rate for each in errors.in_each_basis())
     best = min(each.rate for each in errors.in_each_basis())
-    if outlook.z_share in (0, 1):
+    if forecast.z_share in (0, 1):
         return Aborted(
             "too_few_sifted",
-            f"every sifted bit is in {'Z' if outlook.z_share else 'X'}, and a single basis "
+            f"every sifted bit is in {'Z' if forecast.z_share else 'X'}, and a single basis "
             "cannot show an eavesdropper, so no key can be made; measure in both",
         )
     if best > 1 - _SUSPECT_RATE:
@@ -95,26 +97,26 @@ def too_many_errors(outlook: Outlook, rules: AliceRules) -> Aborted:
             "; near 50%, the files are probably misaligned: check that they come from one run, "
             "and agree on the first row, the index, the bit order and the names of the states"
         )
-    elif qber > _UNSIFTED_RATE and outlook.z_share is None:
+    elif qber > _UNSIFTED_RATE and forecast.z_share is None:
         hint = "; near 25%, the bits may not be sifted yet, and then need a basis column"
     elif rules.protocol != "finite-key" and worst < _FINITE_KEY_REACH:
         hint = hint or "; --protocol finite-key stands more errors"
     return Aborted("too_many_errors", f"no key can be made {describe_errors(errors, 1)}{hint}")
 
 
-def _hint(outlook: Outlook, rules: AliceRules) -> str:
-    share = outlook.z_share
+def _hint(forecast: Forecast, rules: AliceRules) -> str:
+    share = forecast.z_share
     if rules.protocol == "finite-key" or share is None or 0.4 < share < 0.6:
         return ""
     return f"; {share:.0%} of the sifted bits are in Z, and --protocol finite-key is made for that"
 
 
-def _shortest_round(sizing: Sizing, outlook: Outlook, qber: float, kappa: int) -> int | None:
+def _shortest_round(sizing: Sizing, forecast: Forecast, qber: float, kappa: int) -> int | None:
     """The fewest sifted bits that give key at this error rate, to within 3%."""
 
-    def suffices(room: int) -> bool:
-        errors = ErrorHistory.at(qber, calibration_size(room))
-        return sizing.gives_key(room, replace(outlook, errors=errors), kappa)
+    def suffices(size: int) -> bool:
+        errors = ErrorHistory.at(qber, calibration_size(size))
+        return sizing.gives_key(size, replace(forecast, errors=errors), kappa)
 
     too_few, enough = 500, MAX_ROUND_BITS
     if qber > _SUSPECT_RATE or not suffices(enough):

@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.alice.planning.sizing import Draft, Forecast, Sizing
 from qke.common.codes.assisted import Code
 from qke.common.codes.long_design import load_design
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.limits import SHARE_STEPS
+from qke.common.limits import TEST_RATE_STEPS
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import FiniteTerms
 from qke.common.security.decoy_plan import plan_pulse_sample
@@ -27,45 +27,45 @@ class FiniteSizing(Sizing):
         super().__init__(rules, fixed, kappa)
         self.wanted_bits = rules.full_round_bits
 
-    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
+    def draft(self, size: int, forecast: Forecast, kappa: int, pledged: int) -> Draft | None:
         # The length follows the round's own sample, so leave room for its luck.
-        if room <= TAG_KEY_BITS or (key_bits := self._key_bits(room, outlook)) <= 2 * TAG_KEY_BITS:
+        if size <= TAG_KEY_BITS or (key_bits := self._key_bits(size, forecast)) <= 2 * TAG_KEY_BITS:
             return None
         terms = FiniteTerms(
-            sifted_bits=room, epsilon=self.rules.epsilon, code_version=load_design().version
+            sifted_bits=size, epsilon=self.rules.epsilon, code_version=load_design().version
         )
         return Draft(
             terms,
-            sifted_bits=room,
-            spare_bits=4 * math.isqrt(room),
+            sifted_bits=size,
+            spare_bits=4 * math.isqrt(size),
             net_key_bits=key_bits - TAG_KEY_BITS,
         )
 
-    def smallest_round(self, outlook: Outlook, kappa: int) -> int | None:
+    def smallest_round(self, forecast: Forecast, kappa: int) -> int | None:
         # A little more than the estimate, since the next one will differ.
-        errors = outlook.errors
+        errors = forecast.errors
         known_from = max(errors.overall.trials, 2000)
         worst = max(each.rate for each in errors.in_each_basis())
         qber = min(1.0, worst + 3 * math.sqrt(worst / known_from))
-        feared = replace(outlook, errors=ErrorHistory.at(qber, known_from))
-        return smallest_round(lambda room: self._key_bits(room, feared), 3 * TAG_KEY_BITS)
+        feared = replace(forecast, errors=ErrorHistory.at(qber, known_from))
+        return smallest_round(lambda size: self._key_bits(size, feared), 3 * TAG_KEY_BITS)
 
-    def _key_bits(self, room: int, outlook: Outlook) -> int:
-        share = outlook.z_share
-        counts = [room] if share is None else [share * room, (1 - share) * room]
-        parts, epsilon = expectations(counts, outlook.errors), self.rules.epsilon
-        if pulses := outlook.pulses:
+    def _key_bits(self, size: int, forecast: Forecast) -> int:
+        share = forecast.z_share
+        counts = [size] if share is None else [share * size, (1 - share) * size]
+        parts, epsilon = expectations(counts, forecast.errors), self.rules.epsilon
+        if pulses := forecast.pulses:
             return plan_pulse_sample(parts, pulses.decoys, pulses.gains, epsilon).key_bits
         return plan_sample(parts, epsilon).key_bits
 
 
-def choose_shares(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[int]:
+def choose_test_rates(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> list[int]:
     """How much of each basis to test, now that their counts are known."""
     in_x = sifted.bases.count() if sifted.bases else None
     parts = expectations([len(sifted)] if in_x is None else [len(sifted) - in_x, in_x], errors)
     # The decoy bound needs a sample that is chosen without regard to the intensities.
     plan = plan_sample(parts, epsilon, _USUAL_SECRET_RATE if sifted.intensities else None)
-    return [round(share * SHARE_STEPS) for share in plan.shares]
+    return [round(rate * TEST_RATE_STEPS) for rate in plan.test_rates]
 
 
 def expectations(counts: list[float] | list[int], errors: ErrorHistory) -> list[Expectation]:

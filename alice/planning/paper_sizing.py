@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from qke.alice.planning.code_choice import choose_code
 from qke.alice.planning.history import Frequency
-from qke.alice.planning.sizing import Draft, Outlook, Sizing, too_small
+from qke.alice.planning.sizing import Draft, Forecast, Sizing, too_small
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import STRIP_COLUMNS
 from qke.common.errors import InputError, StoreError
 from qke.common.files.matrices.library import load_code
+from qke.common.keys.allotment import KappaGoal
 from qke.common.keys.refill import KAPPA_USED_UP
-from qke.common.keys.shares import KappaGoal
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import check_bit_count, identity
@@ -32,13 +32,13 @@ class PaperSizing(Sizing):
         self._current: str | None = None
         check_settings(rules, fixed, kappa)
 
-    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
-        growth, room = max(1, room // self.wanted_bits), min(room, self.wanted_bits)
-        block_room = room - sample_size(min(room, self.rules.full_round_bits))
-        if block_room <= 0:
+    def draft(self, size: int, forecast: Forecast, kappa: int, pledged: int) -> Draft | None:
+        growth, size = max(1, size // self.wanted_bits), min(size, self.wanted_bits)
+        block_bits = size - sample_size(min(size, self.rules.full_round_bits))
+        if block_bits <= 0:
             return None
-        code = self._code(outlook.errors.overall, kappa, block_room)
-        full_blocks = block_room // code.n
+        code = self._code(forecast.errors.overall, kappa, block_bits)
+        full_blocks = block_bits // code.n
         if full_blocks < _fewest_blocks(code, self._mu):
             return None
         # A few blocks past the last whole strip would cost as much as another strip.
@@ -75,8 +75,8 @@ class PaperSizing(Sizing):
             is_full=full_blocks * code.c <= kappa,
         )
 
-    def smallest_round(self, outlook: Outlook, kappa: int) -> int | None:
-        errors = outlook.errors.overall
+    def smallest_round(self, forecast: Forecast, kappa: int) -> int | None:
+        errors = forecast.errors.overall
         code = self._code(errors, kappa, self.rules.full_round_bits)
         if errors.rate > abort_threshold(code.privacy_rate, sample_size(0)):
             return None

@@ -19,7 +19,7 @@ from qke.alice.planning.sizing import Draft, Sizing
 from qke.alice.planning.source import Source
 from qke.common.codes.assisted import Code
 from qke.common.keys import refill
-from qke.common.keys.shares import RESERVE_GOAL
+from qke.common.keys.allotment import RESERVE_GOAL
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
@@ -76,7 +76,7 @@ class Planner:
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
         self._rounds_left = math.inf if rounds is None else rounds
         self._window = 1
-        self._aborts_in_a_row = self._last_aborted = self._void_debt = 0
+        self._aborts_in_a_row = self._last_aborted = self._wasted_tag_bits = 0
         self._not_before = -math.inf
         self._overlaps = 0  # rounds in a row that began while another was in flight
 
@@ -107,8 +107,8 @@ class Planner:
         self._not_before = now + self.rules.round_interval
         if draft:
             self._overlaps += 1
-            return Plan(self.source.take(draft, randomness), draft)
-        raw = self.source.take_calibration(self._sizing, randomness)
+            return Plan(self.source.propose(draft, randomness), draft)
+        raw = self.source.propose_calibration(self._sizing, randomness)
         if isinstance(raw, Qubits) and self._fits_bandwidth:
             # Half of them are sifted out.
             raw = raw.model_copy(update={"count": 2 * self.bandwidth.fit(-(-raw.count // 2))})
@@ -136,7 +136,8 @@ class Planner:
         if self._fits_bandwidth:
             source.round_bits = self.bandwidth.rough_fit(self.rules.full_round_bits)
         is_judged = report.protocol == "calibration" and report.qber is not None
-        # An abort overtakes the rounds before it, whose samples are then out of date.
+        # An aborted round ends sooner than the rounds that began before it. Their samples are
+        # older than its own, so they are ignored when they arrive.
         is_news = report.round > self._last_aborted
         if is_news and report.reason not in _INTERRUPTIONS and not is_judged:
             source.observe(report)
@@ -144,7 +145,8 @@ class Planner:
         if report.reason == "refused" and self.reader:
             source.done = Done("refused", str(report.detail))
         if report.outcome == "aligned":
-            # The first commit covers the alignment, and the parties must agree on which that is.
+            # The tags of the next commit also cover the alignment's messages. With one round in
+            # flight, the parties cannot disagree on which commit that is.
             self._window = 1
         elif is_news and report.outcome == "committed":
             self._window, self._aborts_in_a_row = self._sizing.window, 0
@@ -160,19 +162,19 @@ class Planner:
 
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
-        outlook, kappa = self.source.outlook(), state.level("kappa")
+        forecast, kappa = self.source.forecast(), state.level("kappa")
         is_busy = self._fits_bandwidth and self._overlaps > WINDOW
-        rooms = self.source.rooms(
+        sizes = self.source.round_sizes(
             self._sizing.wanted_bits * (self._sizing.growth if is_busy else 1)
         )
 
         def net_key(bits: int) -> int:
-            draft = self._sizing.draft(bits, outlook, kappa, 0)
+            draft = self._sizing.draft(bits, forecast, kappa, 0)
             return draft.net_key_bits if draft else 0
 
         if self._fits_bandwidth:
-            rooms = [self.bandwidth.fit(room, net_key) for room in rooms]
-        drafts = (self._sizing.draft(room, outlook, kappa, pledged) for room in rooms)
+            sizes = [self.bandwidth.fit(size, net_key) for size in sizes]
+        drafts = (self._sizing.draft(size, forecast, kappa, pledged) for size in sizes)
         return next(filter(None, drafts), None)
 
     def _pool_is_full(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
@@ -192,13 +194,13 @@ class Planner:
 
     def _slow_down(self, state: StoreState, now: float) -> None:
         """Until new key has paid for void rounds, run one round at a time, and pause after each
-        that is void. The debt is in the store, so a restart forgives nothing."""
-        if state.void_debt > self._void_debt:
-            pause = _PAUSE_A_VOID_ROUND * state.void_debt / TAG_KEY_BITS
+        that is void. The count is in the store, so a restart forgives nothing."""
+        if state.wasted_tag_bits > self._wasted_tag_bits:
+            pause = _PAUSE_A_VOID_ROUND * state.wasted_tag_bits / TAG_KEY_BITS
             self._not_before = max(self._not_before, now + min(pause, _LONGEST_VOID_PAUSE))
-        if state.void_debt:
+        if state.wasted_tag_bits:
             self._window = 1
-        self._void_debt = state.void_debt
+        self._wasted_tag_bits = state.wasted_tag_bits
 
 
 def _kappa_ever(state: StoreState) -> int:

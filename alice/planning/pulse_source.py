@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from qke.alice.planning.qubit_source import LARGEST_BATCH, QubitSource
-from qke.alice.planning.sizing import Outlook, Pulses, Sizing
+from qke.alice.planning.sizing import Forecast, Pulses, Sizing
 from qke.common.errors import InputError
 from qke.common.protocol.round import Aborted
 from qke.common.report import RoundReport
@@ -59,8 +59,8 @@ class PulseSource(QubitSource):
             self._choose_settings(self._fibre)
         self._gains = self._fibre.gains(self._decoys)
 
-    def outlook(self) -> Outlook:
-        return Outlook(self.errors, z_share(self._z_basis()), Pulses(self._decoys, self._gains))
+    def forecast(self) -> Forecast:
+        return Forecast(self.errors, z_share(self._z_basis()), Pulses(self._decoys, self._gains))
 
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
         if self._suspicion:

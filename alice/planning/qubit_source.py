@@ -3,7 +3,7 @@
 import math
 
 from qke.alice.planning.history import Frequency
-from qke.alice.planning.sizing import Draft, Outlook, Sizing, too_small
+from qke.alice.planning.sizing import Draft, Forecast, Sizing, too_small
 from qke.alice.planning.source import Source, describe_errors
 from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError
@@ -34,23 +34,23 @@ class QubitSource(Source):
         super().observe(report)
         self._detections.observe(report.qubits_detected, report.qubits_prepared)
 
-    def outlook(self) -> Outlook:
-        return Outlook(self.errors, z_share(self._z_basis()))
+    def forecast(self) -> Forecast:
+        return Forecast(self.errors, z_share(self._z_basis()))
 
-    def rooms(self, wanted: int) -> list[int]:
+    def round_sizes(self, wanted: int) -> list[int]:
         return [min(wanted, int(0.4 * self.largest_batch * self._survival()))]
 
-    def take(self, draft: Draft, randomness: Randomness) -> Qubits:
+    def propose(self, draft: Draft, randomness: Randomness) -> Qubits:
         wanted = draft.sifted_bits + draft.spare_bits
         return self._qubits(wanted, self._z_basis(), self.largest_batch, randomness)
 
-    def take_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits:
+    def propose_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits:
         # Equal bases, to learn the error rate in both.
         return self._qubits(sizing.calibration_bits, 0.5, _LARGEST_CALIBRATION, randomness)
 
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
         needed, problem = (
-            sizing.smallest_round(self.outlook(), kappa),
+            sizing.smallest_round(self.forecast(), kappa),
             describe_errors(self.errors, 2),
         )
         if needed is None:

@@ -1,8 +1,8 @@
 """`original` with no end in sight: it replaces nothing, so it has to stop short. No I/O."""
 
 from qke.alice.planning.paper_sizing import PaperSizing
-from qke.alice.planning.sizing import Draft, Outlook
-from qke.common.keys.shares import RESERVE_GOAL
+from qke.alice.planning.sizing import Draft, Forecast
+from qke.common.keys.allotment import RESERVE_GOAL
 from qke.common.keys.state import StoreState
 
 # From this much, `improved` builds both up again in a few rounds.
@@ -21,5 +21,5 @@ class RationedSizing(PaperSizing):
         spare_kappa = state.level("kappa") - KEPT_KAPPA_BITS
         return spare_kappa < one_block or state.level("tags") <= KEPT_TAG_BITS
 
-    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
-        return super().draft(room, outlook, kappa - KEPT_KAPPA_BITS, pledged)
+    def draft(self, size: int, forecast: Forecast, kappa: int, pledged: int) -> Draft | None:
+        return super().draft(size, forecast, kappa - KEPT_KAPPA_BITS, pledged)

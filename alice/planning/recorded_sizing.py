@@ -8,7 +8,7 @@ from statistics import NormalDist, fmean
 from qke.alice.planning.code_choice import CANDIDATES, Candidate
 from qke.alice.planning.history import Frequency
 from qke.alice.planning.paper_sizing import PaperSizing
-from qke.alice.planning.sizing import Draft, Outlook
+from qke.alice.planning.sizing import Draft, Forecast
 from qke.common.codes.assisted import Code, Parameters
 from qke.common.files.matrices.library import load_code
 from qke.common.keys.state import TAG_KEY_BITS
@@ -37,46 +37,46 @@ class _Option:
 class RecordedSizing(PaperSizing):
     """Weighs the code against the size of the sample, and drafts no round that is likely lost."""
 
-    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
-        option = self._best(room, outlook, kappa)
+    def draft(self, size: int, forecast: Forecast, kappa: int, pledged: int) -> Draft | None:
+        option = self._best(size, forecast, kappa)
         if option is None:
             return None
         code = self.fixed or load_code(option.name)
         return self._draft_with(code, option.blocks, option.sample_bits, kappa - pledged)
 
-    def gives_key(self, room: int, outlook: Outlook, kappa: int) -> bool:
-        return self._best(room, outlook, kappa) is not None
+    def gives_key(self, size: int, forecast: Forecast, kappa: int) -> bool:
+        return self._best(size, forecast, kappa) is not None
 
-    def _best(self, room: int, outlook: Outlook, kappa: int) -> _Option | None:
-        for shortlist in self._shortlists(room, outlook.errors.overall, kappa):
+    def _best(self, size: int, forecast: Forecast, kappa: int) -> _Option | None:
+        for shortlist in self._shortlists(size, forecast.errors.overall, kappa):
             options = [
                 option
                 for code in shortlist
                 if code.c <= kappa
-                for option in self._options(code, room, outlook)
+                for option in self._options(code, size, forecast)
             ]
             if options:
                 return max(options, key=lambda option: option.worth)
         return None
 
-    def _shortlists(self, room: int, errors: Frequency, kappa: int) -> Iterator[Sequence[_Choice]]:
+    def _shortlists(self, size: int, errors: Frequency, kappa: int) -> Iterator[Sequence[_Choice]]:
         # A live link's choice is quick to make, and does not change from round to round.
         if self.fixed or errors.trials >= _WELL_KNOWN_BITS:
-            usual = self._code(errors, kappa, room)
+            usual = self._code(errors, kappa, size)
             yield [usual] if self.fixed else [c for c in CANDIDATES if c.name == usual.name]
         if not self.fixed:
             yield CANDIDATES
 
-    def _options(self, code: _Choice, room: int, outlook: Outlook) -> list[_Option]:
+    def _options(self, code: _Choice, size: int, forecast: Forecast) -> list[_Option]:
         """Ever larger samples, until one is all but sure to pass."""
-        options, failure = [], _block_error_rate(code, outlook.errors.overall)
-        block_bits = min(room, self.rules.full_round_bits)
+        options, failure = [], _block_error_rate(code, forecast.errors.overall)
+        block_bits = min(size, self.rules.full_round_bits)
         sample = max(least_sample(block_bits), _SMALLEST_SAMPLE)
-        while (blocks := min(room - sample, block_bits) // code.n) > 0:
+        while (blocks := min(size - sample, block_bits) // code.n) > 0:
             gain = blocks * (1 - failure) * (code.m - code.c - self._mu) - TAG_KEY_BITS
             if gain <= 0 or failure > 0.5:
                 break
-            chance = _chance_of_passing(code, sample, outlook)
+            chance = _chance_of_passing(code, sample, forecast)
             if chance >= _LEAST_CHANCE:
                 options.append(_Option(code.name, blocks, sample, gain * chance**_CAUTION))
             if chance > 0.999:
@@ -94,14 +94,14 @@ def _block_error_rate(code: _Choice, errors: Frequency) -> float:
     return fmean(code.block_error_rate(errors.rate + z * step) for z in (-1, 0, 1))
 
 
-def _chance_of_passing(code: Parameters, sample_bits: int, outlook: Outlook) -> float:
-    if outlook.z_share is None:
-        return _chance_in_one(code, sample_bits, outlook.errors.overall)
+def _chance_of_passing(code: Parameters, sample_bits: int, forecast: Forecast) -> float:
+    if forecast.z_share is None:
+        return _chance_in_one(code, sample_bits, forecast.errors.overall)
     # With known bases, each must pass by itself.
-    shares = (outlook.z_share, 1 - outlook.z_share)
+    shares = (forecast.z_share, 1 - forecast.z_share)
     return math.prod(
         _chance_in_one(code, int(share * sample_bits), errors)
-        for share, errors in zip(shares, outlook.errors.in_each_basis(), strict=True)
+        for share, errors in zip(shares, forecast.errors.in_each_basis(), strict=True)
     )
 
 

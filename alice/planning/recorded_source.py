@@ -3,7 +3,7 @@
 import math
 
 from qke.alice.planning import diagnosis
-from qke.alice.planning.sizing import Draft, Outlook, Pulses, Sizing
+from qke.alice.planning.sizing import Draft, Forecast, Pulses, Sizing
 from qke.alice.planning.source import Source
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
@@ -53,25 +53,26 @@ class RecordedSource(Source):
     def objection(self) -> Aborted | None:
         return self.reader.objection_to_key()
 
-    def outlook(self) -> Outlook:
+    def forecast(self) -> Forecast:
         levels = self.reader.intensities
         pulses = Pulses(levels.settings, levels.settings.gains(levels.counts())) if levels else None
-        return Outlook(self.errors, self.reader.z_share, pulses)
+        return Forecast(self.errors, self.reader.z_share, pulses)
 
-    def rooms(self, wanted: int) -> list[int]:
+    def round_sizes(self, wanted: int) -> list[int]:
         # Rounds of one size, so that the last is not too short to use.
         even = self._left // max(1, math.ceil(self._left / wanted))
         # Where those are too short, full ones may give key. But the intensities, which the decoy
         # bound takes as random, must have no say in which bits a round gets.
         return [even] if self.reader.intensities else [even, min(self._left, wanted)]
 
-    def take(self, draft: Draft, randomness: Randomness) -> Stretch:
+    def propose(self, draft: Draft, randomness: Randomness) -> Stretch:
         return self._stretch(draft.sifted_bits)
 
-    def take_calibration(self, sizing: Sizing, randomness: Randomness) -> Stretch | None:
+    def propose_calibration(self, sizing: Sizing, randomness: Randomness) -> Stretch | None:
         wanted = sizing.wanted_bits
         if self.is_calibrated:
-            # The error rate has jumped, or the end is near. It may be better a round further on.
+            # No round could be drafted: the error rate has jumped, or too few bits are left.
+            # Skip a round's worth of bits and calibrate again, if enough remain.
             if self._left < 1.5 * wanted:
                 self.done = self.done or Done()
                 return None
@@ -80,16 +81,17 @@ class RecordedSource(Source):
             return self._stretch(min(self._next, _LARGEST_CALIBRATION))
         count = diagnosis.calibration_size(min(wanted, self._left))
         if not self._next and (public := self.reader.public_bits):
-            # What an earlier run made public can never be key, and calibrates for nothing.
+            # Bits that an earlier run made public can never be key, so it costs nothing to
+            # calibrate with them.
             self._next = max(0, public - _LARGEST_CALIBRATION)
             count = max(count, public - self._next, _SECOND_CALIBRATION)
         return self._stretch(count)
 
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted:
         if self.reader.is_spent:
-            return diagnosis.too_many_errors(self.outlook(), self.rules)
+            return diagnosis.too_many_errors(self.forecast(), self.rules)
         # Nothing is lost yet, so stop here and let the user mend the files.
-        obstacle = diagnosis.explain(self.reader, self.outlook(), sizing, kappa)
+        obstacle = diagnosis.explain(self.reader, self.forecast(), sizing, kappa)
         self.done = Done(obstacle.reason, obstacle.detail)
         return obstacle
 

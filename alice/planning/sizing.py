@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from qke.alice.planning.history import ErrorHistory
 from qke.common.codes.assisted import Code
 from qke.common.errors import InputError
-from qke.common.keys.shares import NO_KAPPA, KappaGoal
+from qke.common.keys.allotment import NO_KAPPA, KappaGoal
 from qke.common.keys.state import StoreState
 from qke.common.protocol.terms import Terms
 from qke.common.security.decoy import Decoys
@@ -20,7 +20,7 @@ class Pulses:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     """What a source expects of its next sifted bits."""
 
     errors: ErrorHistory
@@ -51,15 +51,15 @@ class Sizing(ABC):
         self.fixed = fixed
 
     @abstractmethod
-    def draft(self, room: int, outlook: Outlook, kappa: int, pledged: int) -> Draft | None:
+    def draft(self, size: int, forecast: Forecast, kappa: int, pledged: int) -> Draft | None:
         """None if so few bits gain less than the tags cost."""
 
     @abstractmethod
-    def smallest_round(self, outlook: Outlook, kappa: int) -> int | None:
+    def smallest_round(self, forecast: Forecast, kappa: int) -> int | None:
         """The sifted bits that would give key, or None if there are too many errors."""
 
-    def gives_key(self, room: int, outlook: Outlook, kappa: int) -> bool:
-        return self.draft(room, outlook, kappa, 0) is not None
+    def gives_key(self, size: int, forecast: Forecast, kappa: int) -> bool:
+        return self.draft(size, forecast, kappa, 0) is not None
 
     def rests(self, state: StoreState) -> bool:
         """Whether to start no round, whatever the source has."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Draft, Outlook, Sizing
+from qke.alice.planning.sizing import Draft, Forecast, Sizing
 from qke.common.errors import InputError
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
@@ -42,17 +42,19 @@ class Source(ABC):
         return None
 
     @abstractmethod
-    def outlook(self) -> Outlook: ...
+    def forecast(self) -> Forecast: ...
 
     @abstractmethod
-    def rooms(self, wanted: int) -> list[int]:
+    def round_sizes(self, wanted: int) -> list[int]:
         """How many of the wanted sifted bits the next round can have, the best choice first."""
 
     @abstractmethod
-    def take(self, draft: Draft, randomness: Randomness) -> Qubits | Stretch: ...
+    def propose(self, draft: Draft, randomness: Randomness) -> Qubits | Stretch: ...
 
     @abstractmethod
-    def take_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits | Stretch | None:
+    def propose_calibration(
+        self, sizing: Sizing, randomness: Randomness
+    ) -> Qubits | Stretch | None:
         """None if there is no point in another."""
 
     @abstractmethod

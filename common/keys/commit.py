@@ -18,7 +18,7 @@ from qke.common.keys.state import (
     Origin,
     Pending,
     Pool,
-    Shares,
+    PoolBits,
     Store,
     StoreState,
 )
@@ -64,11 +64,14 @@ def stage(
     name: int,
     key: Bits,
     made_bits: int,
-    shares: Shares,
+    allotment: PoolBits,
     kappa_bits: int,
     tags: tuple[bytes, bytes],
 ) -> None:
-    """Write the key past the pools' tails. The round's tag keys, still unspent, end at `name`."""
+    """Store a round's key as pending: behind the end of each pool, where nothing can draw it.
+
+    `name` is the offset at which the round's tag keys end. Both parties know a commit by it.
+    """
     tag_keys = store.origins_of("tags", name - TAG_KEY_BITS, TAG_KEY_BITS)
     origin = Origin(
         round=report.round,
@@ -80,16 +83,16 @@ def stage(
         raise PeerError("a round whose key would have no ε, though require_epsilon is set")
     start = 0
     for pool in POOLS:
-        share = key[start : start + shares.of(pool)]
-        store.write(pool, state.tails[pool] + state.incoming(pool), share, origin)
-        start += len(share)
+        part = key[start : start + allotment.of(pool)]
+        store.write(pool, state.tails[pool] + state.incoming(pool), part, origin)
+        start += len(part)
     state.last_attempt = max(state.last_attempt, report.round)
     state.pending.append(
         Pending(
             commit=name,
             origin=origin,
             kappa_bits=kappa_bits,
-            shares=shares,
+            allotment=allotment,
             alice_tag=tags[0].hex(),
             bob_tag=tags[1].hex(),
             counts=_counts(report) | {"key_bits": made_bits},
@@ -112,11 +115,11 @@ def commit_oldest(store: Store, state: StoreState) -> None:
     pending = state.pending.pop(0)
     spend_to(store, state, "kappa", state.heads["kappa"] + pending.kappa_bits)
     for pool in POOLS:
-        state.tails[pool] += pending.shares.of(pool)
+        state.tails[pool] += pending.allotment.of(pool)
     state.last_commit, state.last_tag = pending.commit, pending.bob_tag
     state.last_round = max(state.last_round, pending.origin.round)
-    gain = pending.shares.total() - pending.kappa_bits - TAG_KEY_BITS
-    state.void_debt = max(0, state.void_debt - max(0, gain))
+    gain = pending.allotment.total() - pending.kappa_bits - TAG_KEY_BITS
+    state.wasted_tag_bits = max(0, state.wasted_tag_bits - max(0, gain))
     if not pending.epsilon_is_counted:
         state.epsilon_sum += pending.origin.epsilon or 0.0
     counts = pending.counts | {"rounds": 1}
@@ -138,7 +141,7 @@ def count_void(state: StoreState) -> None:
     wasted = state.heads["tags"] - max(state.last_commit, state.tags_counted or 0)
     # What a store of format 1 has lost, it may have lost to mere cuts.
     if state.tags_counted is not None:
-        state.void_debt += wasted
+        state.wasted_tag_bits += wasted
     state.tags_counted = state.heads["tags"]
     _add(state.totals, {"rounds_void": wasted // TAG_KEY_BITS})
 

@@ -5,7 +5,7 @@ when she hears of it. Nothing else is spent or committed in between, so the pool
 """
 
 from qke.common.errors import PeerError
-from qke.common.keys import commit, shares, withholding
+from qke.common.keys import allotment, commit, withholding
 from qke.common.keys.state import (
     APPLICATION_POOLS,
     TAG_KEY_BITS,
@@ -81,8 +81,8 @@ def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | N
     # Only enough to go on with: new key brings both back to their usual levels.
     if kappa < least_kappa:
         top_up("kappa", kappa, least_kappa, least_kappa)
-    if tags < shares.RESERVE_GOAL // 8:
-        top_up("tags", tags, TAG_KEY_BITS, shares.RESERVE_GOAL // 4)
+    if tags < allotment.RESERVE_GOAL // 8:
+        top_up("tags", tags, TAG_KEY_BITS, allotment.RESERVE_GOAL // 4)
     if not (files or moves):
         return None
     return Refill(number=state.refill.number + 1, added=[file.check for file in files], moves=moves)

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from qke.common.bits import Bits
 from qke.common.limits import WINDOW
@@ -35,8 +35,8 @@ Hex16 = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Fingerprints = Sequence[int] | NDArray[np.int64]
 
 
-class Shares(Model):
-    """A number for each pool."""
+class PoolBits(Model):
+    """A count of bits, or an offset, for each pool."""
 
     tags: Count = 0
     kappa: Count = 0
@@ -62,8 +62,8 @@ class Switch(Model):
     """`require_epsilon` goes on or off, so these bits leave the pools or come back."""
 
     requires_epsilon: bool
-    heads: Shares
-    bits: Shares
+    heads: PoolBits
+    bits: PoolBits
 
 
 class Refill(Model):
@@ -87,7 +87,7 @@ class StoreSummary(Model):
     link: Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
     last_commit: Count
     pending: Annotated[list[Count], Field(max_length=WINDOW)]
-    heads: Shares
+    heads: PoolBits
     refill: Refill  # the latest
     added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
 
@@ -110,10 +110,12 @@ class Origin(BaseModel):
 class Pending(BaseModel):
     """A round whose key is written down, and not yet part of the pools."""
 
+    model_config = ConfigDict(populate_by_name=True)
+
     commit: int
     origin: Origin
     kappa_bits: int
-    shares: Shares
+    allotment: PoolBits = Field(validation_alias="shares", serialization_alias="shares")
     alice_tag: str = Field("", repr=False)  # format 1 did not keep it
     bob_tag: str = Field(repr=False)
     counts: dict[str, int]
@@ -151,10 +153,11 @@ class StoreState(BaseModel):
     refill: Refill = Refill(number=0, added=[], moves=[])
     refilled_bits: int = 0  # moved out of the applications' pools
     added: list[AddedFile] = []
-    void_debt: int = 0  # the tag keys of void rounds, less what rounds have gained since
+    # The tag keys of void rounds, less what rounds have gained since.
+    wasted_tag_bits: int = Field(default=0, alias="void_debt")
     tags_counted: int | None = None  # void rounds are counted up to this offset
     requires_epsilon: bool = False  # as of the last greeting, at either party
-    withheld: Shares = Shares()
+    withheld: PoolBits = PoolBits()
     writes: int = 0
 
     @model_validator(mode="before")
@@ -177,7 +180,7 @@ class StoreState(BaseModel):
         return self.tails[pool] - self.heads[pool]
 
     def incoming(self, pool: Pool) -> int:
-        return sum(pending.shares.of(pool) for pending in self.pending)
+        return sum(pending.allotment.of(pool) for pending in self.pending)
 
     def pledged_kappa(self) -> int:
         return sum(pending.kappa_bits for pending in self.pending)
@@ -194,7 +197,7 @@ class StoreState(BaseModel):
             link=self.link,
             last_commit=self.last_commit,
             pending=[pending.commit for pending in self.pending],
-            heads=Shares(**{str(pool): head for pool, head in self.heads.items()}),
+            heads=PoolBits(**{str(pool): head for pool, head in self.heads.items()}),
             refill=self.refill,
             added=[file.check for file in self.added],
         )

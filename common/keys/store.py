@@ -140,7 +140,7 @@ class KeyStore:
                     )
                 yield state
                 state.writes += 1
-                encoded = state.model_dump_json().encode()
+                encoded = state.model_dump_json(by_alias=True).encode()
                 crc = zlib.crc32(encoded)
                 self._run("UPDATE books SET json = ?, crc = ?", encoded, crc)
                 self._run("COMMIT")

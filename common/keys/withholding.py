@@ -6,7 +6,7 @@ between, the pools hold only key with an ε, and draws, tags and refills need no
 
 from qke.common.errors import PeerError
 from qke.common.keys import commit
-from qke.common.keys.state import Area, Pool, Shares, Store, StoreState, Switch
+from qke.common.keys.state import Area, Pool, PoolBits, Store, StoreState, Switch
 
 # κ stays: no round that has an ε uses it.
 _WITHHELD: dict[Pool, Area] = {
@@ -21,13 +21,13 @@ def areas(state: StoreState) -> list[tuple[Area, int]]:
     return [(area, state.withheld.of(pool)) for pool, area in _WITHHELD.items()]
 
 
-def without_epsilon(store: Store, state: StoreState) -> Shares:
+def without_epsilon(store: Store, state: StoreState) -> PoolBits:
     """The bits in the pools that have none."""
     counts: dict[str, int] = {}
     for pool in _WITHHELD:
         stretches = store.origins_of(pool, state.heads[pool], state.level(pool))
         counts[pool] = sum(length for length, origin in stretches if not origin.has_epsilon)
-    return Shares(**counts)
+    return PoolBits(**counts)
 
 
 def plan(store: Store, state: StoreState, is_required: bool) -> Switch | None:
@@ -51,7 +51,7 @@ def apply(store: Store, state: StoreState, switch: Switch) -> None:
             _withhold(store, state, pool, area)
     store.withhold_waiting(switch.requires_epsilon)
     state.requires_epsilon = switch.requires_epsilon
-    state.withheld = switch.bits if switch.requires_epsilon else Shares()
+    state.withheld = switch.bits if switch.requires_epsilon else PoolBits()
 
 
 def describe(switch: Switch) -> str:
@@ -62,7 +62,10 @@ def describe(switch: Switch) -> str:
 
 
 def _withhold(store: Store, state: StoreState, pool: Pool, area: Area) -> None:
-    """The rest close up behind the head, which counts what is spent and so must not move."""
+    """Move the pool's bits without an ε to `area`, and write the others back without gaps.
+
+    They start again at the pool's head. That offset counts the bits spent, so it must not move.
+    """
     offset, aside, kept = state.heads[pool], 0, 0
     for length, origin in store.origins_of(pool, offset, state.level(pool)):
         bits, offset = store.read(pool, offset, length), offset + length

@@ -3,7 +3,7 @@
 from typing import Any
 
 from qke.common.keys.refill import is_stranded
-from qke.common.keys.state import Shares
+from qke.common.keys.state import PoolBits
 from qke.common.keys.store import KeyStore
 from qke.common.keys.withholding import without_epsilon
 from qke.common.report import TOTALS
@@ -45,7 +45,7 @@ def status(store: KeyStore, rules: Rules | None = None) -> dict[str, Any]:
     }
 
 
-def _warning(rules: Rules, unproved: Shares) -> str | None:
+def _warning(rules: Rules, unproved: PoolBits) -> str | None:
     if rules.protocol != "finite-key" or not unproved.total():
         return None
     found = (

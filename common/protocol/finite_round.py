@@ -7,7 +7,7 @@ from qke.common.bits import BitArray, Bits
 from qke.common.errors import PeerError
 from qke.common.keys import commit
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.limits import SHARE_STEPS
+from qke.common.limits import TEST_RATE_STEPS
 from qke.common.protocol import checks, sampling
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sifting import Sifted, select
@@ -49,15 +49,15 @@ def begin(round: Round, terms: FiniteTerms, sifted: Sifted) -> Sifted:
     return sifted.map(lambda part: part[: terms.sifted_bits])
 
 
-def divide(sifted: Sifted, seed: bytes, shares: Sequence[int]) -> Division:
+def divide(sifted: Sifted, seed: bytes, test_rates: Sequence[int]) -> Division:
     # Pulses give key in Z alone.
-    if len(shares) != (2 if sifted.bases else 1) or (
-        sifted.intensities and shares[-1] != SHARE_STEPS
+    if len(test_rates) != (2 if sifted.bases else 1) or (
+        sifted.intensities and test_rates[-1] != TEST_RATE_STEPS
     ):
         raise PeerError("a sample whose shares do not fit the bases")
     stream = Randomness(seed)
     order_seed = stream.token()
-    tested = sampling.random_sample(stream, len(sifted), shares, sifted.bases)
+    tested = sampling.random_sample(stream, len(sifted), test_rates, sifted.bases)
     if not 0 < tested.count() < len(sifted):
         raise Aborted("too_few_sifted", "the sample holds none of the bits, or all of them")
     sample = sifted.map(lambda part: select(part, tested))

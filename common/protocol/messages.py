@@ -4,8 +4,8 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from qke.common.keys.state import Shares, StoreSummary
-from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, SHARE_STEPS, WINDOW
+from qke.common.keys.state import PoolBits, StoreSummary
+from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, TEST_RATE_STEPS, WINDOW
 from qke.common.model import Count, Digest, Model, Rate, Text, Token
 from qke.common.protocol.terms import Raw, Terms
 from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
@@ -139,7 +139,7 @@ class BasisSample(RoundMessage):
     step, stage = "6", "sampling"
     seed: Digest
     shares: Annotated[
-        list[Annotated[int, Field(ge=0, le=SHARE_STEPS)]], Field(min_length=1, max_length=2)
+        list[Annotated[int, Field(ge=0, le=TEST_RATE_STEPS)]], Field(min_length=1, max_length=2)
     ]
     bits: bytes
 
@@ -220,7 +220,7 @@ class Ready(RoundMessage):
     step, stage = "11", "commit"
     tag_offset: Count
     kappa_offset: Count
-    shares: Shares
+    shares: PoolBits
 
 
 class Tag(RoundMessage):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qke.common.bits import BitArray, Bits, words_for
 from qke.common.kernels.jit import kernel
-from qke.common.limits import SHARE_STEPS
+from qke.common.limits import TEST_RATE_STEPS
 from qke.common.protocol.sifting import Positions, split_groups
 from qke.common.randomness import Randomness
 
@@ -50,19 +50,21 @@ def _split(bits: Bits, passes: int, stream: Randomness) -> tuple[BitArray, Posit
     return Bits.first(words, len(bits)).unpack(), edges
 
 
-def random_sample(stream: Randomness, size: int, shares: Sequence[int], bases: Bits | None) -> Bits:
-    """Picks each bit by itself, with the chance share/SHARE_STEPS: Z's share, or X's in X.
+def random_sample(
+    stream: Randomness, size: int, test_rates: Sequence[int], bases: Bits | None
+) -> Bits:
+    """Picks each bit by itself, with the chance rate/TEST_RATE_STEPS that its basis has.
 
     So every set of the size that comes out is as likely as any other.
     """
-    # A random number is below a share if it is so at the highest digit where they differ.
+    # A random number is below a rate if it is so at the highest digit where they differ.
     below = np.zeros((2, words_for(size)), np.uint64)
-    for place in range(SHARE_STEPS.bit_length() - 1):
+    for place in range(TEST_RATE_STEPS.bit_length() - 1):
         coins = stream.words(below.shape[1])
-        for picked, share in zip(below, shares, strict=False):
-            (np.bitwise_or if share >> place & 1 else np.bitwise_and)(picked, coins, out=picked)
-    below[: len(shares)][np.equal(shares, SHARE_STEPS)] = ~np.uint64(0)
-    z, x = below[0], below[len(shares) - 1]
+        for picked, rate in zip(below, test_rates, strict=False):
+            (np.bitwise_or if rate >> place & 1 else np.bitwise_and)(picked, coins, out=picked)
+    below[: len(test_rates)][np.equal(test_rates, TEST_RATE_STEPS)] = ~np.uint64(0)
+    z, x = below[0], below[len(test_rates) - 1]
     return Bits.first(z ^ (bases.words() & (z ^ x)) if bases else z, size)
 
 

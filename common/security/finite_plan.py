@@ -16,7 +16,7 @@ from qke.common.security.sampling_bound import expected_bound
 # How well the error rate is taken to be known, where a caller does not say.
 TYPICAL_SAMPLE_BITS = 10**6
 # Of each basis, so that later rounds know its error rate, and see it change.
-_LEAST_SHARE = 1 / 256
+_LEAST_TEST_RATE = 1 / 256
 _BIASES = (0.5, 0.6, 0.7, 0.76, 0.81, 0.85, 0.88, 0.9, 0.92, 0.935, 0.95, 0.96, 0.97, 0.98)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -32,7 +32,7 @@ class Expectation:
 
 @dataclass(frozen=True)
 class SamplePlan:
-    shares: tuple[float, ...]  # of each part's bits, the share to test
+    test_rates: tuple[float, ...]  # for each part, the chance that a bit is in the sample
     test_bits: int
     entropy_bits: float
     leak_bits: int
@@ -45,20 +45,20 @@ def plan_sample(
     """`parts` is Z and X, or all the bits as one. Pulses give `secret_rate`, for each Z bit."""
     plan = functools.partial(_expect, parts, Budget.of(epsilon), secret_rate)
     if secret_rate is not None:
-        return _best(lambda share: plan((share, 1.0)))
+        return _best(lambda rate: plan((rate, 1.0)))
     if len(parts) == 1:
-        return _best(lambda share: plan((share,)))
+        return _best(lambda rate: plan((rate,)))
     # The rarer basis may be worth more as a test of the other than as key.
     rare = int(parts[1].bits <= parts[0].bits)
 
-    def plan_with(common_share: float, rare_share: float) -> SamplePlan:
-        return plan((common_share, rare_share) if rare else (rare_share, common_share))
+    def plan_with(common_rate: float, rare_rate: float) -> SamplePlan:
+        return plan((common_rate, rare_rate) if rare else (rare_rate, common_rate))
 
-    one_basis = _best(lambda share: plan_with(share, 1.0))
+    one_basis = _best(lambda rate: plan_with(rate, 1.0))
     ratio = parts[1 - rare].bits / max(parts[rare].bits, 1)
-    first = _best(lambda share: plan_with(share, min(share * ratio, 1.0))).shares[1 - rare]
-    second = _best(lambda share: plan_with(first, share)).shares[rare]
-    both = _best(lambda share: plan_with(share, second))
+    first = _best(lambda rate: plan_with(rate, min(rate * ratio, 1.0))).test_rates[1 - rare]
+    second = _best(lambda rate: plan_with(first, rate)).test_rates[rare]
+    both = _best(lambda rate: plan_with(rate, second))
     return max(one_basis, both, key=lambda each: each.key_bits)
 
 
@@ -108,16 +108,16 @@ def _expect(
     parts: Sequence[Expectation],
     budget: Budget,
     secret_rate: float | None,
-    shares: tuple[float, ...],
+    test_rates: tuple[float, ...],
 ) -> SamplePlan:
-    tests = [part.bits * share for part, share in zip(parts, shares, strict=True)]
+    tests = [part.bits * rate for part, rate in zip(parts, test_rates, strict=True)]
     kept = [
         Expectation(part.bits - test, part.qber, part.known_bits + test)
         for part, test in zip(parts, tests, strict=True)
     ]
     n = round(sum(part.bits for part in kept))
     if n < 1:
-        return SamplePlan(shares, round(sum(tests)), 0.0, 0, -MAX_ROUND_BITS)
+        return SamplePlan(test_rates, round(sum(tests)), 0.0, 0, -MAX_ROUND_BITS)
     tail = budget.tail / max(1, sum(part.bits >= 1 for part in kept))
     entropy_bits = (
         sum(
@@ -130,20 +130,24 @@ def _expect(
     )
     leak_bits, _ = leak_cap(n, *pooled_estimate(kept), HEADROOMS[0])
     key_bits = budget.key_bits(entropy_bits, leak_bits)
-    return SamplePlan(shares, round(sum(tests)), entropy_bits, leak_bits, key_bits)
+    return SamplePlan(test_rates, round(sum(tests)), entropy_bits, leak_bits, key_bits)
 
 
 def _best(plan: Callable[[float], SamplePlan]) -> SamplePlan:
-    """A golden-section search of the share's logarithm, around the best of a coarse grid.
+    """A golden-section search of the rate's logarithm, around the best of a coarse grid.
 
-    The grid is needed because a share near 1 loses least wherever there is no key at all.
+    The grid is needed because a rate near 1 loses least wherever there is no key at all.
     """
 
     @functools.cache
     def key_bits(exponent: float) -> int:
         return plan(math.exp(exponent)).key_bits
 
-    least, most, step = math.log(_LEAST_SHARE), math.log(0.75), math.log(0.75 / _LEAST_SHARE) / 6
+    least, most, step = (
+        math.log(_LEAST_TEST_RATE),
+        math.log(0.75),
+        math.log(0.75 / _LEAST_TEST_RATE) / 6,
+    )
     start = max((least + step * index for index in range(7)), key=key_bits)
     low, high = max(start - step, least), min(start + step, most)
     inner = low + _GOLDEN * (high - low)

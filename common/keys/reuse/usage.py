@@ -18,15 +18,18 @@ from qke.common.keys.reuse.excerpts import WORD_BITS, Excerpt, Span, find_stretc
 from qke.common.keys.reuse.fingerprints import WINDOW_BITS, Integers, OtherBitOrder
 from qke.common.keys.state import Store
 
-# Stored fingerprints depend on these constants. A fingerprint is random, so adding a number to it
-# gives another that is as good. To an anchor's fingerprint: "soon after the end of a used stretch".
+# The store holds one set of 64-bit fingerprints. To note a fact about a place in a recording, it
+# stores that place's fingerprint plus a small offset that stands for the fact. Stores already hold
+# these offsets, so they must not change.
+# Added to an anchor's fingerprint: a used stretch ends shortly before this anchor.
 _AFTER_AN_END = -1
-# To a window's fingerprint, which alone says "just after a used stretch": "the last bits of one".
+# Added to a window's fingerprint: the window is the last of a used stretch. With no offset, it is
+# the first window after one.
 _LAST_WINDOW = 1
-# A fingerprint of its own, which spares a new store the search for ends.
+# Stored by itself once any end is noted, so that a store without it can skip the search for ends.
 _HAS_ENDS = 0
-# Version 0.1 noted a try on the anchors of the first 256 steps: plus 1 for "tried", and plus 2 + s
-# for "tried in step s". It kept no length, so the calibration of its largest round is assumed.
+# Version 0.1 noted a calibration on each anchor in the first 256 steps of 256 bits: offset 1 means
+# "tried", and 2 + s means "lies in step s". It kept no length, so its largest is assumed.
 _TRIED = 1
 _STEP_BITS = 256
 _TRIED_STEPS = 256

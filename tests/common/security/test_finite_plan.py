@@ -37,7 +37,7 @@ def test_every_plan_is_valid(m, epsilon):
     for qber, known in [(0, 1), (0, 10**6), (0.03, 500), (0.03, 10**9), (0.5, 99), (1, 99)]:
         for counts in ([m], [m, 0], [0, m], [m - m // 9, m // 9]):
             plan = plan_sample([Expectation(count, qber, known) for count in counts], epsilon)
-            assert all(0 < share <= 1 for share in plan.shares)
+            assert all(0 < share <= 1 for share in plan.test_rates)
             assert plan.key_bits < m - plan.test_bits
             assert plan.key_bits <= 0 or all(counts)
         assert plan_leak(m, qber, known, m).n == m
@@ -46,7 +46,7 @@ def test_every_plan_is_valid(m, epsilon):
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_rare_basis_is_all_tested(order):
     parts = [Expectation(10**7, 0.02), Expectation(20_000, 0.02)][::order]
-    assert plan_sample(parts, 1e-10).shares[::order][1] == 1
+    assert plan_sample(parts, 1e-10).test_rates[::order][1] == 1
 
 
 @pytest.mark.parametrize("qber", [0.11, 0.12, 0.145, 0.5])

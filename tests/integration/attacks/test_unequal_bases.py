@@ -7,7 +7,7 @@ import pytest
 
 from qke.alice.planning.planner import Planner
 from qke.alice.planning.recorded_source import RecordedSource
-from qke.alice.planning.sizing import Outlook
+from qke.alice.planning.sizing import Forecast
 from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
 from qke.common.keys.seeding import seed_stores
@@ -57,9 +57,9 @@ def test_she_is_named_by_each_basis_error_rate(protocol):
 @pytest.mark.parametrize("protocol", ["improved", "finite-key"])
 def test_the_round_itself_stops_her_if_the_calibration_did_not(protocol, monkeypatch):
     def unsuspecting(source):
-        return Outlook(type(source.errors).at(0.01, 5000), 0.5)
+        return Forecast(type(source.errors).at(0.01, 5000), 0.5)
 
-    monkeypatch.setattr(RecordedSource, "outlook", unsuspecting)
+    monkeypatch.setattr(RecordedSource, "forecast", unsuspecting)
     monkeypatch.setattr(RecordedSource, "is_calibrated", property(lambda source: source._next > 0))
     eve = attack(protocol)
     assert eve.keys == {"alice": [], "bob": []}

@@ -11,7 +11,7 @@ from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys import commit, recovery
 from qke.common.keys.seeding import seed_stores
-from qke.common.keys.state import Move, Origin, Refill, Shares
+from qke.common.keys.state import Move, Origin, PoolBits, Refill
 from qke.common.protocol import extraction, messages, wire
 from qke.common.protocol.agreed_code import fixed_code
 from qke.common.report import RoundReport
@@ -92,7 +92,7 @@ def test_a_forged_greeting_gets_one_try_at_a_tag():
     Passing(stores, "a", cutting(messages.Tag))
     # With heads that Bob will refuse, to make him undo the spending. He tries no tag at all.
     overspent = {
-        "ledger": lambda hello: hello.ledger.model_copy(update={"heads": Shares(tags=8193)})
+        "ledger": lambda hello: hello.ledger.model_copy(update={"heads": PoolBits(tags=8193)})
     }
     assert (
         "more key than was ever made"
@@ -158,7 +158,7 @@ def test_void_rounds_slow_the_link_until_new_key_has_paid_for_them():
     def wait(void_rounds):
         planner = Planner(rules, state)
         planner.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
-        owing = state.model_copy(update={"void_debt": 512 * void_rounds})
+        owing = state.model_copy(update={"wasted_tag_bits": 512 * void_rounds})
         for now in range(100):
             if plan := planner.next(owing, [], seeded(""), now):
                 return now, bool(planner.next(owing, [plan], seeded(""), now + 1))
@@ -173,7 +173,7 @@ def test_void_rounds_slow_the_link_until_new_key_has_paid_for_them():
     stores = new_stores()
     Passing(stores, "a", altering(messages.Tag, tag=bytes(16)))
     assert not Passing(stores, "b").all_of(messages.Proposal)
-    assert stores[0].state.void_debt == 512
+    assert stores[0].state.wasted_tag_bits == 512
 
 
 def test_the_round_that_covers_an_alignment_runs_alone():

@@ -15,7 +15,7 @@ from qke.bob import commit as bob
 from qke.channel import simulator
 from qke.channel.fibre import Fibre
 from qke.common.bits import Bits
-from qke.common.keys import commit, refill, shares
+from qke.common.keys import allotment, commit, refill
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import APPLICATION_POOLS, Origin
 from qke.common.protocol import authentication, extraction, finite_round, wire
@@ -104,7 +104,7 @@ _SAMPLE = finite_plan.SamplePlan((0.25, 0.25), 0, 0.0, 0, 2000)
 
 
 def _fixed_sample(parts, _epsilon, secret_rate=None):
-    sample = replace(_SAMPLE, shares=(0.25, 1.0)) if secret_rate else _SAMPLE
+    sample = replace(_SAMPLE, test_rates=(0.25, 1.0)) if secret_rate else _SAMPLE
     return replace(sample, key_bits=0) if parts[0].qber > 0.1 else sample
 
 
@@ -138,7 +138,7 @@ def small_rounds():
             (finite_key, "plan_leak", _lean_plan),
             (simulator, "transmit", _transmit),
             (extraction, "correct", correct_most),
-            (shares, "RESERVE_GOAL", RESERVE_BITS),
+            (allotment, "RESERVE_GOAL", RESERVE_BITS),
         ):
             stack.enter_context(patch.object(owner, name, value))
         # Both parties ask these the same questions, and numbers are all that they see.

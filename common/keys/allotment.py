@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qke.common.keys.state import TAG_KEY_BITS, Pool, Shares, StoreState
+from qke.common.keys.state import TAG_KEY_BITS, Pool, PoolBits, StoreState
 
 RESERVE_GOAL = 128 * TAG_KEY_BITS
 
@@ -16,7 +16,7 @@ class KappaGoal:
 NO_KAPPA = KappaGoal(0, 0)
 
 
-def share_out(key_bits: int, kappa_bits: int, state: StoreState, goal: KappaGoal) -> Shares:
+def allot(key_bits: int, kappa_bits: int, state: StoreState, goal: KappaGoal) -> PoolBits:
     """Replace the κ just spent, refill the reserve, raise κ, and give applications the rest.
 
     κ is replaced first, or a link with one preshared bit could be left with none.
@@ -36,4 +36,4 @@ def share_out(key_bits: int, kappa_bits: int, state: StoreState, goal: KappaGoal
     rest = spare - tags - growth
     # Level the two masters' pools, so that new key follows the demand.
     alice = up_to((level("alice") + level("bob") + rest) // 2, level("alice"), rest)
-    return Shares(tags=tags, kappa=kappa_bits + growth, alice=alice, bob=rest - alice)
+    return PoolBits(tags=tags, kappa=kappa_bits + growth, alice=alice, bob=rest - alice)
