@@ -3,6 +3,9 @@
 QkeError                 the command fails (exit status 1)
 ├── InputError           a user's argument, config or file is wrong (exit status 2)
 ├── StoreError           the key store cannot safely be used
+├── NoKey                an application cannot have key just now
+├── KeysNotFound         it asks for a key that does not wait here
+├── Unauthorised         it may not ask for that
 └── PeerError            the other end broke the protocol; ends the connection, not the service
 """
 
@@ -21,6 +24,18 @@ class InputError(QkeError, ValueError):
 
 class StoreError(QkeError):
     """The key store is damaged, stale, foreign, locked or full."""
+
+
+class NoKey(QkeError):
+    """Key cannot be had just now."""
+
+
+class KeysNotFound(QkeError):
+    """A key was never drawn, has been collected, or has expired."""
+
+
+class Unauthorised(QkeError):
+    """The caller is no known application, or a key waits for another."""
 
 
 class PeerError(QkeError):

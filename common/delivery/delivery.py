@@ -16,7 +16,8 @@ from websockets.exceptions import ConnectionClosed
 from qke.common.bits import Bits
 from qke.common.delivery.audit import Audit, Entry
 from qke.common.delivery.group_commit import GroupCommit, Result, settle
-from qke.common.errors import InputError, PeerError, QkeError, StoreError
+from qke.common.delivery.service import Keys, Stock
+from qke.common.errors import InputError, NoKey, PeerError, QkeError, StoreError, Unauthorised
 from qke.common.keys.state import Selection, WaitingKey
 from qke.common.keys.store import KeyStore
 from qke.common.protocol import draws, wire
@@ -33,10 +34,6 @@ _GATHERING_SECONDS = 0.02
 # An answer this recent says as much as a ping would.
 _AWAKE_SECONDS = 0.05
 _KEYS_A_DISCARD = 1000
-
-
-class NoKey(QkeError):
-    """Key cannot be had just now."""
 
 
 _REFUSALS: dict[Refusal, tuple[type[QkeError], str]] = {
@@ -62,7 +59,6 @@ class Delivery:
     def __init__(self, role: Role, config: PartyConfig, store: KeyStore, audit: Audit) -> None:
         self.role: Role = role
         self.store = store
-        self.capacity_bits = config.pool_capacity_bits // 2
         self.audit = audit
         # By this side's application. Without a list, anyone may draw for anyone.
         self.partners = config.partners(role)
@@ -71,13 +67,24 @@ class Delivery:
         self._line = Throughput()
         self._group_commit = GroupCommit(store, audit.log)
 
+    def admit(self, caller: str, partner: str) -> None:
+        if self.partners is not None and caller not in self.partners:
+            raise Unauthorised("the caller is not among this side's `applications`")
+        if self.partners is not None and partner not in self.partners[caller]:
+            names = ", ".join(map(repr, sorted(self.partners[caller])[:8]))
+            raise InputError(f"{partner!r} is not a partner of the caller, whose list has {names}")
+
+    async def stock(self, master: str, slave: str) -> Stock:
+        peer = "bob" if self.role == "alice" else "alice"
+        return Stock(self.role, peer, self.stored_bits(), self._config.pool_capacity_bits // 2)
+
     def stored_bits(self) -> int:
         """What this side's applications could draw."""
         state = self.store.state
         awaits_switch = self._config.require_epsilon and not state.requires_epsilon
         return 0 if awaits_switch else state.level(self.role)
 
-    async def draw(self, master: str, slave: str, size: int, number: int) -> dict[bytes, Bits]:
+    async def draw(self, master: str, slave: str, size: int, number: int) -> Keys:
         """New keys by their IDs. On return, the slave can collect them."""
         if self._wishes is None:
             raise NoKey("the other side of the link is not connected")
@@ -96,7 +103,7 @@ class Delivery:
         finally:
             wish.timer.cancel()
 
-    async def collect(self, master: str, slave: str, key_ids: list[bytes]) -> dict[bytes, Bits]:
+    async def collect(self, master: str, slave: str, key_ids: list[bytes]) -> Keys:
         order = Order(master=master, slave=slave, size=8, key_ids=key_ids)
 
         def hand_over() -> list[Bits]:

@@ -2,22 +2,20 @@
 
 import base64
 import ssl
+from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
+from pathlib import Path
 from urllib.parse import unquote
 
 from aiohttp import web
 
-from qke.common.bits import Bits
 from qke.common.certificates.authority import RESERVED
 from qke.common.delivery import requests
-from qke.common.delivery.audit import Entry
-from qke.common.delivery.delivery import Delivery, NoKey
-from qke.common.delivery.operator import operator_routes
-from qke.common.errors import InputError, QkeError
+from qke.common.delivery.audit import Audit, Entry
+from qke.common.delivery.service import Keys, KeyService
+from qke.common.errors import InputError, KeysNotFound, NoKey, Unauthorised
 from qke.common.keys.state import spell
-from qke.common.log import Log
-from qke.common.protocol.draws import KeysNotFound, KeysWithheld, NotTheRecipient
-from qke.common.settings import SAE_ID_RULE, PartyConfig, is_sae_id
+from qke.common.settings import SAE_ID_RULE, Address, Credentials, is_sae_id
 from qke.common.transport import tls
 from qke.common.transport.http import json_error, serve_http
 
@@ -27,25 +25,27 @@ _METHODS = {"status": ("GET", "HEAD"), "enc_keys": ("GET", "POST"), "dec_keys": 
 _KEY_HEADERS = {"Content-Type": "application/json; charset=utf-8", "Cache-Control": "no-store"}
 
 
-class _Unauthorised(QkeError):
-    pass
-
-
 def serve_keys(
-    config: PartyConfig, delivery: Delivery, log: Log
+    service: KeyService,
+    audit: Audit,
+    address: Address,
+    credentials: Credentials,
+    site_ca: Path | None = None,
+    other_routes: Sequence[web.RouteDef] = (),
 ) -> AbstractAsyncContextManager[None]:
     app = web.Application(client_max_size=requests.MAX_BODY_BYTES)
-    app.add_routes(operator_routes(delivery))
-    app.router.add_route("*", r"/{path:[\s\S]*}", _KeyApi(delivery).answer)
+    app.add_routes(other_routes)
+    app.router.add_route("*", r"/{path:[\s\S]*}", _KeyApi(service, audit).answer)
     context = tls.context(
-        config, server=True, oldest=ssl.TLSVersion.TLSv1_2, log=log, site_ca=config.app_ca
+        credentials, server=True, oldest=ssl.TLSVersion.TLSv1_2, log=audit.log, site_ca=site_ca
     )
-    return serve_http(app, config.api_listen, "api_listen", context)
+    return serve_http(app, address, "api_listen", context)
 
 
 class _KeyApi:
-    def __init__(self, delivery: Delivery) -> None:
-        self._delivery = delivery
+    def __init__(self, service: KeyService, audit: Audit) -> None:
+        self._service = service
+        self._audit = audit
 
     async def answer(self, request: web.Request) -> web.Response:
         route, partner = _route(request)
@@ -53,55 +53,45 @@ class _KeyApi:
         entry = Entry(caller.name[:64], partner if is_sae_id(partner) else "")
         try:
             if caller.role != "app":
-                raise _Unauthorised("this certificate is not an application's")
+                raise Unauthorised("this certificate is not an application's")
             self._check_pair(caller.name, partner)
             if route == "status":
-                return self._status(entry)
+                return await self._status(entry)
             serve = self._enc_keys if route == "enc_keys" else self._dec_keys
             return _container(await serve(request, entry))
         except InputError as error:
             status, cause = 400, str(error)
-        except KeysWithheld:
-            status, cause = 400, "a key was drawn before require_epsilon came into force; draw anew"
         except KeysNotFound:
             status, cause = 400, NOT_FOUND
-        except _Unauthorised as error:
+        except Unauthorised as error:
             status, cause = 401, str(error)
-        except NotTheRecipient:
-            status, cause = 401, "the caller is not the named recipient of every key"
         except NoKey as error:
             status, cause = 503, str(error)
-        self._delivery.audit.refusal(entry, route, status, cause)
+        self._audit.refusal(entry, route, status, cause)
         return json_error(status, cause)
 
     def _check_pair(self, caller: str, partner: str) -> None:
         if not is_sae_id(caller) or caller.lower() in RESERVED:
-            raise _Unauthorised(
+            raise Unauthorised(
                 "the certificate needs one common name, which is an SAE ID and no service's name"
             )
-        listed = self._delivery.partners
-        if listed is not None and caller not in listed:
-            raise _Unauthorised("the caller is not among this side's `applications`")
         if not is_sae_id(partner):
             raise InputError(f"the path must name the other application: {SAE_ID_RULE}")
         if caller == partner:
             raise InputError("the path must name the other application, not the caller")
-        if listed is not None and partner not in listed[caller]:
-            names = ", ".join(map(repr, sorted(listed[caller])[:8]))
-            raise InputError(f"{partner!r} is not a partner of the caller, whose list has {names}")
+        self._service.admit(caller, partner)
 
-    def _status(self, entry: Entry) -> web.Response:
-        delivery, size = self._delivery, requests.KEY_SIZE
-        capacity = min(delivery.capacity_bits // size, 2**31 - 1)
-        stored = delivery.stored_bits() // size
+    async def _status(self, entry: Entry) -> web.Response:
+        stock, size = await self._service.stock(entry.application, entry.partner), requests.KEY_SIZE
+        capacity = min(stock.capacity_bits // size, 2**31 - 1)
         return web.json_response(
             {
-                "source_KME_ID": delivery.role,
-                "target_KME_ID": "bob" if delivery.role == "alice" else "alice",
+                "source_KME_ID": stock.source_kme_id,
+                "target_KME_ID": stock.target_kme_id,
                 "master_SAE_ID": entry.application,
                 "slave_SAE_ID": entry.partner,
                 "key_size": size,
-                "stored_key_count": min(stored, capacity),
+                "stored_key_count": min(stock.stored_bits // size, capacity),
                 "max_key_count": capacity,
                 "max_key_per_request": requests.MAX_KEYS_A_REQUEST,
                 "max_key_size": requests.MAX_KEY_SIZE,
@@ -110,7 +100,7 @@ class _KeyApi:
             }
         )
 
-    async def _enc_keys(self, request: web.Request, entry: Entry) -> dict[bytes, Bits]:
+    async def _enc_keys(self, request: web.Request, entry: Entry) -> Keys:
         wanted = await requests.read_key_request(request)
         entry.sizes = [wanted.size] * wanted.number
         if wanted.size % 8:
@@ -119,15 +109,15 @@ class _KeyApi:
             raise InputError("not all extension_mandatory parameters are supported")
         if wanted.additional_slave_SAE_IDs:
             raise InputError("additional_slave_SAE_IDs is not supported: max_SAE_ID_count is 0")
-        return await self._delivery.draw(
+        return await self._service.draw(
             entry.application, entry.partner, wanted.size, wanted.number
         )
 
-    async def _dec_keys(self, request: web.Request, entry: Entry) -> dict[bytes, Bits]:
+    async def _dec_keys(self, request: web.Request, entry: Entry) -> Keys:
         entry.key_ids = key_ids = await requests.read_key_ids(request)
         if len(set(key_ids)) != len(key_ids):
             raise InputError("a key_ID is listed twice")
-        return await self._delivery.collect(entry.partner, entry.application, key_ids)
+        return await self._service.collect(entry.partner, entry.application, key_ids)
 
 
 def _route(request: web.Request) -> tuple[str, str]:
@@ -140,7 +130,7 @@ def _route(request: web.Request) -> tuple[str, str]:
     raise web.HTTPNotFound
 
 
-def _container(keys: dict[bytes, Bits]) -> web.Response:
+def _container(keys: Keys) -> web.Response:
     """Clause 6.3."""
     # Neither a UUID nor base64 needs escaping.
     entries = ", ".join(

@@ -4,14 +4,20 @@ import asyncio
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from qke.common.errors import PeerError, QkeError, StoreError
+from qke.common.errors import (
+    InputError,
+    KeysNotFound,
+    PeerError,
+    QkeError,
+    StoreError,
+    Unauthorised,
+)
 from qke.common.keys.store import KeyStore
 from qke.common.log import Log
-from qke.common.protocol.draws import KeysNotFound, NotTheRecipient
 
 Result = TypeVar("Result")
 # A job raises these only before it has changed anything, so they leave the other jobs standing.
-_REFUSALS = (KeysNotFound, NotTheRecipient, PeerError)
+_REFUSALS = (InputError, KeysNotFound, Unauthorised, PeerError)
 _MOST_TURNS = 8
 
 

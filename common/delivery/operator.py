@@ -8,9 +8,9 @@ from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field
 
 from qke.common.delivery.audit import Entry
-from qke.common.delivery.delivery import Delivery, NoKey
+from qke.common.delivery.delivery import Delivery
 from qke.common.delivery.requests import parse
-from qke.common.errors import InputError
+from qke.common.errors import InputError, NoKey
 from qke.common.keys.state import Selection, spell
 from qke.common.transport import tls
 from qke.common.transport.http import json_error

@@ -7,7 +7,7 @@ aside first, durably, and only then does the master take its copy.
 from collections.abc import Collection, Mapping
 
 from qke.common.bits import Bits
-from qke.common.errors import PeerError, QkeError
+from qke.common.errors import InputError, KeysNotFound, PeerError, Unauthorised
 from qke.common.keys import commit
 from qke.common.keys.state import Backlog, Store, StoreState, WaitingKey
 from qke.common.protocol import wire
@@ -17,18 +17,6 @@ from qke.common.protocol.world import Role
 # Without a list a master can invent partners, so all of its pairs share this many allowances.
 _ALLOWANCES_A_MASTER = 4
 Partners = Mapping[str, Collection[str]]
-
-
-class KeysNotFound(QkeError):
-    """A key was never drawn, has been collected, or has expired."""
-
-
-class KeysWithheld(KeysNotFound):
-    """A key was drawn before `require_epsilon` came into force."""
-
-
-class NotTheRecipient(QkeError):
-    """A key is waiting for another application."""
 
 
 class DrawDesk:
@@ -148,12 +136,12 @@ def collect(
     key_ids, master, slave = order.key_ids, order.master, order.slave
     found = {key.key_id: key for key in store.find_waiting(key_ids) if key.expires > now}
     if any(key.slave != slave for key in found.values()):
-        raise NotTheRecipient
+        raise Unauthorised("the caller is not the named recipient of every key")
     if len(found) != len(key_ids) or any(key.master != master for key in found.values()):
         raise KeysNotFound
     # This party's setting holds even before a greeting has put it into force.
     if store.is_withheld(key_ids) if state.requires_epsilon else requires_epsilon:
-        raise KeysWithheld
+        raise InputError("a key was drawn before require_epsilon came into force; draw anew")
     forget(store, state, list(found.values()))
     return [found[key_id].key for key_id in key_ids]
 

@@ -13,6 +13,7 @@ from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
 from qke.common.delivery.delivery import Delivery
+from qke.common.delivery.service import KeyService
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys.key_file import KeyFile
 from qke.common.keys.store import KeyStore
@@ -85,6 +86,7 @@ class Party:
         self._key_out = key_out
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="protocol")
         self._delivery = Delivery(role, config, store, observer.audit)
+        self.keys: KeyService = self._delivery  # what the key API serves
 
         def emit(output: Output) -> None:
             self.done.get_loop().call_soon_threadsafe(self._act_on, output)
@@ -158,11 +160,14 @@ class Party:
             await self._say_last_words(connection)
 
     def _serve_keys(self) -> contextlib.AbstractAsyncContextManager[None]:
-        if self._config.api_listen is None:
+        config, audit = self._config, self.observer.audit
+        if config.api_listen is None:
             return contextlib.nullcontext()
         from qke.common.delivery.etsi import serve_keys
+        from qke.common.delivery.operator import operator_routes
 
-        return serve_keys(self._config, self._delivery, self.log)
+        routes = operator_routes(self._delivery)
+        return serve_keys(self.keys, audit, config.api_listen, config, config.app_ca, routes)
 
     async def _until_done(self) -> None:
         await asyncio.shield(self.done)

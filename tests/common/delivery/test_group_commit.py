@@ -2,9 +2,9 @@ import asyncio
 import io
 
 from qke.common.delivery.group_commit import GroupCommit
+from qke.common.errors import KeysNotFound
 from qke.common.keys.seeding import seed_stores
 from qke.common.log import Log
-from qke.common.protocol.draws import KeysNotFound
 from qke.common.randomness import Randomness
 
 

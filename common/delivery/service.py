@@ -1,0 +1,34 @@
+"""What a delivery interface asks of whoever holds key. No HTTP.
+
+`master` and `slave` name applications: the one that draws keys, and the one that collects them.
+A service refuses with InputError, KeysNotFound, Unauthorised or NoKey, and then consumes nothing.
+It records what it hands out in the audit trail, and the interface records the refusals.
+"""
+
+from typing import NamedTuple, Protocol
+
+from qke.common.bits import Bits
+
+Keys = dict[bytes, Bits]  # by their IDs, each the 16 bytes of a UUID
+
+
+class Stock(NamedTuple):
+    """What a master could draw for a slave, and the key managers (KMEs) that serve the two."""
+
+    source_kme_id: str
+    target_kme_id: str
+    stored_bits: int
+    capacity_bits: int
+
+
+class KeyService(Protocol):
+    def admit(self, caller: str, partner: str) -> None:
+        """Raise unless the two may share key. An interface calls this before each of the others."""
+
+    async def stock(self, master: str, slave: str) -> Stock: ...
+
+    async def draw(self, master: str, slave: str, size: int, number: int) -> Keys:
+        """`number` new keys of `size` bits. On return, the slave can collect them."""
+
+    async def collect(self, master: str, slave: str, key_ids: list[bytes]) -> Keys:
+        """All of them in this order, and only once."""
