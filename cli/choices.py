@@ -3,12 +3,12 @@
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from qke.common.defaults import CONDITIONS, OPTICS, flag
+from qke.common.defaults import AUTO, CONDITIONS, OPTICS, flag
 from qke.common.errors import InputError
-from qke.common.settings import AUTO, AliceRules
 
 if TYPE_CHECKING:
     from qke.channel.fibre import Fibre
+    from qke.common.settings import AliceRules
 
 CHANNEL_KEYS = (*CONDITIONS, "attack", *OPTICS)
 SOURCE_KEYS = ("source", "z_basis", "intensities", "intensity_shares")
@@ -49,7 +49,9 @@ def check_attack(arguments: Namespace) -> None:
         raise InputError("--attack needs --eve, the share that she attacks, such as --eve 100%")
 
 
-def chosen_rules(arguments: Namespace) -> AliceRules:
+def chosen_rules(arguments: Namespace) -> "AliceRules":
+    from qke.common.settings import AliceRules
+
     keys = (*SOURCE_KEYS, "epsilon", "round_bits")
     return AliceRules.model_validate(given(arguments, keys) | {"protocol": "finite-key"})
 

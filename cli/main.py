@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import NoReturn
 
-from qke.cli.parser import build_parser
+from qke.cli.commands import build_parser
 from qke.cli.start_up import services_forked
 from qke.common.errors import QkeError
 from qke.common.posix import require_posix
@@ -27,8 +27,7 @@ def run(argv: Sequence[str] | None = None, may_fork: bool = False) -> int:
             parser.error("name a command, such as demo")
         require_posix()
         with services_forked(run) if may_fork and arguments.command == "demo" else nullcontext():
-            command = importlib.import_module(f"qke.cli.commands.{arguments.module}")
-            status: int = command.run(arguments)
+            status: int = arguments.run(arguments)
         sys.stdout.flush()
         return status
     except QkeError as error:

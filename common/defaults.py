@@ -1,5 +1,6 @@
 """Defaults that flags, configs and the Python API share. It imports nothing, so --help is quick."""
 
+AUTO = "auto"
 CONDITIONS = {"qber": 0.02, "loss": 0.0, "eve": 0.0}
 OPTICS = {"distance": 0.0, "attenuation": 0.2, "efficiency": 0.1, "dark": 6e-7}
 # About 2^20, and enough for 128 blocks of the usual codes, which fill the vector lanes.

@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from qke.common.defaults import AUTO as AUTO
 from qke.common.defaults import (
     CONDITIONS,
     DEFAULT_MU,
@@ -38,7 +39,6 @@ from qke.common.quantities import (
 )
 
 FORMAT_VERSION = 1
-AUTO = "auto"
 # As a host to listen on: every interface, with IPv4 and IPv6.
 ANY_HOST = "*"
 MAX_POOL_BITS = 1 << 38

@@ -5,12 +5,22 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from qke.cli.flags.bench import PARTS
-from qke.cli.progress import RunProgress
-from qke.lab.bench.suite import LINKS, run_benchmarks
+from qke.cli import flags
+
+PARTS = ("decoder", "long-code", "link", "delay", "noisy", "finite-key", "decoy", "keys")
+
+
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument(
+        "--only", nargs="+", choices=PARTS, metavar="PART", help=f"some of: {', '.join(PARTS)}"
+    )
+    flags.add_json(command)
 
 
 def run(arguments: Namespace) -> int:
+    from qke.cli.progress import RunProgress
+    from qke.lab.bench.suite import run_benchmarks
+
     with RunProgress() as progress:
         results = run_benchmarks(arguments.only or PARTS, progress.say)
     print(json.dumps(results) if arguments.json else "\n".join(_describe(results)))
@@ -18,6 +28,8 @@ def run(arguments: Namespace) -> int:
 
 
 def _describe(results: dict[str, Any]) -> Iterator[str]:
+    from qke.lab.bench.suite import LINKS
+
     def speed(label: str, bits_per_second: float, ratio: float, note: str = "") -> str:
         return f"{label:<36}{bits_per_second / 1e6:>8.2f}{ratio:>9.1f}×   {note}".rstrip()
 

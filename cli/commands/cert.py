@@ -1,19 +1,74 @@
 """`qke cert issue`, `renew`, `revoke` and `list`."""
 
+from __future__ import annotations
+
 import fcntl
 import json
 from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from cryptography.x509 import SubjectKeyIdentifier
-
+from qke.cli import flags
 from qke.cli.columns import columns
-from qke.common.certificates.authority import DEFAULT_DAYS, SERVICES, Authority, Holder, validity
-from qke.common.certificates.holders import Holders
-from qke.common.certificates.pem import common_name, read_request
 from qke.common.errors import InputError
+
+if TYPE_CHECKING:
+    from qke.common.certificates.authority import Authority
+    from qke.common.certificates.holders import Holders
+
+
+def add_flags(command: flags.Parser) -> None:
+    actions = command.add_actions()
+
+    issue = flags.add_command(actions, "issue", "certify an application, or a revoked holder anew")
+    _add_shared(issue)
+    name = issue.add_argument(
+        "name", metavar="NAME", help="its SAE ID at the key API (with --csr, the request's CN)"
+    )
+    # With nargs="?", argparse would refuse a NAME that follows a flag.
+    name.required = False
+    issue.add_argument(
+        "--csr", type=Path, metavar="FILE", help="certify the key in this request, and make none"
+    )
+
+    renew = flags.add_command(actions, "renew", "renew certificates, and leave the pools alone")
+    _add_shared(renew)
+    renew.add_argument(
+        "--only",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="just this service or application; may be repeated (all in DIR)",
+    )
+    for role in ("alice", "bob", "channel"):
+        renew.add_argument(
+            f"--{role}-host",
+            action="append",
+            default=[],
+            metavar="HOST",
+            help=f"one more name by which others reach {role}; may be repeated",
+        )
+
+    revoke = flags.add_command(actions, "revoke", "end a holder's certificates, with no restart")
+    flags.add_folder(revoke)
+    revoke.add_argument("name", metavar="NAME", help="an application, a service or operator")
+
+    listing = flags.add_command(actions, "list", "show each holder, its expiry and its state")
+    flags.add_folder(listing)
+    flags.add_json(listing)
+
+
+def _add_shared(command: flags.Parser) -> None:
+    flags.add_folder(command)
+    command.add_argument(
+        "--days", type=flags.count_from(1, 7300), metavar="N", help="how long it is valid (825)"
+    )
 
 
 def run(arguments: Namespace) -> int:
+    from qke.common.certificates.authority import Authority
+    from qke.common.certificates.holders import Holders
+
     folder = arguments.folder
     if arguments.action == "list":
         _list(Holders(folder), arguments.json)
@@ -30,6 +85,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _issue(holders: Holders, authority: Authority, arguments: Namespace) -> None:
+    from qke.common.certificates.authority import DEFAULT_DAYS, SERVICES
+    from qke.common.certificates.pem import common_name, read_request
+
     request, name = read_request(arguments.csr) if arguments.csr else None, arguments.name
     if name is None and not (name := request and common_name(request.subject)):
         raise InputError("give a NAME, or with --csr a request that has one common name")
@@ -45,6 +103,8 @@ def _issue(holders: Holders, authority: Authority, arguments: Namespace) -> None
 
 
 def _renew(holders: Holders, authority: Authority, arguments: Namespace) -> None:
+    from qke.common.certificates.authority import DEFAULT_DAYS, SERVICES, Holder
+
     hosts = {role: getattr(arguments, f"{role}_host") for role in SERVICES}
     renewed = holders.renew(authority, arguments.only, hosts, arguments.days or DEFAULT_DAYS)
     for path, certificate in renewed.items():
@@ -65,6 +125,10 @@ def _revoke(holders: Holders, authority: Authority, arguments: Namespace) -> Non
 
 
 def _list(holders: Holders, as_json: bool) -> None:
+    from cryptography.x509 import SubjectKeyIdentifier
+
+    from qke.common.certificates.authority import Holder, validity
+
     # One row a key: a renewal stands for the certificates before it.
     latest = {}
     for certificate in holders.certificates():

@@ -1,26 +1,49 @@
 """`qke code`."""
 
+from __future__ import annotations
+
 import json
 import sys
 import zipfile
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from qke.common.codes.assisted import Code, Parameters, completion, fingerprint
-from qke.common.codes.gf2 import Matrix, Sparse
-from qke.common.codes.keyless import why_no_key
-from qke.common.codes.limits import DECODER_LIMITS
-from qke.common.codes.names import PAPER_TABLES
+from qke.cli import flags
 from qke.common.errors import InputError
-from qke.common.files.matrices.library import Checks, load_parameters, parameters_of, read_pair
-from qke.common.files.matrices.readers import write_alist
-from qke.common.files.text import create_bytes
+
+if TYPE_CHECKING:
+    from qke.common.codes.assisted import Code, Parameters
+    from qke.common.codes.gf2 import Sparse
+    from qke.common.files.matrices.library import Checks
+
+
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument(
+        "code",
+        nargs="?",
+        metavar="NAME|FILE",
+        help="a name such as pg1-2-5-9-2, or a parity-check matrix (alist, Matrix Market, dense "
+        "text, .qc, LDPC4QKD's JSON, .npy, .npz, .mat); leave it out to list the paper's codes",
+    )
+    command.add_argument(
+        "--code2", metavar="NAME|FILE", help="C2, which erases Eve's knowledge (C1)"
+    )
+    command.add_argument(
+        "--export",
+        type=Path,
+        metavar="FILE",
+        help="write H, H1p, E1, F1, H2p, E2 and F2 to a .npz file, or H to an .alist file",
+    )
+    flags.add_json(command)
 
 
 def run(arguments: Namespace) -> int:
+    from qke.common.codes.keyless import why_no_key
+    from qke.common.codes.limits import DECODER_LIMITS
+    from qke.common.files.matrices.library import read_pair
+    from qke.common.files.matrices.readers import write_alist
+
     if arguments.code is None:
         if arguments.code2 is not None or arguments.export:
             raise InputError("--code2 and --export need a code, as in `qke code pg1-2-5-9-2`")
@@ -44,6 +67,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _list_paper(as_json: bool) -> None:
+    from qke.common.codes.names import PAPER_TABLES
+    from qke.common.files.matrices.library import load_parameters
+
     codes = (
         {"table": table} | _facts(str(name), load_parameters(str(name)))
         for table, names in PAPER_TABLES.items()
@@ -59,6 +85,10 @@ def _list_paper(as_json: bool) -> None:
 
 
 def _all_facts(checks: Checks) -> dict[str, Any]:
+    from qke.common.codes.assisted import fingerprint
+    from qke.common.codes.keyless import why_no_key
+    from qke.common.files.matrices.library import parameters_of
+
     H1, H2 = checks.H1, checks.H2
     if reason := why_no_key(H1):
         unknown = dict.fromkeys(("m", "c", "rank", "net_rate"))
@@ -86,6 +116,8 @@ def _facts(name: str, code: Parameters) -> dict[str, Any]:
 
 
 def _shape(H: Sparse) -> dict[str, Any]:
+    import numpy as np
+
     rows, columns = np.diff(H.indptr), np.bincount(H.indices, minlength=H.shape[1])
     return {
         "rows": len(rows),
@@ -139,6 +171,12 @@ def _check_export(path: Path, sources: tuple[str | None, ...]) -> None:
 
 
 def _write_npz(code: Code, path: Path) -> None:
+    import numpy as np
+
+    from qke.common.codes.assisted import completion
+    from qke.common.codes.gf2 import Matrix
+    from qke.common.files.text import create_bytes
+
     matrices = {"H": Matrix.from_sparse(code.H)} | completion(code)
     # As numpy.savez_compressed, but one array at a time and at the quickest level.
     with (

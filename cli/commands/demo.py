@@ -1,6 +1,7 @@
 """`qke demo`: a new link in a temporary folder, run by three processes and then removed."""
 
-import asyncio
+from __future__ import annotations
+
 import filecmp
 import json
 import shutil
@@ -9,27 +10,48 @@ import sys
 import tempfile
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from qke.cli import flags
 from qke.cli.choices import CHANNEL_KEYS, check_attack
 from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
-from qke.cli.progress import RunProgress
-from qke.cli.run_report import NO_KEY, render_summary, render_trace, whole_round
 from qke.common.defaults import flag
 from qke.common.errors import InputError, QkeError
-from qke.common.keys.seeding import RESERVE_BITS
-from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.monitoring.summary import Summary
-from qke.common.report import RoundReport
-from qke.common.service.setup import Blueprint, create_link
-from qke.common.settings import MAX_POOL_BITS
-from qke.lab.link import Event, LocalLink, free_ports
+
+if TYPE_CHECKING:
+    from qke.common.service.setup import Blueprint
 
 _PARTIES = ("alice", "bob")
 _MOST_ORIGINAL_SEED_BITS = 1 << 30
 
 
+def add_flags(command: flags.Parser) -> None:
+    flags.add_conditions(command)
+    flags.add_rules(command, plans=True)
+    command.add_argument(
+        "--rounds", type=flags.count, metavar="N", help="rounds to run (10; 3 for finite-key)"
+    )
+    flags.add_seed_bits(command)
+    command.add_argument("--trace", action="store_true", help="print each message of each round")
+    command.add_argument("--key-out", type=Path, metavar="DIR", help="write alice.key and bob.key")
+    command.add_argument("--web", action="store_true", help="keep running, and serve a live page")
+    command.add_argument(
+        "--web-port", type=flags.count_from(1, 65535), metavar="N", help="its port (any free one)"
+    )
+    for role in ("alice", "bob"):
+        command.add_argument(
+            f"--{role}-raw", type=Path, metavar="FILE", help=f"{role.title()}'s recording"
+        )
+    command.add_argument(
+        "--raw", type=Path, metavar="FILE", help="one table with both parties' columns"
+    )
+    flags.add_raw_form(command)
+    flags.add_json(command)
+
+
 def run(arguments: Namespace) -> int:
+    from qke.cli.progress import RunProgress
+
     _check_flags(arguments)
     if arguments.raw:
         _share_table(arguments)
@@ -51,6 +73,11 @@ def run(arguments: Namespace) -> int:
 
 
 def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace) -> int:
+    import asyncio
+
+    from qke.cli.run_report import NO_KEY, render_summary
+    from qke.common.service.setup import create_link
+
     protocol, rounds = rules_of(settings).protocol, arguments.rounds
     if not arguments.alice_raw:
         rounds = rounds or (3 if protocol == "finite-key" else 10)
@@ -79,6 +106,7 @@ def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace)
 
 
 def _check_flags(arguments: Namespace) -> None:
+
     if arguments.raw and (arguments.alice_raw or arguments.bob_raw):
         raise InputError("--raw holds both parties' columns; leave out --alice-raw and --bob-raw")
     if bool(arguments.alice_raw) != bool(arguments.bob_raw):
@@ -130,6 +158,12 @@ def _share_table(arguments: Namespace) -> None:
 
 
 def _blueprint(settings: dict[str, object], rounds: int | None, arguments: Namespace) -> Blueprint:
+    from qke.common.keys.seeding import RESERVE_BITS
+    from qke.common.keys.state import TAG_KEY_BITS
+    from qke.common.service.setup import Blueprint
+    from qke.common.settings import MAX_POOL_BITS
+    from qke.lab.link import free_ports
+
     seed_bits, reserve_bits = default_seed_bits(settings), RESERVE_BITS
     if settings["protocol"] == "original":
         # Its key never enters the pool, so the seed must pay for every round.
@@ -164,6 +198,12 @@ def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> di
 async def _watch(
     folder: Path, rounds: int | None, protocol: str, arguments: Namespace
 ) -> dict[str, Any]:
+    from qke.cli.progress import RunProgress
+    from qke.cli.run_report import render_trace, whole_round
+    from qke.common.monitoring.summary import Summary
+    from qke.common.report import RoundReport
+    from qke.lab.link import Event, LocalLink
+
     summary = Summary()
     columns: dict[str, object] = {}
     unpaired: dict[int, RoundReport] = {}

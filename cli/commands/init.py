@@ -1,25 +1,53 @@
 """`qke init`."""
 
+from __future__ import annotations
+
 import shlex
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from qke.cli import flags
 from qke.cli.choices import CHANNEL_KEYS, SOURCE_KEYS, check_source, uses_pulses
-from qke.common.certificates.authority import SERVICES
-from qke.common.defaults import CONDITIONS
+from qke.common.defaults import AUTO, CONDITIONS, PORT_BASE
 from qke.common.errors import InputError
-from qke.common.files.config import locate_code
-from qke.common.keys.preshared import read_key_file
-from qke.common.keys.refill import tag_share
-from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.service.setup import SEED_BITS, Blueprint, Ports, create_link, ensure_link
-from qke.common.settings import AUTO, AliceRules
+
+if TYPE_CHECKING:
+    from qke.common.settings import AliceRules
 
 _CODES = ("code", "code2")
 _RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits", *SOURCE_KEYS)
 
 
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument("folder", type=Path, metavar="DIR")
+    command.add_argument(
+        "--if-missing", action="store_true", help="keep a link that is there; fill empty folders"
+    )
+    command.add_argument(
+        "--port-base",
+        type=flags.count_from(1, 65529),
+        default=PORT_BASE,
+        metavar="N",
+        help="the first of seven ports (7400)",
+    )
+    flags.add_seed_bits(command)
+    command.add_argument(
+        "--preshared", type=Path, metavar="FILE", help="your own preshared key, as raw bytes"
+    )
+    flags.add_conditions(command)
+    flags.add_rules(command, plans=True)
+    for role in ("alice", "bob", "channel"):
+        command.add_argument(
+            f"--{role}-host", metavar="HOST", help=f"the name by which others reach {role}"
+        )
+
+
 def run(arguments: Namespace) -> int:
+    from qke.common.certificates.authority import SERVICES
+    from qke.common.keys.preshared import read_key_file
+    from qke.common.service.setup import Blueprint, Ports, create_link, ensure_link
+
     settings = chosen_settings(arguments)
     seed_bits = arguments.seed_bits or default_seed_bits(settings)
     preshared = None
@@ -44,6 +72,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _kappa_share(bits: int, asked: int | None) -> int:
+    from qke.common.keys.refill import tag_share
+    from qke.common.keys.state import TAG_KEY_BITS
+
     if asked and asked > bits - TAG_KEY_BITS:
         raise InputError(
             f"--preshared gives {bits:,} bits and the tags need {TAG_KEY_BITS} of them; "
@@ -54,6 +85,8 @@ def _kappa_share(bits: int, asked: int | None) -> int:
 
 def chosen_settings(arguments: Namespace) -> dict[str, object]:
     """The config keys that the flags give, with the ones that people most often edit."""
+    from qke.common.files.config import locate_code
+
     check_source(arguments)
     protocol = "finite-key" if uses_pulses(arguments) else "improved"
     settings: dict[str, object] = {"protocol": protocol, "code": AUTO, **CONDITIONS}
@@ -65,10 +98,14 @@ def chosen_settings(arguments: Namespace) -> dict[str, object]:
 
 
 def rules_of(settings: dict[str, object]) -> AliceRules:
+    from qke.common.settings import AliceRules
+
     return AliceRules.model_validate({key: settings[key] for key in _RULES if key in settings})
 
 
 def default_seed_bits(settings: dict[str, object]) -> int:
+    from qke.common.service.setup import SEED_BITS
+
     rules = rules_of(settings)
     return (
         SEED_BITS if rules.protocol == "finite-key" else max(SEED_BITS, rules.full_round_bits // 2)
@@ -76,6 +113,7 @@ def default_seed_bits(settings: dict[str, object]) -> int:
 
 
 def check_code(settings: dict[str, object], seed_bits: int) -> None:
+
     rules = rules_of(settings)
     if rules.code != AUTO or rules.code2:
         # Only now, since it loads the compiler.

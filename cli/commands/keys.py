@@ -1,6 +1,5 @@
 """`qke keys take` and `get` for applications, `waiting` and `discard` for the operator."""
 
-import asyncio
 import base64
 import json
 import os
@@ -11,15 +10,83 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from qke.cli import flags
 from qke.cli.columns import columns
-from qke.cli.link_folder import key_client, service_address
-from qke.common.delivery.client import OperatorClient, credentials_in
-from qke.common.delivery.etsi import NOT_FOUND
-from qke.common.delivery.operator import MOST_LISTED
 from qke.common.errors import InputError
 
 
+def add_flags(command: flags.Parser) -> None:
+    actions = command.add_actions()
+
+    take = flags.add_command(actions, "take", "draw new keys, and print each with its ID")
+    _add_caller(take, side="alice")
+    take.add_argument(
+        "--for", dest="other", metavar="NAME", help="who may collect them (the other side's app)"
+    )
+    take.add_argument("--number", type=flags.count, default=1, metavar="N", help="how many (1)")
+    take.add_argument("--size", type=flags.count, default=256, metavar="N", help="bits each (256)")
+    _add_output(take)
+
+    get = flags.add_command(actions, "get", "collect keys that the other side has drawn")
+    _add_caller(get, side="bob")
+    get.add_argument("key_ids", nargs="+", metavar="KEY_ID", help="as `qke keys take` printed it")
+    get.add_argument(
+        "--from", dest="other", metavar="NAME", help="who drew them (the other side's app)"
+    )
+    _add_output(get)
+
+    waiting = flags.add_command(actions, "waiting", "list the keys that wait to be collected")
+    _add_selection(waiting)
+
+    discard = flags.add_command(actions, "discard", "erase keys that wait to be collected")
+    _add_selection(discard)
+    discard.add_argument(
+        "--id", dest="key_ids", action="append", metavar="KEY_ID", help="this key; may be repeated"
+    )
+    discard.add_argument("--all", action="store_true", help="every key that waits on that side")
+
+
+def _add_side(command: flags.Parser, side: str) -> None:
+    flags.add_folder(command)
+    command.add_argument(
+        "--side",
+        type=str.lower,
+        choices=("alice", "bob"),
+        default=side,
+        help=f"whose key API to call ({side})",
+    )
+    command.add_argument(
+        "--api",
+        metavar="HOST:PORT",
+        help="its address (from DIR's configs, or else 127.0.0.1:7402 for alice, 7403 for bob)",
+    )
+
+
+def _add_selection(command: flags.Parser) -> None:
+    command.epilog = "It calls the running service with the certificate in DIR/operator."
+    _add_side(command, "bob")
+    command.add_argument("--from", dest="master", metavar="NAME", help="those that NAME drew")
+    command.add_argument("--for", dest="slave", metavar="NAME", help="those that wait for NAME")
+    flags.add_json(command)
+
+
+def _add_caller(command: flags.Parser, side: str) -> None:
+    _add_side(command, side)
+    command.add_argument(
+        "--app", metavar="NAME", help="call with DIR/apps/NAME.crt (alice-app or bob-app, by side)"
+    )
+
+
+def _add_output(command: flags.Parser) -> None:
+    command.add_argument(
+        "--out", type=Path, metavar="FILE", help="write the keys' bytes here, and print only IDs"
+    )
+    flags.add_json(command)
+
+
 def run(arguments: Namespace) -> int:
+    import asyncio
+
     if arguments.action in ("waiting", "discard"):
         answer = asyncio.run(_operate(arguments))
         print(json.dumps(answer) if arguments.json else _describe(answer))
@@ -42,6 +109,9 @@ def run(arguments: Namespace) -> int:
 
 
 async def _fetch(arguments: Namespace) -> dict[str, bytes]:
+    from qke.cli.link_folder import key_client, service_address
+    from qke.common.delivery.etsi import NOT_FOUND
+
     folder, side = arguments.folder, arguments.side
     address = service_address(folder, side, "api", arguments.api)
     async with key_client(folder, side, address, arguments.app, arguments.other) as client:
@@ -59,6 +129,9 @@ async def _fetch(arguments: Namespace) -> dict[str, bytes]:
 
 
 async def _operate(arguments: Namespace) -> dict[str, Any]:
+    from qke.cli.link_folder import service_address
+    from qke.common.delivery.client import OperatorClient, credentials_in
+
     selection = {"master": arguments.master, "slave": arguments.slave}
     if arguments.action == "discard":
         key_ids = [_key_id(text) for text in arguments.key_ids or ()]
@@ -72,6 +145,8 @@ async def _operate(arguments: Namespace) -> dict[str, Any]:
 
 
 def _describe(answer: dict[str, Any]) -> str:
+    from qke.common.delivery.operator import MOST_LISTED
+
     if "discarded_keys" in answer:
         return f"Discarded {answer['discarded_keys']:,} key(s), {answer['discarded_bits']:,} bits."
     if not answer["keys"]:

@@ -1,21 +1,38 @@
 """`qke plot`."""
 
+from __future__ import annotations
+
 import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from qke.cli.commands.sweep import note_cut_line
-from qke.common.files.text import file_error
-from qke.lab.figures.curves import Chart, block_error_charts, charts
-from qke.lab.figures.drawing import write_figures, write_rates
-from qke.lab.sweep.counts import totals
-from qke.lab.sweep.rates import BlockRates, Check, Rates, known_rates
-from qke.lab.sweep.sweep_file import read_sweep
+from qke.cli import flags
+
+if TYPE_CHECKING:
+    from qke.lab.figures.curves import Chart
+    from qke.lab.sweep.rates import BlockRates, Check
+
+
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument("file", type=Path, metavar="FILE.csv", help="what `qke sweep` wrote")
+    command.add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="where to write (here)"
+    )
+    flags.add_format(command)
+    flags.add_check(command)
+    flags.add_json(command)
 
 
 def run(arguments: Namespace) -> int:
+    from qke.cli.sweep_report import note_cut_line
+    from qke.common.files.text import file_error
+    from qke.lab.figures.curves import block_error_charts, charts
+    from qke.lab.sweep.counts import totals
+    from qke.lab.sweep.rates import Check, Rates, known_rates
+    from qke.lab.sweep.sweep_file import read_sweep
+
     sheet = read_sweep(arguments.file)
     note_cut_line(arguments.file, sheet)
     if not sheet.rows:
@@ -39,6 +56,8 @@ def write_results(
     form: str,
 ) -> list[Path]:
     """The figures, and the numbers behind them under a name that cannot be the sweep file's."""
+    from qke.lab.figures.drawing import write_figures, write_rates
+
     make_folder(folder)
     numbers = folder / f"{source.stem}-rates.csv"
     write_rates(points, numbers)
@@ -46,6 +65,8 @@ def write_results(
 
 
 def make_folder(folder: Path) -> None:
+    from qke.common.files.text import file_error
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -2,13 +2,27 @@
 
 from argparse import Namespace
 from contextlib import closing
+from pathlib import Path
 
+from qke.cli import flags
 from qke.cli.commands.status import party_config
-from qke.common.keys.preshared import add_key, read_key_file
-from qke.common.keys.store import KeyStore
+
+
+def add_flags(command: flags.Parser) -> None:
+    actions = command.add_actions()
+    add = flags.add_command(actions, "add", "give a stopped party a file of random bytes")
+    add.add_argument(
+        "--config", type=Path, required=True, metavar="FILE", help="Alice's or Bob's config.toml"
+    )
+    add.add_argument(
+        "key_file", type=Path, metavar="KEYFILE", help="raw bytes, the same at both parties"
+    )
 
 
 def run(arguments: Namespace) -> int:
+    from qke.common.keys.preshared import add_key, read_key_file
+    from qke.common.keys.store import KeyStore
+
     path, data = party_config(arguments.config).store, read_key_file(arguments.key_file)
     with closing(KeyStore.open(path)) as store:
         bits = add_key(store, data, str(arguments.key_file))

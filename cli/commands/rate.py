@@ -1,21 +1,73 @@
 """`qke rate`."""
 
+from __future__ import annotations
+
 import json
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+from qke.cli import flags
 from qke.cli.choices import given, uses_pulses
-from qke.cli.distance_report import run_decoy
-from qke.common.defaults import OPTICS, flag
+from qke.common.defaults import EPSILON, FINITE_ROUND_BITS, OPTICS, flag
 from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
-from qke.lab.figures.finite_rate import Forecast, forecast, smallest_gainful_round
+from qke.common.quantities import parse_distances
+
+if TYPE_CHECKING:
+    from qke.lab.figures.finite_rate import Forecast
 
 _DEFAULT_QBERS = (0.005, *(percent / 100 for percent in range(1, 11)))
 _ROW = "{:>10}  {:>8}  {:>6}  {:>10}  {:>10}  {:>10}"
 
 
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument(
+        "--qber",
+        type=flags.qber,
+        nargs="+",
+        action="extend",
+        metavar="P",
+        help="error rates, like 0.02 or 2%% (0.5%%, and 1%% to 10%%)",
+    )
+    command.add_argument(
+        "--round-bits",
+        type=flags.count_from(2, MAX_ROUND_BITS),
+        default=FINITE_ROUND_BITS,
+        metavar="N",
+        help="sifted bits a round (1e7)",
+    )
+    command.add_argument(
+        "--epsilon",
+        type=flags.epsilon,
+        default=EPSILON,
+        metavar="E",
+        help="the security bound of a round (1e-10)",
+    )
+    flags.add_source(command, usual_bias="auto; for pulses only")
+    command.add_argument(
+        "--distance",
+        type=flags.flag_type(parse_distances),
+        nargs="+",
+        action="extend",
+        metavar="KM",
+        help="for pulses, lengths of fibre, or a range like 0:200:10 (0:200:25)",
+    )
+    flags.add_optics(command)
+    command.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="also draw it beside the limit, as .png, .svg or .pdf",
+    )
+    flags.add_json(command)
+
+
 def run(arguments: Namespace) -> int:
+    from qke.cli.distance_report import run_decoy
+    from qke.lab.figures.finite_rate import forecast, smallest_gainful_round
+
     if uses_pulses(arguments):
         return run_decoy(arguments)
     for key in given(arguments, ("z_basis", *OPTICS)):
@@ -45,6 +97,8 @@ def run(arguments: Namespace) -> int:
 
 
 def _describe(point: Forecast, epsilon: float) -> str:
+    from qke.lab.figures.finite_rate import smallest_gainful_round
+
     rates = f"{100 * point.qber:g}%", f"{point.net_rate:.4f}", f"{point.limit:.4f}"
     if point.key_bits:
         plan = f"{point.key_bits:,}", f"{point.k:,}"

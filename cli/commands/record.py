@@ -1,5 +1,7 @@
 """`qke record`: the two files of a simulated run, written a piece at a time."""
 
+from __future__ import annotations
+
 import os
 import shlex
 import shutil
@@ -8,22 +10,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from qke.channel.fibre import Fibre
-from qke.channel.pulses import PulseChannel
-from qke.channel.qubits import transmit
+from qke.cli import flags
 from qke.cli.choices import check_attack, check_source, chosen_fibre, chosen_rules, uses_pulses
-from qke.cli.flags.shared import listed
-from qke.cli.progress import RunProgress
-from qke.common.defaults import EPSILON, FINITE_ROUND_BITS
+from qke.common.defaults import AUTO, EPSILON, FINITE_ROUND_BITS
 from qke.common.errors import InputError
-from qke.common.files.recordings import writers
-from qke.common.randomness import Randomness
-from qke.common.security.decoy_plan import USUAL
-from qke.common.security.finite_plan import best_bias
-from qke.common.settings import AUTO
-from qke.lab.figures.distance_rate import plan_for
-from qke.lab.recording import AT_ONCE, Piece, record_pulses, record_qubits
+
+if TYPE_CHECKING:
+    from qke.channel.fibre import Fibre
+    from qke.lab.recording import Piece
 
 _USUAL_LENGTH, _USUAL_CLICKS = 10**6, 2 * 10**6
 # Below this, two sifted files could be taken for one.
@@ -42,7 +38,30 @@ class _Run:
     flags: list[str]  # that `qke demo` needs for these files
 
 
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument("folder", type=Path, metavar="DIR", help="where the two files go")
+    command.add_argument(
+        "--format",
+        type=str.lower,
+        choices=("table", "states", "text", "lines", "npy", "packed"),
+        default="table",
+        help="table and states are unsifted, and the others sifted bits (table)",
+    )
+    command.add_argument(
+        "--length",
+        type=flags.count_from(1, 10**15),
+        metavar="N",
+        help="signals sent, or bits in a sifted form (1e6; for pulses, enough for 2e6 clicks)",
+    )
+    flags.add_conditions(command)
+    flags.add_source(command, usual_bias="auto for pulses, or else 0.5")
+    flags.add_bit_order(command)
+
+
 def run(arguments: Namespace) -> int:
+    from qke.cli.progress import RunProgress
+    from qke.common.files.recordings import writers
+
     check_source(arguments)
     check_attack(arguments)
     form, fibre = arguments.format, chosen_fibre(arguments)
@@ -84,6 +103,8 @@ def run(arguments: Namespace) -> int:
 
 
 def _check_flags(arguments: Namespace, fibre: Fibre) -> None:
+    from qke.common.files.recordings import writers
+
     form, length = arguments.format, arguments.length
     if form not in writers.UNSIFTED_FORMATS and (uses_pulses(arguments) or arguments.z_basis):
         raise InputError("pulses and unequal bases need a table; use --format table")
@@ -110,6 +131,11 @@ def _check_folder(folder: Path, paths: list[Path], size: float) -> None:
 
 
 def _qubits(arguments: Namespace, fibre: Fibre) -> _Run:
+    from qke.common.files.recordings import writers
+    from qke.common.randomness import Randomness
+    from qke.common.security.finite_plan import best_bias
+    from qke.lab.recording import record_qubits
+
     form, length = arguments.format, arguments.length or _USUAL_LENGTH
     headers = [writers.header(form, length, indexed=fibre.transmittance < 1)] * 2
     if form not in writers.UNSIFTED_FORMATS:
@@ -119,11 +145,18 @@ def _qubits(arguments: Namespace, fibre: Fibre) -> _Run:
         arriving = min(max(round(length * fibre.transmittance), 2), FINITE_ROUND_BITS)
         z_basis = best_bias(arriving, fibre.qber, EPSILON)
     pieces = _encoded(form, record_qubits(fibre, length, z_basis, Randomness()))
-    flags = ["--protocol", "finite-key"] * (z_basis != 0.5)
-    return _Run(length, "qubits", length, headers, pieces, flags)
+    needed = ["--protocol", "finite-key"] * (z_basis != 0.5)
+    return _Run(length, "qubits", length, headers, pieces, needed)
 
 
 def _pulses(arguments: Namespace, fibre: Fibre) -> _Run:
+    from qke.channel.pulses import PulseChannel
+    from qke.common.files.recordings import writers
+    from qke.common.randomness import Randomness
+    from qke.common.security.decoy_plan import USUAL
+    from qke.lab.figures.distance_rate import plan_for
+    from qke.lab.recording import record_pulses
+
     form, rules = arguments.format, chosen_rules(arguments)
     chance = PulseChannel(fibre, rules.intensities or USUAL.intensities).chance
     length = arguments.length or int(float(f"{_USUAL_CLICKS / chance:.1g}"))
@@ -131,17 +164,24 @@ def _pulses(arguments: Namespace, fibre: Fibre) -> _Run:
     plan = plan_for(fibre, rules.model_copy(update={"round_bits": round_bits}))
     headers = [writers.header(form, length, indexed=True, pulses=hers) for hers in (True, False)]
     pieces = _encoded(form, record_pulses(fibre, length, plan.z_basis, plan.decoys, Randomness()))
-    flags = ["--source", "decoy", "--intensities", listed(plan.decoys.intensities)]
-    flags += ["--intensity-shares", listed(plan.decoys.shares)]
-    return _Run(length, "pulses", 5 * length * chance, headers, pieces, flags)
+    needed = ["--source", "decoy", "--intensities", flags.listed(plan.decoys.intensities)]
+    needed += ["--intensity-shares", flags.listed(plan.decoys.shares)]
+    return _Run(length, "pulses", 5 * length * chance, headers, pieces, needed)
 
 
 def _encoded(form: str, pieces: Iterator[Piece]) -> Iterator[tuple[int, list[bytes]]]:
+    from qke.common.files.recordings import writers
+
     for done, *tables in pieces:
         yield done, [writers.encode_rows(form, table) for table in tables]
 
 
 def _sifted(arguments: Namespace, fibre: Fibre, length: int) -> Iterator[tuple[int, list[bytes]]]:
+    from qke.channel.qubits import transmit
+    from qke.common.files.recordings import writers
+    from qke.common.randomness import Randomness
+    from qke.lab.recording import AT_ONCE
+
     # Sifting keeps just the qubits that arrived and were measured in Alice's basis.
     randomness, lossless = Randomness(), replace(fibre, loss=0.0, distance=0.0)
     for start in range(0, length, AT_ONCE):

@@ -1,15 +1,28 @@
 """`qke reproduce`."""
 
 from argparse import Namespace
+from pathlib import Path
 
+from qke.cli import flags
 from qke.cli.commands.plot import make_folder, print_paths, write_results
-from qke.cli.commands.sweep import sample, status
-from qke.lab.figures import paper
-from qke.lab.figures.curves import charts
-from qke.lab.sweep.rates import Check, known_rates
+
+
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument("folder", type=Path, metavar="DIR", help="a folder to create or resume")
+    command.add_argument(
+        "--full", action="store_true", help="the paper's 200000 blocks a point; takes days of CPU"
+    )
+    flags.add_sampling(command)
+    flags.add_format(command)
+    flags.add_json(command)
 
 
 def run(arguments: Namespace) -> int:
+    from qke.cli.sweep_report import sample, status
+    from qke.lab.figures import paper
+    from qke.lab.figures.curves import charts
+    from qke.lab.sweep.rates import Check, known_rates
+
     folder = arguments.folder
     make_folder(folder)
     with status("Building codes"):

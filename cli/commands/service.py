@@ -2,18 +2,56 @@
 
 import signal
 import sys
-from argparse import Namespace
+from argparse import SUPPRESS, Namespace
 from functools import partial
+from pathlib import Path
 
+from qke.cli import flags
 from qke.cli.choices import uses_pulses
-from qke.cli.start_up import defer_numpy_extras
-from qke.common.files.config import ConfigFile
-from qke.common.log import Log
-from qke.common.settings import CONFIGS
-from qke.common.transport.lifetime import run_service, stop_with_standard_input, survive_hangups
+from qke.common.defaults import flag
+
+
+def add_flags(command: flags.Parser) -> None:
+    from qke.common.settings import CONFIGS
+
+    role = command.get_default("command")
+    flags.add_config(command)
+    command.add_argument(
+        "--log-format", type=str.lower, choices=("text", "json"), help="one line an event (text)"
+    )
+    command.add_argument("--supervised", action="store_true", help=SUPPRESS)
+    if role == "channel":
+        flags.add_conditions(command)
+    else:
+        _add_party_flags(command, role)
+    # The config checks their values.
+    group = command.add_argument_group("the config's other keys, as in docs/running.md")
+    for key in CONFIGS[role].model_fields:
+        if not command.has_flag(flag(key)):
+            group.add_argument(flag(key), metavar="VALUE")
+
+
+def _add_party_flags(party: flags.Parser, role: str) -> None:
+    flags.add_rules(party, plans=role == "alice")
+    if role == "alice":
+        party.add_argument("--rounds", type=flags.count, metavar="N", help="stop after N rounds")
+    party.add_argument(
+        "--raw", type=Path, metavar="FILE", help="use this recording, not the channel, and exit"
+    )
+    flags.add_raw_form(party)
+    party.add_argument("--key-out", type=Path, help=SUPPRESS)
+    party.add_argument(
+        "--json", action="store_true", help="log to standard error, and end with one JSON object"
+    )
 
 
 def run(arguments: Namespace) -> int:
+    from qke.cli.start_up import defer_numpy_extras
+    from qke.common.files.config import ConfigFile
+    from qke.common.log import Log
+    from qke.common.settings import CONFIGS
+    from qke.common.transport.lifetime import run_service, stop_with_standard_input, survive_hangups
+
     # Until the event loop takes over, nothing needs tidying.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)

@@ -1,21 +1,30 @@
 """`qke status`."""
 
+from __future__ import annotations
+
 import json
 from argparse import Namespace
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from qke.cli import flags
 from qke.common.errors import InputError
-from qke.common.files.config import ConfigFile
-from qke.common.keys.refill import NO_TAGS_WITH_EPSILON, TAGS_USED_UP
-from qke.common.keys.store import KeyStore
-from qke.common.monitoring.status import status
-from qke.common.settings import CONFIGS, PartyConfig
+
+if TYPE_CHECKING:
+    from qke.common.settings import PartyConfig
+
+
+def add_flags(command: flags.Parser) -> None:
+    flags.add_config(command)
+    flags.add_json(command)
 
 
 def run(arguments: Namespace) -> int:
+    from qke.common.keys.store import KeyStore
+    from qke.common.monitoring.status import status
+
     config = party_config(arguments.config)
     with closing(KeyStore.inspect(config.store)) as store:
         state = status(store, config)
@@ -24,6 +33,9 @@ def run(arguments: Namespace) -> int:
 
 
 def party_config(path: Path) -> PartyConfig:
+    from qke.common.files.config import ConfigFile
+    from qke.common.settings import CONFIGS
+
     file = ConfigFile(path)
     if file.role not in ("alice", "bob"):
         raise InputError(f"{file.path} names no key store; use Alice's or Bob's config")
@@ -32,6 +44,8 @@ def party_config(path: Path) -> PartyConfig:
 
 
 def _describe(state: dict[str, Any]) -> str:
+    from qke.common.keys.refill import NO_TAGS_WITH_EPSILON, TAGS_USED_UP
+
     totals, abort = state["totals"], state["last_abort"]
     rows = [
         ("Party", f"{state['role']} of link {state['link']}"),

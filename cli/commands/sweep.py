@@ -1,34 +1,87 @@
-"""`qke sweep`, and the run with a progress bar that `qke reproduce` shares."""
+"""`qke sweep`."""
 
 import json
 import sys
-import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from datetime import timedelta
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
+from qke.cli import flags
+from qke.common.errors import InputError
+from qke.common.quantities import parse_qber
 
-from qke.common.codes.names import PAPER_TABLES
-from qke.common.decoding.sum_product import ITERATIONS
-from qke.lab.sweep.counts import Counts, Setting, SweptCode, totals
-from qke.lab.sweep.rates import CONFIDENCE, BlockRates, Check, Estimate, Rates, known_rates
-from qke.lab.sweep.runner import Goal, run_sweep
-from qke.lab.sweep.sampling import load_subject
-from qke.lab.sweep.sweep_file import Sheet, open_sweep
-from qke.lab.sweep.workers import cluster_workers, local_cores, local_workers
+_MAX_STEPS = 1000
 
-_TABLES = {f"table{number}": names for number, names in enumerate(PAPER_TABLES.values(), 1)}
-# Between lines of progress, where standard error is a log and not a terminal.
-_LOG_SECONDS = 30
-_HEADINGS = ("qber", "samples", "R_blk", "p1", "p2", "BER orig", "μ", "BER left", "R_net", "")
+
+def add_flags(command: flags.Parser) -> None:
+    command.add_argument(
+        "--code",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="CODE",
+        help="names, matrix files, or table1, table2 and table3 for the paper's lists",
+    )
+    command.add_argument("--code2", metavar="CODE", help="C2 for every code, if it differs from C1")
+    command.add_argument(
+        "--qber",
+        nargs="+",
+        action="extend",
+        type=flags.flag_type(_error_rates),
+        required=True,
+        metavar="P",
+        help="error rates, as 0.02, 2%% or FIRST:LAST:STEP",
+    )
+    command.add_argument(
+        "--samples",
+        type=flags.count,
+        default=200_000,
+        metavar="N",
+        help="blocks a point (the paper's 200000)",
+    )
+    command.add_argument(
+        "--decoder",
+        type=str.lower,
+        choices=("fast", "spa"),
+        default="fast",
+        help="the services' decoder (default), or the paper's sum-product",
+    )
+    command.add_argument(
+        "--iterations",
+        type=flags.count_from(1, 100_000),
+        metavar="N",
+        help="the most iterations for a block (100); for published curves, add --decoder spa",
+    )
+    command.add_argument(
+        "--out", type=Path, required=True, metavar="FILE.csv", help="a file to create or resume"
+    )
+    flags.add_sampling(command)
+    flags.add_check(command)
+    flags.add_json(command)
+
+
+def _error_rates(text: str) -> list[float]:
+    rates = [parse_qber(part) for part in text.split(":")]
+    if len(rates) == 1:
+        return rates
+    if len(rates) != 3 or not rates[2] or not 0 <= (rates[1] - rates[0]) / rates[2] <= _MAX_STEPS:
+        raise InputError(
+            f"{text!r} is not a rising range of at most {_MAX_STEPS:,} steps; write it like "
+            "2%:8%:0.5%"
+        )
+    first, last, step = rates
+    return [first + step * index for index in range(int((last - first) / step + 1e-9) + 1)]
 
 
 def run(arguments: Namespace) -> int:
-    codes = [str(name) for word in arguments.code for name in _TABLES.get(word.lower(), [word])]
+    from qke.cli.sweep_report import print_points, sample, status
+    from qke.common.codes.names import PAPER_TABLES
+    from qke.common.decoding.sum_product import ITERATIONS
+    from qke.lab.sweep.rates import Check, known_rates
+    from qke.lab.sweep.runner import Goal
+    from qke.lab.sweep.sampling import load_subject
+
+    tables = {f"table{number}": names for number, names in enumerate(PAPER_TABLES.values(), 1)}
+    codes = [str(name) for word in arguments.code for name in tables.get(word.lower(), [word])]
     with status("Building codes"):
         subjects = [load_subject(code, arguments.code2) for code in codes]
     for note in dict.fromkeys(note for subject in subjects for note in subject.notes):
@@ -48,112 +101,5 @@ def run(arguments: Namespace) -> int:
         records = [point.record() for point in points]
         print(json.dumps({"file": str(arguments.out), "points": records}))
     else:
-        _print_points(points)
+        print_points(points)
     return 0
-
-
-def sample(goals: Sequence[Goal], path: Path, arguments: Namespace) -> dict[Setting, Counts]:
-    """Bring the file up to the goals, and give all that it then holds."""
-    if arguments.scheduler is not None:
-        chosen = cluster_workers(arguments.scheduler)
-    else:
-        chosen = local_workers(arguments.workers or local_cores())
-    with chosen as workers, open_sweep(path) as writer:
-        note_cut_line(path, writer.sheet)
-        with _progress(len({goal.setting for goal in goals})) as report:
-            run_sweep(goals, arguments.seed, writer, workers, report)
-        return totals(writer.sheet.rows)
-
-
-def note_cut_line(path: Path, sheet: Sheet) -> None:
-    if sheet.cut_line:
-        print(f"qke: {path}, line {sheet.cut_line}: cut off, so left out", file=sys.stderr)
-
-
-@contextmanager
-def status(text: str) -> Iterator[None]:
-    with Console(stderr=True).status(text):
-        yield
-
-
-@contextmanager
-def _progress(points: int) -> Iterator[Callable[[float, int], None]]:
-    console = Console(stderr=True)
-    columns = TextColumn("Sampling"), BarColumn(), TextColumn("{task.description}")
-    bar = Progress(*columns, console=console, transient=True)
-    task = bar.add_task("", total=points)
-    logged = time.monotonic()
-    # The pace is timed from the first outcome, which leaves out the workers' start.
-    marks: list[tuple[float, float]] = []
-
-    def report(done: float, workers: int) -> None:
-        nonlocal logged
-        now = time.monotonic()
-        if not marks or (len(marks) == 1 and done > marks[0][1]):
-            marks.append((now, done))
-        started, done_before = marks[-1]
-        text = f"{done / points:.0%} of {points:,} point{'s' * (points > 1)}"
-        if not workers:
-            text += ", waiting for workers"
-        elif done > done_before:
-            left = (now - started) * (points - done) / (done - done_before)
-            text += f", about {timedelta(seconds=round(min(left, 1e10)))} left"
-        bar.update(task, completed=done, description=text)
-        if not console.is_terminal and now - logged >= _LOG_SECONDS:
-            logged = now
-            print(f"Sampling: {text}", file=sys.stderr)
-
-    if console.is_terminal:
-        bar.start()
-    try:
-        yield report
-    finally:
-        if console.is_terminal:
-            bar.stop()
-
-
-def _print_points(points: list[BlockRates]) -> None:
-    for code in dict.fromkeys(point.setting.code for point in points):
-        rows = [_HEADINGS, *(_cells(point) for point in points if point.setting.code == code)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        has_key = isinstance(code, SweptCode)
-        size = "[[{n},{m};{c}]]".format_map(vars(code)) if has_key else f"n = {code.n}"
-        print(f"{code.name}  {size}  decoder {points[0].setting.decoder_text}")
-        for row in rows:
-            print("  ".join(map(str.ljust, row, widths)).rstrip())
-        print()
-    print(f"Brackets hold {CONFIDENCE:.0%} intervals; --json has one for every column.")
-    keyed = [point for point in points if isinstance(point, Rates)]
-    if any(point.remaining_ber and not point.counts.undetected for point in keyed):
-        print("<  no undetected error was seen, so an upper bound on their rate is used.")
-    if not all(point.secret for point in keyed):
-        print("!  h(qber) ≥ (n − k)/n, so the key is not secret.")
-    if len(keyed) < len(points):
-        print("The key's columns are empty for a matrix that is too large for making key.")
-
-
-def _cells(point: BlockRates) -> tuple[str, ...]:
-    def value(estimate: Estimate | None, form: str = ".3g") -> str:
-        return format(estimate.value, form) if estimate else "–"
-
-    def with_interval(estimate: Estimate, form: str) -> str:
-        return f"{estimate.value:{form}} [{estimate.low:{form}}, {estimate.high:{form}}]"
-
-    blocks = (
-        f"{100 * point.setting.qber:.6g}%",
-        f"{point.counts.samples:,}",
-        with_interval(point.r_blk, ".3g"),
-        value(point.p1),
-    )
-    if not isinstance(point, Rates):
-        return blocks + ("",) * (len(_HEADINGS) - len(blocks))
-    is_bound = point.remaining_ber and not point.counts.undetected
-    return (
-        *blocks,
-        value(point.p2),
-        value(point.original_ber),
-        value(point.mu, "d"),
-        ("<" if is_bound else "") + value(point.remaining_ber, ".1e"),
-        with_interval(point.r_net, ".4f"),
-        "" if point.secret else "!",
-    )

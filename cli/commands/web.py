@@ -2,15 +2,36 @@
 
 from argparse import Namespace
 
-from qke.cli.link_folder import channel_address, service_address
-from qke.cli.web.link import PARTIES, Addresses, RemoteLink
-from qke.cli.web.server import serve_page
-from qke.cli.web.watch import Watch
-from qke.common.settings import parse_address
-from qke.common.transport.lifetime import run_service, survive_hangups
+from qke.cli import flags
+
+
+def add_flags(command: flags.Parser) -> None:
+    command.epilog = (
+        "An address that is left out comes from DIR's configs, or else is init's default."
+    )
+    flags.add_folder(command)
+    command.add_argument(
+        "--listen",
+        default="127.0.0.1:7407",
+        metavar="HOST:PORT",
+        help="where to serve the page (127.0.0.1:7407)",
+    )
+    command.add_argument("--channel", metavar="HOST:PORT", help="the channel")
+    for service, meaning in (("api", "key API"), ("monitor", "monitor")):
+        for role in ("alice", "bob"):
+            command.add_argument(
+                f"--{role}-{service}", metavar="HOST:PORT", help=f"{role.title()}'s {meaning}"
+            )
 
 
 def run(arguments: Namespace) -> int:
+    from qke.cli.link_folder import channel_address, service_address
+    from qke.cli.web.link import PARTIES, Addresses, RemoteLink
+    from qke.cli.web.server import serve_page
+    from qke.cli.web.watch import Watch
+    from qke.common.settings import parse_address
+    from qke.common.transport.lifetime import run_service, survive_hangups
+
     folder, listen = arguments.folder, parse_address(arguments.listen)
     apis, monitors = (
         {

@@ -9,11 +9,11 @@ from qke.cli.web.server import serve_page
 from qke.cli.web.source import SourceSwitch
 from qke.cli.web.watch import Watch
 from qke.common.certificates.authority import SERVICES
-from qke.common.defaults import flag
+from qke.common.defaults import AUTO, flag
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.service.setup import Blueprint, Ports, create_link
-from qke.common.settings import AUTO, Address, AliceRules
+from qke.common.settings import Address, AliceRules
 from qke.common.transport.lifetime import first_to_end, run_service
 from qke.lab.link import LocalLink, free_ports
 

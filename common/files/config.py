@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from qke.common.codes.names import name_or_file
-from qke.common.defaults import flag
+from qke.common.defaults import AUTO, flag
 from qke.common.errors import InputError
 from qke.common.files.text import file_error, read_text
-from qke.common.settings import AUTO, CONFIGS, FORMAT_VERSION, Settings
+from qke.common.settings import CONFIGS, FORMAT_VERSION, Settings
 
 Config = TypeVar("Config", bound=Settings)
 _LIMIT_BYTES = 1 << 16

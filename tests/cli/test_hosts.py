@@ -8,8 +8,8 @@ import sys
 
 import pytest
 
+from qke.cli.commands import build_parser
 from qke.cli.main import run
-from qke.cli.parser import build_parser
 from qke.common.errors import InputError
 from qke.common.settings import CONFIGS, parse_address, parse_listen_address
 from support.services import Services, wait_until

@@ -4,7 +4,6 @@ import stat
 import numpy as np
 import pytest
 
-from qke.cli.commands import record
 from qke.cli.main import run
 from qke.common.files.recordings.readers import open_recording
 from qke.common.randomness import Randomness
@@ -17,9 +16,8 @@ FORMATS = ["table", "states", "text", "lines", "npy", "packed"]
 @pytest.fixture(autouse=True)
 def many_seeded_pieces(monkeypatch):
     randomness = Randomness(bytes(32))
-    monkeypatch.setattr(record, "Randomness", lambda: randomness)
-    for module in (record, recording):
-        monkeypatch.setattr(module, "AT_ONCE", 1 << 15)
+    monkeypatch.setattr("qke.common.randomness.Randomness", lambda: randomness)
+    monkeypatch.setattr(recording, "AT_ONCE", 1 << 15)
 
 
 def write(folder, *flags):

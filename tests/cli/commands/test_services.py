@@ -104,8 +104,15 @@ def test_a_broken_config_gets_one_line(tmp_path, text):
 
 
 def test_help_loads_no_heavy_library():
-    program = "import sys, qke.cli.parser as p; p.build_parser(); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-P", "-c", program], text=True).split()
+    # A service lists its config's keys, which takes pydantic.
+    program = (
+        "import contextlib, sys; from qke.cli.commands import COMMANDS, build_parser\n"
+        "for name in COMMANDS.keys() - {'alice', 'bob', 'channel'}:\n"
+        "    with contextlib.suppress(SystemExit): build_parser().parse_args([name, '--help'])\n"
+        "print(*sys.modules, file=sys.stderr)"
+    )
+    command = [sys.executable, "-P", "-c", program]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
 
-    assert "argparse" in loaded
+    assert "qke.cli.commands.sweep" in loaded
     assert not {"numpy", "numba", "pydantic", "rich", "aiohttp", "cryptography"} & set(loaded)

@@ -40,7 +40,7 @@ def test_the_table_flags_bounds_and_key_that_is_not_secret(tmp_path, capsys):
 
 
 def test_progress_tells_the_time_left_on_standard_error(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("qke.cli.commands.sweep._LOG_SECONDS", 0)
+    monkeypatch.setattr("qke.cli.sweep_report._LOG_SECONDS", 0)
     sweep(tmp_path / "a.csv", "--code pg1-2-3 --qber 2% --samples 500 --json")
     out, err = capsys.readouterr()
     assert json.loads(out)["file"] == str(tmp_path / "a.csv")

@@ -1,1 +1,0 @@
-"""The commands' flags. They import nothing heavy, so --help is quick."""
