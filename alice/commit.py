@@ -10,7 +10,6 @@ from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import Commit, Ready, Tag
 from qke.common.protocol.round import Aborted, Round, Steps
-from qke.common.protocol.world import NewKey
 
 
 def seal_and_commit(
@@ -18,7 +17,7 @@ def seal_and_commit(
 ) -> Steps[None]:
     # Once Bob is ready, he can check the tag after any cut or crash, so it cannot go to waste.
     ready = yield from round.expect(Ready)
-    store, report, state = round.store, round.report, round.store.state
+    store, state = round.store, round.store.state
     kappa_offset = state.heads["kappa"] + state.pledged_kappa()
     if (ready.tag_offset, ready.kappa_offset) != (state.heads["tags"], kappa_offset):
         raise PeerError("a key made with the wrong part of the preshared key")
@@ -29,9 +28,10 @@ def seal_and_commit(
     with store.transaction() as state:
         tags = round_tags(commit.peek(store, state, "tags", 0, TAG_KEY_BITS), round.transcript, key)
         name = state.heads["tags"] + TAG_KEY_BITS
-        commit.stage(store, state, report, name, key, len(made), ready.shares, kappa_bits, tags)
+        totals = round.report.totals() | {"key_bits": len(made)}
+        commit.stage(store, state, round.origin, totals, name, key, ready.shares, kappa_bits, tags)
         commit.spend_to(store, state, "tags", name)
-    round.is_staged, report.auth_bits_spent = True, TAG_KEY_BITS
+    round.is_staged = round.has_spent_tag_keys = True
     round.send(Tag(round=round.number, tag=tags[0]))
 
     reply = yield from round.expect(Commit)
@@ -41,5 +41,4 @@ def seal_and_commit(
         raise Aborted("authentication", "Bob's tag does not match: a message was altered")
     with store.transaction() as state:
         commit.commit_oldest(store, state)
-    report.committed(len(made), kappa_bits)
-    round.world.emit(NewKey(made))
+    round.note_committed(made, kappa_bits)

@@ -38,7 +38,7 @@ def finite_key(
     round: Round, terms: FiniteTerms, sifted: Sifted, earlier: ErrorHistory
 ) -> Steps[None]:
     """`earlier` holds only what other rounds' samples made public, so it leaks nothing here."""
-    report, errors = round.report, deepcopy(earlier)
+    budget, errors = Budget.of(terms.epsilon), deepcopy(earlier)
     sifted = finite_round.begin(round, terms, sifted)
 
     # Step 6, parameter estimation: the sample's errors set the length of the key.
@@ -48,22 +48,22 @@ def finite_key(
     round.send(BasisSample(round=round.number, seed=seed, shares=test_rates, bits=sample.bits.data))
     bits = division.key_bits()
     reply = yield from round.expect(SampleReply)
-    checks.compare_samples(report, sifted, sample, read_bits(reply.bits, len(sample)))
-    entropy_bits = finite_round.estimate_entropy(report, terms, division)
+    counts = checks.compare_samples(round, sifted, sample, read_bits(reply.bits, len(sample)))
+    entropy = finite_round.estimate_entropy(counts, budget)
+    finite_round.report_entropy(round.report, counts, entropy)
 
     # The cap on the leak is settled before the first syndrome, and charged whole.
-    errors.observe(report, memory=1.0)
-    counts = [tally.bits for tally in finite_round.tallies(report, division)]
-    qber, known_bits = pooled_estimate(expectations(counts, errors))
-    plan = plan_leak(len(bits), qber, known_bits, entropy_bits)
-    key_bits = finite_round.settle_length(report, terms, entropy_bits, plan)
+    errors.observe(counts, memory=1.0)
+    qber, known_bits = pooled_estimate(expectations([each.bits for each in counts.tallies], errors))
+    plan = plan_leak(len(bits), qber, known_bits, entropy.bits)
+    key_bits = finite_round.settle_length(round.report, counts, budget, entropy, plan)
     round.send(
         LeakCap(round=round.number, qber=qber, leak_bits=plan.leak_bits, first_rows=plan.first_rows)
     )
     yield from _reconcile(round, plan, bits)
 
     # In place of step 10: one universal hash of the whole round.
-    packed, t = Bits.pack(bits), Budget.of(terms.epsilon).t
+    packed, t = Bits.pack(bits), budget.t
     hash_seed = round.randomness.bits(seed_bits(plan.n, t))
     extractor_seed = round.randomness.bits(extractor_seed_bits(plan.n))
     round.send(

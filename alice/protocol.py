@@ -44,7 +44,7 @@ def send_and_sift(
 
     # Step 4: no basis is announced until Bob has measured.
     measured = yield from round.expect(Measured)
-    round.note_measured(measured.sent, measured.detected)
+    round.note_measured(qubits, measured.sent, measured.detected)
 
     # Step 5, sifting: keep the bits that Bob measured in the same basis.
     round.send(Bases(round=round.number, bases=bases.data))
@@ -56,13 +56,13 @@ def send_and_sift(
 
 def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:
     # Step 6, parameter estimation: a random order makes the blocks, and the rest is the sample.
-    checks.require_enough(round.report, len(sifted), layout)
+    checks.require_enough(round, len(sifted), layout)
     seed = round.randomness.token()
     bits, sample = layout.split(sifted, seed)
     round.send(Sample(round=round.number, seed=seed, bits=sample.bits.data))
     reply = yield from round.expect(SampleReply)
-    checks.compare_samples(round.report, sifted, sample, read_bits(reply.bits, len(sample)))
-    checks.require_few_errors(round.report, layout)
+    counts = checks.compare_samples(round, sifted, sample, read_bits(reply.bits, len(sample)))
+    checks.require_few_errors(round, counts, layout)
     return bits
 
 

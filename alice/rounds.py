@@ -13,7 +13,10 @@ from qke.common.protocol.terms import Calibration, FiniteTerms, PaperTerms, Qubi
 
 def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
     raw, terms, code = plan.raw, plan.draft.terms, plan.draft.code
-    layout = checks.begin(round.report, terms, code)
+    round.begin(raw, terms)
+    layout = checks.Layout()
+    if isinstance(terms, PaperTerms) and code:
+        layout = checks.paper_layout(round, terms, code)
     round.send(Proposal(round=round.number, raw=raw, terms=terms))
     yield from round.expect(Acceptance)
     if isinstance(raw, Qubits):
@@ -31,9 +34,9 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
     bits = yield from protocol.estimate(round, sifted, layout)
     if isinstance(terms, Calibration) or code is None:
         if planner.reader:
-            planner.reader.learn(round.report)
-        planner.judge(round.report, round.store.state)
-        round.report.outcome = "calibrated"
+            planner.reader.learn(round.result())
+        planner.judge(round.result(), round.store.state)
+        round.outcome = "calibrated"
         round.send(Calibrated(round=round.number))
     elif terms.protocol == "improved":
         yield from protocol.improved(round, terms, code, bits, plan.draft.kappa_goal)

@@ -8,7 +8,7 @@ from qke.common.keys import recovery, refill
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Welcome
-from qke.common.protocol.round import Round
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Notice, ToPeer, World
 
@@ -74,7 +74,8 @@ class AliceSession(Session):
         recovery.check_summaries("alice", self._hello.ledger, welcome.ledger)
         before = store.state
         with store.transaction() as state:
-            recovery.settle_pending(store, state, welcome.ledger, welcome.last_tag)
+            now = self.world.wall_clock()
+            recovery.settle_pending(store, state, welcome.ledger, welcome.last_tag, now)
             if welcome.ledger.refill != state.refill:
                 refill.apply(store, state, welcome.ledger.refill)
             recovery.catch_up(store, state, welcome.ledger)
@@ -87,7 +88,7 @@ class AliceSession(Session):
             round = self._new_round(self.latest_round + 1)
             self._run(round, align(round, self._planner.reader, self._planner.rules))
 
-    def _ended(self, round: Round) -> None:
-        self._plans.pop(round.number, None)
-        self._may_plan |= round.report.outcome == "aligned"
-        self._planner.learn(round.report)
+    def _ended(self, result: RoundResult) -> None:
+        self._plans.pop(result.number, None)
+        self._may_plan |= result.outcome == "aligned"
+        self._planner.learn(result)

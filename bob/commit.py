@@ -11,7 +11,6 @@ from qke.common.protocol import wire
 from qke.common.protocol.authentication import round_tags
 from qke.common.protocol.messages import Commit, Ready, Tag
 from qke.common.protocol.round import Aborted, Round, Steps
-from qke.common.protocol.world import NewKey
 
 
 def verify_and_commit(
@@ -21,7 +20,7 @@ def verify_and_commit(
     goal: KappaGoal = NO_KAPPA,
     unverified: Bits | None = None,
 ) -> Steps[None]:
-    store, report, state = round.store, round.report, round.store.state
+    store, state = round.store, round.store.state
     # Alice tags rounds in the order in which Bob gets ready, so he knows which bits will serve.
     pledged_tags, pledged_kappa = state.pledged_tags(), state.pledged_kappa()
     lacks_tags = state.level("tags") < pledged_tags + TAG_KEY_BITS
@@ -40,7 +39,8 @@ def verify_and_commit(
         tag_keys = commit.peek(store, state, "tags", pledged_tags, TAG_KEY_BITS)
         tags = round_tags(tag_keys, [*round.transcript, wire.encode(ready)], key)
         name = ready.tag_offset + TAG_KEY_BITS
-        commit.stage(store, state, report, name, key, len(made), ready.shares, kappa_bits, tags)
+        totals = round.report.totals() | {"key_bits": len(made)}
+        commit.stage(store, state, round.origin, totals, name, key, ready.shares, kappa_bits, tags)
     round.is_staged = True
     round.send(ready)
 
@@ -49,12 +49,11 @@ def verify_and_commit(
         raise PeerError("a tag out of order")
     with store.transaction() as state:
         is_genuine = commit.try_tag(store, state, hers.tag.hex())
-    report.auth_bits_spent = TAG_KEY_BITS
+    round.has_spent_tag_keys = True
     if not is_genuine:
         raise Aborted(
             "authentication",
             "Alice's tag does not match: a message was altered, or the keys differ",
         )
-    report.committed(len(made), kappa_bits)
-    round.world.emit(NewKey(made))
+    round.note_committed(made, kappa_bits)
     round.send(Commit(round=round.number, tag=tags[1]))

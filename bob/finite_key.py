@@ -31,27 +31,28 @@ from qke.common.security.leak_plan import LeakPlan
 
 
 def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted) -> Steps[None]:
-    report = round.report
+    budget = Budget.of(terms.epsilon)
     sifted = finite_round.begin(round, terms, sifted)
 
     # Step 6, parameter estimation: Bob works out the length of the key himself.
     announced = yield from round.expect(BasisSample)
     division = finite_round.divide(sifted, announced.seed, announced.shares)
     sample = division.sample
-    checks.compare_samples(report, sifted, sample, read_bits(announced.bits, len(sample)))
+    counts = checks.compare_samples(round, sifted, sample, read_bits(announced.bits, len(sample)))
     round.send(SampleReply(round=round.number, bits=sample.bits.data))
-    entropy_bits = finite_round.estimate_entropy(report, terms, division)
+    entropy = finite_round.estimate_entropy(counts, budget)
+    finite_round.report_entropy(round.report, counts, entropy)
     bits = division.key_bits()
     cap = yield from round.expect(LeakCap)
     try:
         plan = LeakPlan(len(bits), cap.leak_bits, cap.first_rows)
     except ValueError as error:
         raise PeerError(f"a leak_cap with a bad first_rows: {error}") from None
-    key_bits = finite_round.settle_length(report, terms, entropy_bits, plan)
+    key_bits = finite_round.settle_length(round.report, counts, budget, entropy, plan)
     packed = Bits.pack((yield from _reconcile(round, Corrector(plan, bits, cap.qber))))
 
     # In place of step 10: one universal hash of the whole round.
-    check, t = (yield from round.expect(Verification)), Budget.of(terms.epsilon).t
+    check, t = (yield from round.expect(Verification)), budget.t
     hash_seed = read_bits(check.seed, seed_bits(plan.n, t))
     extractor_seed = read_bits(check.extractor_seed, extractor_seed_bits(plan.n))
     if toeplitz_hash(packed, hash_seed, t) != read_bits(check.hash, t):

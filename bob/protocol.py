@@ -43,7 +43,7 @@ def measure_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Si
     if outcomes.detected is not None:
         detected = read_bits(outcomes.detected, count)
         count = detected.count()
-    round.note_measured(outcomes.sent, count)
+    round.note_measured(qubits, outcomes.sent, count)
     round.send(
         Measured(round=round.number, nonce=round.fresh(), sent=outcomes.sent, detected=count)
     )
@@ -59,12 +59,12 @@ def measure_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Si
 
 def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:
     # Step 6, parameter estimation: Alice's order makes the blocks, and the rest is the sample.
-    checks.require_enough(round.report, len(sifted), layout)
+    checks.require_enough(round, len(sifted), layout)
     announced = yield from round.expect(Sample)
     bits, sample = layout.split(sifted, announced.seed)
-    checks.compare_samples(round.report, sifted, sample, read_bits(announced.bits, len(sample)))
+    counts = checks.compare_samples(round, sifted, sample, read_bits(announced.bits, len(sample)))
     round.send(SampleReply(round=round.number, bits=sample.bits.data))
-    checks.require_few_errors(round.report, layout)
+    checks.require_few_errors(round, counts, layout)
     return bits
 
 
@@ -125,7 +125,7 @@ def _syndromes(announced: Syndromes, code: Code, terms: PaperTerms) -> Matrix:
 
 def _correct(round: Round, code: Code, bits: BitArray, syndromes: Matrix) -> tuple[Matrix, Bits]:
     blocks = Matrix.from_array(bits.reshape(code.n, syndromes.columns))
-    qber = round.report.qber or 0.0
+    qber = round.counts.qber if round.counts else 0.0
     corrected, decoded = extraction.correct(code, _decoder(code), blocks, syndromes, qber)
     return corrected, Bits.pack(decoded)
 

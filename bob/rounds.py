@@ -16,7 +16,10 @@ from qke.common.protocol.terms import Calibration, FiniteTerms, PaperTerms, Qubi
 def run_round(round: Round, proposal: Proposal, policy: Policy) -> Steps[None]:
     raw, terms = proposal.raw, proposal.terms
     code = accept(proposal, policy, round.store.state)
-    layout = checks.begin(round.report, terms, code)
+    round.begin(raw, terms)
+    layout = checks.Layout()
+    if isinstance(terms, PaperTerms) and code:
+        layout = checks.paper_layout(round, terms, code)
     if isinstance(raw, Qubits):
         round.send(Acceptance(round=round.number))
         sifted = yield from protocol.measure_and_sift(round, raw, not isinstance(terms, PaperTerms))
@@ -34,9 +37,9 @@ def run_round(round: Round, proposal: Proposal, policy: Policy) -> Steps[None]:
     bits = yield from protocol.estimate(round, sifted, layout)
     if isinstance(terms, Calibration) or code is None:
         if policy.reader:
-            policy.reader.learn(round.report)
+            policy.reader.learn(round.result())
         yield from round.expect(Calibrated)
-        round.report.outcome = "calibrated"
+        round.outcome = "calibrated"
     elif terms.protocol == "improved":
         yield from protocol.improved(round, terms, code, bits)
     else:

@@ -8,7 +8,7 @@ from qke.common.keys import recovery, refill
 from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
-from qke.common.protocol.round import Round
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Done, Notice, ToPeer, World
 
@@ -29,9 +29,7 @@ class BobSession(Session):
         if isinstance(message, Hello) and not self.greeted:
             self._welcome(message)
         elif isinstance(message, Proposal) and self.greeted:
-            held = sum(
-                max(r.report.qubits_prepared, r.report.sifted_bits) for r in self.rounds.values()
-            )
+            held = sum(round.raw.count for round in self.rounds.values() if round.raw)
             if len(self.rounds) >= WINDOW or held + message.raw.count > MAX_QUBITS:
                 raise PeerError("more rounds at once than the limit")
             round = self._new_round(message.round)
@@ -47,10 +45,10 @@ class BobSession(Session):
         else:
             raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
 
-    def _ended(self, round: Round) -> None:
+    def _ended(self, result: RoundResult) -> None:
         # An Alice without a recording never says that she has finished.
-        if self._policy.reader and round.report.reason == "refused":
-            self.world.emit(Done("refused", str(round.report.detail)))
+        if self._policy.reader and result.reason == "refused":
+            self.world.emit(Done("refused", result.detail))
 
     def _welcome(self, hello: Hello) -> None:
         store, alice = self.world.store, hello.ledger
@@ -73,7 +71,7 @@ class BobSession(Session):
             raise
         is_behind = alice.heads.tags < before.heads["tags"] or alice.refill != before.refill
         with store.transaction() as state:
-            recovery.resume_pending(store, state, alice, hello.tags)
+            recovery.resume_pending(store, state, alice, hello.tags, self.world.wall_clock())
             recovery.catch_up(store, state, alice)
             if not is_behind:
                 requires_epsilon = hello.require_epsilon or self._policy.rules.require_epsilon

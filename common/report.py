@@ -1,4 +1,7 @@
-"""What a round tells the outside: counts and timings, never bits."""
+"""What a round tells the outside: counts and timings, never bits.
+
+The protocol writes it and never reads it, so no key can depend on a log record.
+"""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
@@ -66,9 +69,15 @@ class RoundReport:
     stage_seconds: dict[str, float] = field(default_factory=dict)
     messages: list[Traffic] = field(default_factory=list)
 
-    def committed(self, key_bits: int, kappa_bits: int) -> None:
-        self.outcome, self.key_bits = "committed", key_bits
-        self.preshared_bits_spent += kappa_bits
+    def totals(self) -> dict[str, int]:
+        """For the store's statistics."""
+        return {name: getattr(self, name) for name in TOTALS}
+
+    def add_time(self, stage: str, seconds: float) -> None:
+        self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds
+
+    def add_message(self, message: Traffic) -> None:
+        self.messages.append(message)
 
     def as_json(self) -> dict[str, Any]:
         messages = [vars(message) for message in self.messages]

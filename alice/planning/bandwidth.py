@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from qke.common.report import RoundReport
+from qke.common.protocol.result import RoundResult
 from qke.common.transport.throughput import Throughput
 
 # Key draws queue behind the rounds' frames, so these must be short, and few.
@@ -43,15 +43,14 @@ class BandwidthCap:
         """Whether one more round would only wait behind the others."""
         return bits_in_flight > (_FRAMES_QUEUED - 0.5) * self._frame_bits()
 
-    def learn(self, report: RoundReport) -> None:
-        frames = [each for each in report.messages if "channel" not in (each.sender, each.receiver)]
-        if report.sifted_bits and frames:
-            self._frame_bytes_a_bit = max(each.bytes for each in frames) / report.sifted_bits
+    def learn(self, result: RoundResult) -> None:
+        if result.sifted_bits and result.longest_frame:
+            self._frame_bytes_a_bit = result.longest_frame / result.sifted_bits
         # The hops to the channel are not measured. If one is slow, it shows in the round's time.
-        seconds = report.finished - report.started
-        if report.reason == "timeout" and self._latest_bits:
+        seconds = result.finished - result.started
+        if result.reason == "timeout" and self._latest_bits:
             self._timely_bits = self._latest_bits / 4
-        elif report.reason is None and seconds < self._timeout / 4:
+        elif result.reason is None and seconds < self._timeout / 4:
             self._timely_bits *= 2
 
     def _frame_bits(self) -> float:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from qke.common.report import RoundReport
+from qke.common.security.sample_counts import SampleCounts
 
 # Each round weighs this much less than the next.
 _MEMORY = 15 / 16
@@ -55,11 +55,10 @@ class ErrorHistory:
         half = Frequency(qber * trials / 2, trials / 2)
         return cls(half.scaled(2), (half, half.scaled(1)))
 
-    def observe(self, report: RoundReport, memory: float = _MEMORY) -> None:
-        self.overall.observe(report.sample_errors, report.sample_bits, memory)
-        if report.bases:
-            for frequency, tally in zip(self.bases, report.bases.values(), strict=True):
-                frequency.observe(int(tally["test_errors"]), int(tally["test_bits"]), memory)
+    def observe(self, counts: SampleCounts, memory: float = _MEMORY) -> None:
+        tallies = (counts.overall, *(counts.bases or ()))
+        for frequency, tally in zip((self.overall, *self.bases), tallies, strict=False):
+            frequency.observe(tally.test_errors, tally.test_bits, memory)
 
     def scaled(self, factor: float, rate_factor: float = 1.0) -> "ErrorHistory":
         z, x = (frequency.scaled(factor, rate_factor) for frequency in self.bases)

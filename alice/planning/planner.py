@@ -24,10 +24,10 @@ from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
-from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
 
 SOURCES: dict[str, Callable[[AliceRules], Source]] = {"qubit": QubitSource, "decoy": PulseSource}
@@ -120,7 +120,7 @@ class Planner:
             return refill.tags_used_up(state)
         return refill.KAPPA_USED_UP if state.level("kappa") < self.least_kappa else None
 
-    def judge(self, calibration: RoundReport, state: StoreState) -> None:
+    def judge(self, calibration: RoundResult, state: StoreState) -> None:
         """Abort a calibration after which no round could give key."""
         self.source.observe(calibration)
         if not self.source.is_calibrated:
@@ -130,34 +130,34 @@ class Planner:
         if objection := self.source.objection():
             raise objection
 
-    def learn(self, report: RoundReport) -> None:
+    def learn(self, result: RoundResult) -> None:
         source = self.source
-        self.bandwidth.learn(report)
+        self.bandwidth.learn(result)
         if self._fits_bandwidth:
             source.round_bits = self.bandwidth.rough_fit(self.rules.full_round_bits)
-        is_judged = report.protocol == "calibration" and report.qber is not None
+        is_judged = result.is_calibration and result.counts is not None
         # An aborted round ends sooner than the rounds that began before it. Their samples are
         # older than its own, so they are ignored when they arrive.
-        is_news = report.round > self._last_aborted
-        if is_news and report.reason not in _INTERRUPTIONS and not is_judged:
-            source.observe(report)
-        source.has_made_key |= report.outcome == "committed"
-        if report.reason == "refused" and self.reader:
-            source.done = Done("refused", str(report.detail))
-        if report.outcome == "aligned":
+        is_news = result.number > self._last_aborted
+        if is_news and result.reason not in _INTERRUPTIONS and not is_judged:
+            source.observe(result)
+        source.has_made_key |= result.outcome == "committed"
+        if result.reason == "refused" and self.reader:
+            source.done = Done("refused", result.detail)
+        if result.outcome == "aligned":
             # The tags of the next commit also cover the alignment's messages. With one round in
             # flight, the parties cannot disagree on which commit that is.
             self._window = 1
-        elif is_news and report.outcome == "committed":
+        elif is_news and result.outcome == "committed":
             self._window, self._aborts_in_a_row = self._sizing.window, 0
-        elif report.reason:
+        elif result.reason:
             self._window = 1
             # A new connection may number its rounds from an earlier one.
-            self._last_aborted = 0 if report.reason in _INTERRUPTIONS else report.round
+            self._last_aborted = 0 if result.reason in _INTERRUPTIONS else result.number
             pause = min(0.02 * 2 ** min(self._aborts_in_a_row, 10), source.longest_pause)
-            self._not_before = max(self._not_before, report.finished + pause)
+            self._not_before = max(self._not_before, result.finished + pause)
             self._aborts_in_a_row += 1
-        if report.outcome == "committed" or report.reason:
+        if result.outcome == "committed" or result.reason:
             self._rounds_left -= 1
 
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:

@@ -6,8 +6,8 @@ from dataclasses import replace
 from qke.alice.planning.qubit_source import LARGEST_BATCH, QubitSource
 from qke.alice.planning.sizing import Forecast, Pulses, Sizing
 from qke.common.errors import InputError
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted
-from qke.common.report import RoundReport
 from qke.common.security.decoy import Decoys, splitting
 from qke.common.security.decoy_plan import USUAL, FibreModel, plan_pulses
 from qke.common.security.finite_plan import sifting_rate, z_share
@@ -38,17 +38,14 @@ class PulseSource(QubitSource):
         self._gains = [0.0, 0.0, 0.0]
         self._suspicion: str | None = None
 
-    def observe(self, report: RoundReport) -> None:
-        super().observe(report)
-        if not report.decoy or report.qber is None:
+    def observe(self, result: RoundResult) -> None:
+        super().observe(result)
+        if not (result.signals and result.counts and (decoy := result.counts.decoy)):
             return
-        used = Decoys.reported(report.decoy)
-        detections, exposure = (
-            report.decoy["detections"],
-            report.qubits_sent * sifting_rate(report.z_basis),
-        )
+        used, detections = decoy.settings, decoy.detections
+        exposure = result.signals.sent * sifting_rate(result.signals.z_basis)
         # A round drops the sifted bits past its size.
-        exposure *= sum(detections) / report.sifted_bits
+        exposure *= sum(detections) / result.sifted_bits
         gains = [gain / exposure for gain in used.gains(detections)]
         self._fibre = FibreModel.fit(used, gains, self.errors.overall.rate)
         self._suspicion = splitting(used, detections)

@@ -8,10 +8,10 @@ from qke.alice.planning.source import Source, describe_errors
 from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.limits import MAX_QUBITS
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Qubits
 from qke.common.randomness import Randomness
-from qke.common.report import RoundReport
 from qke.common.security.decoy import Decoys
 from qke.common.security.finite_plan import best_bias, sifting_rate, z_share
 from qke.common.settings import AliceRules
@@ -30,9 +30,10 @@ class QubitSource(Source):
         super().__init__(rules)
         self._detections = Frequency()
 
-    def observe(self, report: RoundReport) -> None:
-        super().observe(report)
-        self._detections.observe(report.qubits_detected, report.qubits_prepared)
+    def observe(self, result: RoundResult) -> None:
+        super().observe(result)
+        if signals := result.signals:
+            self._detections.observe(signals.detected, signals.prepared)
 
     def forecast(self) -> Forecast:
         return Forecast(self.errors, z_share(self._z_basis()))

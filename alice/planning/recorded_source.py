@@ -6,11 +6,11 @@ from qke.alice.planning import diagnosis
 from qke.alice.planning.sizing import Draft, Forecast, Pulses, Sizing
 from qke.alice.planning.source import Source
 from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
-from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
 
 # So many bits without one error mean a rate below 2·10^−4, which no hardware has.
@@ -44,11 +44,11 @@ class RecordedSource(Source):
         is_suspect = common.rate < 0.15 < rare.rate < 0.85
         return not is_suspect or rare.trials >= _TELLING_BASIS_BITS
 
-    def observe(self, report: RoundReport) -> None:
+    def observe(self, result: RoundResult) -> None:
         if self.reader.is_spent:
-            super().observe(report)
-        else:
-            self.errors.observe(report, memory=1.0)
+            super().observe(result)
+        elif result.counts:
+            self.errors.observe(result.counts, memory=1.0)
 
     def objection(self) -> Aborted | None:
         return self.reader.objection_to_key()

@@ -6,11 +6,11 @@ from qke.alice.planning.history import ErrorHistory
 from qke.alice.planning.sizing import Draft, Forecast, Sizing
 from qke.common.errors import InputError
 from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Qubits, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
-from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
 
 # After blocks have failed to decode, earlier samples count for this much.
@@ -32,10 +32,11 @@ class Source(ABC):
     def is_calibrated(self) -> bool:
         return self.errors.overall.trials > 0
 
-    def observe(self, report: RoundReport) -> None:
-        if report.reason == "reconciliation":
+    def observe(self, result: RoundResult) -> None:
+        if result.reason == "reconciliation":
             self.errors = self.errors.scaled(_DOUBT)
-        self.errors.observe(report)
+        if result.counts:
+            self.errors.observe(result.counts)
 
     def objection(self) -> Aborted | None:
         """Why no round should run, even if one would give key."""

@@ -7,7 +7,6 @@ commit alone, so even a round whose tags differ costs only tag keys.
 """
 
 import hmac
-import time
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
@@ -22,7 +21,8 @@ from qke.common.keys.state import (
     Store,
     StoreState,
 )
-from qke.common.report import TOTALS, Reason, RoundReport
+from qke.common.report import Reason
+from qke.common.security.assumptions import Guarantee
 
 
 def spend_to(store: Store, state: StoreState, pool: Pool, offset: int) -> None:
@@ -60,10 +60,10 @@ def transfer(store: Store, state: StoreState, source: Pool, target: Pool, count:
 def stage(
     store: Store,
     state: StoreState,
-    report: RoundReport,
+    origin: Origin,
+    totals: dict[str, int],
     name: int,
     key: Bits,
-    made_bits: int,
     allotment: PoolBits,
     kappa_bits: int,
     tags: tuple[bytes, bytes],
@@ -73,12 +73,8 @@ def stage(
     `name` is the offset at which the round's tag keys end. Both parties know a commit by it.
     """
     tag_keys = store.origins_of("tags", name - TAG_KEY_BITS, TAG_KEY_BITS)
-    origin = Origin(
-        round=report.round,
-        protocol=str(report.protocol),
-        epsilon=report.epsilon,
-        is_authenticated=sum(bits for bits, each in tag_keys if each.has_epsilon) == TAG_KEY_BITS,
-    )
+    is_authenticated = sum(bits for bits, each in tag_keys if each.has_epsilon) == TAG_KEY_BITS
+    origin = origin.model_copy(update={"is_authenticated": is_authenticated})
     if state.requires_epsilon and not origin.has_epsilon:
         raise PeerError("a round whose key would have no ε, though require_epsilon is set")
     start = 0
@@ -86,7 +82,7 @@ def stage(
         part = key[start : start + allotment.of(pool)]
         store.write(pool, state.tails[pool] + state.incoming(pool), part, origin)
         start += len(part)
-    state.last_attempt = max(state.last_attempt, report.round)
+    state.last_attempt = max(state.last_attempt, origin.round)
     state.pending.append(
         Pending(
             commit=name,
@@ -95,7 +91,7 @@ def stage(
             allotment=allotment,
             alice_tag=tags[0].hex(),
             bob_tag=tags[1].hex(),
-            counts=_counts(report) | {"key_bits": made_bits},
+            counts=totals,
             epsilon_is_counted=True,
         )
     )
@@ -126,13 +122,15 @@ def commit_oldest(store: Store, state: StoreState) -> None:
     _add(state.totals, {"key_bits": counts["key_bits"]} if pending.is_counted else counts)
 
 
-def discard_pending(store: Store, state: StoreState, reason: Reason, detail: str) -> None:
+def discard_pending(
+    store: Store, state: StoreState, reason: Reason, detail: str, now: float
+) -> None:
     for pool in POOLS:
         store.erase_from(pool, state.tails[pool])
     for pending in state.pending:
         if not pending.is_counted:
-            counts = pending.counts | {"key_bits": 0}
-            _count_abort(state, pending.origin.round, reason, detail, counts)
+            abort = LastAbort(round=pending.origin.round, reason=reason, detail=detail, time=now)
+            _count_abort(state, abort, pending.counts | {"key_bits": 0})
     state.pending.clear()
 
 
@@ -146,32 +144,25 @@ def count_void(state: StoreState) -> None:
     _add(state.totals, {"rounds_void": wasted // TAG_KEY_BITS})
 
 
-def spend_epsilon(store: Store, report: RoundReport) -> None:
+def spend_epsilon(store: Store, guarantee: Guarantee) -> None:
     """Eve may try again and again, so every attempt counts, whether or not it commits."""
     with store.transaction() as state:
-        state.epsilon_sum += report.epsilon or 0.0
-        state.assumptions = list(dict.fromkeys([*state.assumptions, *report.assumptions]))
+        state.epsilon_sum += guarantee.epsilon
+        state.assumptions = list(dict.fromkeys([*state.assumptions, *guarantee.assumptions]))
 
 
-def record_abort(store: Store, report: RoundReport) -> None:
+def record_abort(store: Store, abort: LastAbort, totals: dict[str, int]) -> None:
     with store.transaction() as state:
-        _count_abort(state, report.round, str(report.reason), str(report.detail), _counts(report))
+        _count_abort(state, abort, totals)
         for index, pending in enumerate(state.pending):
-            if pending.origin.round == report.round:
+            if pending.origin.round == abort.round:
                 state.pending[index] = pending.model_copy(update={"is_counted": True})
 
 
-def _count_abort(
-    state: StoreState, round: int, reason: str, detail: str, counts: dict[str, int]
-) -> None:
-    state.last_attempt = max(state.last_attempt, round)
-    state.last_abort = LastAbort(round=round, reason=reason, detail=detail, time=time.time())
-    _add(state.totals, counts | {"rounds": 1, "rounds_aborted": 1})
-    _add(state.abort_reasons, {reason: 1})
-
-
-def _counts(report: RoundReport) -> dict[str, int]:
-    return {name: getattr(report, name) for name in TOTALS}
+def _count_abort(state: StoreState, abort: LastAbort, totals: dict[str, int]) -> None:
+    state.last_attempt, state.last_abort = max(state.last_attempt, abort.round), abort
+    _add(state.totals, totals | {"rounds": 1, "rounds_aborted": 1})
+    _add(state.abort_reasons, {abort.reason: 1})
 
 
 def _add(totals: dict[str, int], counts: dict[str, int]) -> None:

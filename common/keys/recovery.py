@@ -11,6 +11,7 @@ RESTORED = (
     "is older than it should be, as if restored from a backup, and using it would reuse key; "
     f"put the current store back, or {START_OVER}"
 )
+_CUT = "the link broke before the tags"
 _VOID = "void: Bob did not accept Alice's tag for it, or for a round before it"
 
 
@@ -49,7 +50,9 @@ def check_summaries(role: str, alice: StoreSummary, bob: StoreSummary) -> None:
         raise PeerError(f"a key store that {RESTORED}")
 
 
-def resume_pending(store: Store, state: StoreState, alice: StoreSummary, tags: list[bytes]) -> None:
+def resume_pending(
+    store: Store, state: StoreState, alice: StoreSummary, tags: list[bytes], now: float
+) -> None:
     """Bob tries the tags that Alice repeats for her pending rounds, and discards his others."""
     # First, since a failure later on would undo the spending and give a forger another try.
     _check_heads(state, alice)
@@ -57,13 +60,15 @@ def resume_pending(store: Store, state: StoreState, alice: StoreSummary, tags: l
     while state.pending:
         name = state.pending[0].commit
         if name > state.heads["tags"] and name not in alice_tags:
-            commit.discard_pending(store, state, "disconnected", "the link broke before the tags")
+            commit.discard_pending(store, state, "disconnected", _CUT, now)
         # Keys that are spent have had their one try.
         elif name <= state.heads["tags"] or not commit.try_tag(store, state, alice_tags[name]):
-            commit.discard_pending(store, state, "authentication", _VOID)
+            commit.discard_pending(store, state, "authentication", _VOID, now)
 
 
-def settle_pending(store: Store, state: StoreState, bob: StoreSummary, bob_tag: bytes) -> None:
+def settle_pending(
+    store: Store, state: StoreState, bob: StoreSummary, bob_tag: bytes, now: float
+) -> None:
     """Alice commits what Bob has committed, and voids the rest.
 
     Bob commits in order, so his last tag vouches for the rounds before it.
@@ -77,7 +82,7 @@ def settle_pending(store: Store, state: StoreState, bob: StoreSummary, bob_tag: 
         raise PeerError("a commit whose tag does not match")
     for _ in range(settled):
         commit.commit_oldest(store, state)
-    commit.discard_pending(store, state, "authentication", _VOID)
+    commit.discard_pending(store, state, "authentication", _VOID, now)
 
 
 def catch_up(store: Store, state: StoreState, theirs: StoreSummary) -> None:

@@ -1,18 +1,22 @@
 """The verdicts of steps 5, 6, 9 and 10. Both parties reach them, from the same public data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.protocol.intensities import Intensities
-from qke.common.protocol.round import Aborted
+from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sampling import shuffle
 from qke.common.protocol.sifting import Sifted
-from qke.common.protocol.terms import PaperTerms, Terms
+from qke.common.protocol.terms import PaperTerms
+from qke.common.protocols import GENERAL_PROTOCOL
 from qke.common.report import RoundReport
 from qke.common.security.decoy import contradiction, decoy_yield
+from qke.common.security.key_length import Tally
 from qke.common.security.parameter_estimation import abort_threshold
+from qke.common.security.sample_counts import DecoyCounts, SampleCounts
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Layout:
     sample_bits: int = 1  # the least
     blocks: int = 0
     code: Code | None = None  # a calibration has none
+    threshold: float = 1.0  # the highest error rate that the sample may show
 
     @property
     def block_bits(self) -> int:
@@ -37,46 +42,60 @@ class Layout:
         return shuffled[:start], replace(labels, bits=Bits.pack(shuffled[start:]))
 
 
-def begin(report: RoundReport, terms: Terms, code: Code | None) -> Layout:
-    report.protocol = terms.protocol
-    if not (isinstance(terms, PaperTerms) and code):
-        return Layout()
-    report.code, report.threshold = terms.code.name, terms.threshold
-    return Layout(terms.sample_bits, terms.blocks, code)
+def paper_layout(round: Round, terms: PaperTerms, code: Code) -> Layout:
+    round.report.code, round.report.threshold = terms.code.name, terms.threshold
+    return Layout(terms.sample_bits, terms.blocks, code, terms.threshold)
 
 
-def require_enough(report: RoundReport, sifted_bits: int, layout: Layout) -> None:
-    report.sifted_bits = sifted_bits
+def require_enough(round: Round, sifted_bits: int, layout: Layout) -> None:
+    round.note_sifted(sifted_bits)
     if sifted_bits < (needed := layout.block_bits + layout.sample_bits):
         raise Aborted("too_few_sifted", f"{sifted_bits:,} sifted bits, and {needed:,} are needed")
 
 
-def compare_samples(report: RoundReport, sifted: Sifted, sample: Sifted, theirs: Bits) -> None:
-    errors = sample.bits ^ theirs
-    report.sample_bits, report.sample_errors = len(sample), errors.count()
-    report.qber = report.sample_errors / report.sample_bits
-    if sifted.bases and sample.bases:
-        tested = sample.bases.count()
-        x = (sifted.bases.count() - tested, tested, (errors & sample.bases).count())
-        totals = (len(sifted) - len(sample), len(sample), report.sample_errors)
-        z = tuple(total - part for total, part in zip(totals, x, strict=True))
-        report.bases = {
-            name: dict(zip(("bits", "test_bits", "test_errors"), counts, strict=True))
-            for name, counts in (("Z", z), ("X", x))
-        }
-    if sifted.bases and sample.bases and sifted.intensities and sample.intensities:
-        decoys, detections = sifted.intensities.settings, sifted.intensities.counts()
-        in_z, tested_in_z = (
-            sifted.intensities.counts(~sifted.bases),
-            sample.intensities.counts(~sample.bases),
-        )
-        report.decoy = decoys.model_dump() | {
-            "detections": detections,
-            "key_detections": [all_ - part for all_, part in zip(in_z, tested_in_z, strict=True)],
-            "test_detections": sample.intensities.counts(sample.bases),
-            "test_errors": sample.intensities.counts(sample.bases & errors),
-            "decoy_yield": decoy_yield(decoys, detections),
-        }
+def compare_samples(round: Round, sifted: Sifted, sample: Sifted, theirs: Bits) -> SampleCounts:
+    counts = round.counts = _count(sifted, sample, sample.bits ^ theirs)
+    report, overall = round.report, counts.overall
+    report.sample_bits, report.sample_errors = overall.test_bits, overall.test_errors
+    report.qber = counts.qber
+    report.bases, report.decoy = bases_as_json(counts), decoy_as_json(counts)
+    return counts
+
+
+def _count(sifted: Sifted, sample: Sifted, errors: Bits) -> SampleCounts:
+    both = Tally(len(sifted) - len(sample), len(sample), errors.count())
+    if not (sifted.bases and sample.bases):
+        return SampleCounts(both)
+    tested, errors_in_x = sample.bases.count(), errors & sample.bases
+    x = Tally(sifted.bases.count() - tested, tested, errors_in_x.count())
+    z = Tally(both.bits - x.bits, both.test_bits - tested, both.test_errors - x.test_errors)
+    if not (sifted.intensities and sample.intensities):
+        return SampleCounts(both, (z, x))
+    in_z = zip(
+        sifted.intensities.counts(~sifted.bases),
+        sample.intensities.counts(~sample.bases),
+        strict=True,
+    )
+    decoy = DecoyCounts(
+        sifted.intensities.settings,
+        detections=sifted.intensities.counts(),
+        key_detections=[found - in_sample for found, in_sample in in_z],
+        test_detections=sample.intensities.counts(sample.bases),
+        test_errors=sample.intensities.counts(errors_in_x),
+    )
+    return SampleCounts(both, (z, x), decoy)
+
+
+def bases_as_json(counts: SampleCounts) -> dict[str, dict[str, float]] | None:
+    return {name: asdict(tally) for name, tally in counts.by_basis.items()} or None
+
+
+def decoy_as_json(counts: SampleCounts) -> dict[str, Any] | None:
+    if not (decoy := counts.decoy):
+        return None
+    found = {name: value for name, value in vars(decoy).items() if name != "settings"}
+    found["decoy_yield"] = decoy_yield(decoy.settings, decoy.detections)
+    return decoy.settings.model_dump() | found
 
 
 def require_possible(intensities: Intensities) -> None:
@@ -84,25 +103,26 @@ def require_possible(intensities: Intensities) -> None:
         raise Aborted("refused", objection)
 
 
-def require_few_errors(report: RoundReport, layout: Layout) -> None:
-    if layout.code and report.threshold is not None:
-        _require_below(report.sample_errors, report.sample_bits, report.threshold, "")
-        # A recording's bases may be unequal. The whole sample then says little about the rare
-        # one, and that is where an eavesdropper on the common one shows.
-        for name, tally in (report.bases or {}).items():
-            tested = int(tally["test_bits"])
-            threshold = abort_threshold(layout.code.privacy_rate, tested)
-            if threshold < 0:
-                raise Aborted(
-                    "too_many_errors",
-                    f"the sample has too few bits in {name}, {tested:,}, to bound its error "
-                    "rate; --protocol finite-key is made for unequal bases",
-                )
-            _require_below(int(tally["test_errors"]), tested, threshold, f" in {name}")
-    report.block_bits, report.blocks = layout.block_bits, layout.blocks
+def require_few_errors(round: Round, counts: SampleCounts, layout: Layout) -> None:
+    if not layout.code:
+        return
+    _require_below(counts.overall, layout.threshold, "")
+    # A recording's bases may be unequal. The whole sample then says little about the rare one,
+    # and that is where an eavesdropper on the common one shows.
+    for name, tally in counts.by_basis.items():
+        threshold = abort_threshold(layout.code.privacy_rate, tally.test_bits)
+        if threshold < 0:
+            raise Aborted(
+                "too_many_errors",
+                f"the sample has too few bits in {name}, {tally.test_bits:,}, to bound its error "
+                f"rate; --protocol {GENERAL_PROTOCOL} is made for unequal bases",
+            )
+        _require_below(tally, threshold, f" in {name}")
+    round.report.block_bits, round.report.blocks = layout.block_bits, layout.blocks
 
 
-def _require_below(errors: int, bits: int, threshold: float, where: str) -> None:
+def _require_below(tally: Tally, threshold: float, where: str) -> None:
+    errors, bits = tally.test_errors, tally.test_bits
     if errors > threshold * bits:
         raise Aborted(
             "too_many_errors",

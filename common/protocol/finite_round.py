@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from qke.common.bits import BitArray, Bits
 from qke.common.errors import PeerError
-from qke.common.keys import commit
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import TEST_RATE_STEPS
 from qke.common.protocol import checks, sampling
@@ -14,11 +14,11 @@ from qke.common.protocol.sifting import Sifted, select
 from qke.common.protocol.terms import FiniteTerms
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
-from qke.common.security import assumptions
-from qke.common.security.decoy import Decoys, single_photons, splitting
-from qke.common.security.key_length import Budget, Tally, phase_error_bounds, qubit_entropy
+from qke.common.security.decoy import single_photons, splitting
+from qke.common.security.key_length import Budget, phase_error_bounds, qubit_entropy
 from qke.common.security.leak_plan import LeakPlan
 from qke.common.security.parameter_estimation import break_even, inverse_entropy
+from qke.common.security.sample_counts import SampleCounts
 
 # About what reconciliation reaches near the highest error rates that give key.
 _EFFICIENCY = 1.05
@@ -40,12 +40,8 @@ class Division:
 
 def begin(round: Round, terms: FiniteTerms, sifted: Sifted) -> Sifted:
     """The bits that the round uses. Their number never depends on how many each basis has."""
-    report = round.report
-    checks.require_enough(report, len(sifted), checks.Layout(min(terms.sifted_bits, TAG_KEY_BITS)))
-    report.epsilon = Budget.of(terms.epsilon).epsilon
-    source = assumptions.PULSES if sifted.intensities else assumptions.SINGLE_QUBITS
-    report.assumptions = [*assumptions.ALWAYS, source, *sifted.assumptions]
-    commit.spend_epsilon(round.store, report)
+    checks.require_enough(round, len(sifted), checks.Layout(min(terms.sifted_bits, TAG_KEY_BITS)))
+    round.spend_epsilon(sifted.guarantee(Budget.of(terms.epsilon).epsilon))
     return sifted.map(lambda part: part[: terms.sifted_bits])
 
 
@@ -64,59 +60,68 @@ def divide(sifted: Sifted, seed: bytes, test_rates: Sequence[int]) -> Division:
     return Division(sifted, sample, ~tested, order_seed)
 
 
-def tallies(report: RoundReport, division: Division) -> list[Tally]:
-    if not report.bases:
-        return [Tally(division.kept.count(), report.sample_bits, report.sample_errors)]
-    return [
-        Tally(int(each["bits"]), int(each["test_bits"]), int(each["test_errors"]))
-        for each in report.bases.values()
-    ]
-
-
-def estimate_entropy(report: RoundReport, terms: FiniteTerms, division: Division) -> float:
+@dataclass(frozen=True)
+class Entropy:
     """Parameter estimation: the least that Eve does not know of the bits for key."""
-    counts, tail = tallies(report, division), Budget.of(terms.epsilon).tail
-    if (intensities := division.sifted.intensities) and (decoy := report.decoy):
-        seen = decoy["key_detections"], decoy["test_detections"], decoy["test_errors"]
-        single = single_photons(intensities.settings, *seen, tail)
-        decoy["single_photon_bits"] = single.key_bits
-        entropy_bits, bounds = single.entropy_bits, [single.phase_error_rate, 0.5]
-    else:
-        bounds = phase_error_bounds(counts, tail)
-        entropy_bits = qubit_entropy(counts, bounds)
-    for tally, bound in zip((report.bases or {}).values(), bounds, strict=False):
-        tally["phase_error_bound"] = bound
-    margin = max(0.0, _phase_errors(entropy_bits, division.kept.count()) - (report.qber or 0.0))
-    report.threshold = break_even(margin, _EFFICIENCY)
-    return entropy_bits
+
+    bits: float
+    phase_errors: Sequence[float]  # the bound on their rate, for each tally
+    single_photon_bits: float = 0.0
+
+
+def estimate_entropy(counts: SampleCounts, budget: Budget) -> Entropy:
+    if decoy := counts.decoy:
+        seen = decoy.key_detections, decoy.test_detections, decoy.test_errors
+        single = single_photons(decoy.settings, *seen, budget.tail)
+        return Entropy(single.entropy_bits, [single.phase_error_rate, 0.5], single.key_bits)
+    bounds = phase_error_bounds(counts.tallies, budget.tail)
+    return Entropy(qubit_entropy(counts.tallies, bounds), bounds)
 
 
 def settle_length(
-    report: RoundReport, terms: FiniteTerms, entropy_bits: float, plan: LeakPlan
+    report: RoundReport, counts: SampleCounts, budget: Budget, entropy: Entropy, plan: LeakPlan
 ) -> int:
     """ℓ, with the whole cap on the leak charged. It is known before any syndrome leaves."""
-    budget = Budget.of(terms.epsilon)
-    key_bits = budget.key_bits(entropy_bits, plan.leak_bits)
+    key_bits = budget.key_bits(entropy.bits, plan.leak_bits)
     if key_bits <= TAG_KEY_BITS:
-        decoy = report.decoy
-        if decoy and (suspicion := splitting(Decoys.reported(decoy), decoy["detections"])):
+        decoy = counts.decoy
+        if decoy and (suspicion := splitting(decoy.settings, decoy.detections)):
             raise Aborted("decoy_check", f"no key is left: {suspicion}")
-        raise Aborted("too_many_errors", f"no key is left {_describe_sample(report)}")
-    phase_errors = _phase_errors(entropy_bits, plan.n)
-    threshold = min(report.qber or 0.0, phase_errors)
+        raise Aborted("too_many_errors", f"no key is left {_describe_sample(counts)}")
+    phase_errors = _phase_errors(entropy.bits, plan.n)
+    threshold = min(counts.qber, phase_errors)
     report.block_bits, report.blocks = plan.n, plan.blocks
     report.bound = {
-        "m": plan.n + report.sample_bits,
-        "k": report.sample_bits,
+        "m": plan.n + counts.overall.test_bits,
+        "k": counts.overall.test_bits,
         "threshold": threshold,
         "nu": phase_errors - threshold,
-        "entropy_bits": entropy_bits,
+        "entropy_bits": entropy.bits,
         "leak_bits": plan.leak_bits,
         **vars(budget),
         "epsilon": budget.epsilon,
         "key_bits": key_bits,
-    } | {name: part for name, part in (("bases", report.bases), ("decoy", report.decoy)) if part}
+    } | _details(counts, entropy)
     return key_bits
+
+
+def report_entropy(report: RoundReport, counts: SampleCounts, entropy: Entropy) -> None:
+    details = _details(counts, entropy)
+    report.bases, report.decoy = details.get("bases"), details.get("decoy")
+    margin = max(0.0, _phase_errors(entropy.bits, counts.overall.bits) - counts.qber)
+    report.threshold = break_even(margin, _EFFICIENCY)
+
+
+def _details(counts: SampleCounts, entropy: Entropy) -> dict[str, Any]:
+    """The counts for each basis and intensity, with their bounds."""
+    details: dict[str, Any] = {}
+    if bases := checks.bases_as_json(counts):
+        for tally, bound in zip(bases.values(), entropy.phase_errors, strict=True):
+            tally["phase_error_bound"] = bound
+        details["bases"] = bases
+    if decoy := checks.decoy_as_json(counts):
+        details["decoy"] = decoy | {"single_photon_bits": entropy.single_photon_bits}
+    return details
 
 
 def _phase_errors(entropy_bits: float, n: int) -> float:
@@ -124,11 +129,11 @@ def _phase_errors(entropy_bits: float, n: int) -> float:
     return inverse_entropy(1 - entropy_bits / n)
 
 
-def _describe_sample(report: RoundReport) -> str:
+def _describe_sample(counts: SampleCounts) -> str:
     rates = [
-        f"{each['test_errors'] / each['test_bits']:.1%} of {each['test_bits']:,} bits in {name}"
-        if each["test_bits"]
+        f"{each.test_errors / each.test_bits:.1%} of {each.test_bits:,} bits in {name}"
+        if each.test_bits
         else f"no bit in {name}"
-        for name, each in (report.bases or {}).items()
+        for name, each in counts.by_basis.items()
     ]
-    return f"at an error rate of {report.qber:.2%}" + (f" ({' and '.join(rates)})" if rates else "")
+    return f"at an error rate of {counts.qber:.2%}" + (f" ({' and '.join(rates)})" if rates else "")

@@ -9,11 +9,11 @@ from qke.common.keys.reuse.usage import Usage
 from qke.common.protocol import wire
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Recording
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Stretch
 from qke.common.protocol.world import Role
-from qke.common.report import RoundReport
 from qke.common.security import assumptions, source_checks
 
 Rows = NDArray[np.int64]
@@ -80,7 +80,8 @@ class RecordingReader:
             # The tags cover this connection's sifting alone. A relay that altered an earlier one
             # could have kept just the rows that it knows.
             self.refuse("was sifted differently on an earlier connection: a message was altered")
-        round.report.outcome, round.report.sifted_bits = "aligned", self.length
+        round.outcome = "aligned"
+        round.note_sifted(self.length)
 
     def read(self, stretch: Stretch, for_key: bool) -> Sifted:
         start, stop = stretch.start, stretch.start + stretch.count
@@ -99,8 +100,8 @@ class RecordingReader:
         levels = self.intensities and self.intensities.map(lambda part: part[start:stop])
         return Sifted(self._sifted.read(start, stretch.count), bases, levels, self._assumptions())
 
-    def learn(self, calibration: RoundReport) -> None:
-        self._bits_differ |= calibration.sample_errors > 0
+    def learn(self, calibration: RoundResult) -> None:
+        self._bits_differ |= bool(calibration.counts and calibration.counts.qber)
 
     def objection_to_key(self) -> Aborted | None:
         if not self.may_be_one_file:

@@ -9,12 +9,17 @@ from typing import TypeAlias, TypeVar
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
+from qke.common.keys import commit
+from qke.common.keys.state import Origin
 from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Message, RoundMessage
-from qke.common.protocol.terms import Qubits
-from qke.common.protocol.world import ToChannel, ToPeer, World
-from qke.common.report import Reason, RoundReport, Traffic
+from qke.common.protocol.result import RoundResult, Signals
+from qke.common.protocol.terms import Calibration, Qubits, Raw, Terms
+from qke.common.protocol.world import NewKey, ToChannel, ToPeer, World
+from qke.common.report import Outcome, Reason, RoundReport, Traffic
+from qke.common.security.assumptions import Guarantee
+from qke.common.security.sample_counts import SampleCounts
 
 Result = TypeVar("Result")
 Expected = TypeVar("Expected", bound=Message)
@@ -38,11 +43,21 @@ class Round:
         self.randomness = world.randomness
         self.connection = preamble[0]  # both parties' nonces
         self.transcript = list(preamble)
-        self.report = RoundReport(number, started=world.clock())
+        self.started = self.last_active = world.clock()
+        self.report = RoundReport(number, started=self.started)
+        self.outcome: Outcome = "aborted"
+        # An alignment has none of the next five.
+        self.raw: Raw | None = None
+        self.terms: Terms | None = None
+        self.signals: Signals | None = None
+        self.counts: SampleCounts | None = None
+        self.guarantee: Guarantee | None = None
+        self.sifted_bits = 0
         self.awaited: tuple[type[Message], ...] = ()
         self.batch: bytes | None = None  # while this party depends on the channel
         self.is_staged = False  # its key is in the store, and awaits the commit
-        self.last_active = self.report.started
+        self.has_spent_tag_keys = False
+        self._longest_frame = 0
         self._transcript_bytes = sum(map(len, preamble))
         self._stage = Message.stage
 
@@ -62,6 +77,10 @@ class Round:
             raise PeerError(f"a {wire.NAMES[type(message)]} message where {wanted} was due")
         return message
 
+    def begin(self, raw: Raw, terms: Terms) -> None:
+        self.raw, self.terms = raw, terms
+        self.report.protocol = terms.protocol
+
     def choose_bases(self, qubits: Qubits) -> Bits:
         """1 for X. From here until `note_measured`, the round depends on the channel."""
         report, self.batch = self.report, qubits.batch
@@ -69,10 +88,49 @@ class Round:
         report.z_basis = qubits.z_basis
         return self.randomness.coins(1 - qubits.z_basis, qubits.count)
 
-    def note_measured(self, sent: int, detected: int) -> None:
-        report, self.batch = self.report, None
-        report.qubits_sent = max(sent, report.qubits_prepared)
-        report.qubits_detected = min(detected, report.qubits_prepared)
+    def note_measured(self, qubits: Qubits, sent: int, detected: int) -> None:
+        sent, detected = max(sent, qubits.count), min(detected, qubits.count)
+        self.signals, self.batch = Signals(sent, qubits.count, detected, qubits.z_basis), None
+        self.report.qubits_sent, self.report.qubits_detected = sent, detected
+
+    def note_sifted(self, bits: int) -> None:
+        self.sifted_bits = self.report.sifted_bits = bits
+
+    def spend_epsilon(self, guarantee: Guarantee) -> None:
+        """Call it before the sample is drawn. The round's key will carry this ε."""
+        self.guarantee = guarantee
+        self.report.epsilon = guarantee.epsilon
+        self.report.assumptions = list(guarantee.assumptions)
+        commit.spend_epsilon(self.store, guarantee)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(
+            round=self.number,
+            protocol=self.terms.protocol if self.terms else "",
+            epsilon=self.guarantee.epsilon if self.guarantee else None,
+        )
+
+    def note_committed(self, key: Bits, kappa_bits: int) -> None:
+        self.outcome, self.report.key_bits = "committed", len(key)
+        if kappa_bits:
+            self.report.preshared_bits_spent = kappa_bits
+        self.world.emit(NewKey(key))
+
+    def result(self, aborted: Aborted | None = None) -> RoundResult:
+        return RoundResult(
+            self.number,
+            self.outcome,
+            aborted.reason if aborted else None,
+            aborted.detail if aborted else "",
+            isinstance(self.terms, Calibration),
+            self.signals,
+            self.sifted_bits,
+            self.counts,
+            self._longest_frame,
+            self.started,
+            self.last_active,
+        )
 
     def fresh(self) -> bytes:
         """A receipt's nonce. Draw it only once the act is done."""
@@ -84,8 +142,8 @@ class Round:
 
     def count_time(self) -> None:
         """Charge the time since this round last woke or spoke to its current stage."""
-        now, seconds = self.world.clock(), self.report.stage_seconds
-        seconds[self._stage] = seconds.get(self._stage, 0.0) + now - self.last_active
+        now = self.world.clock()
+        self.report.add_time(self._stage, now - self.last_active)
         self.last_active = now
 
     def _record(self, packet: wire.Packet, outgoing: bool) -> None:
@@ -95,9 +153,10 @@ class Round:
             other = self.world.peer
             self.transcript.append(packet.frame)
             self._transcript_bytes += size
+            self._longest_frame = max(self._longest_frame, size)
             if self._transcript_bytes > MAX_TRANSCRIPT_BYTES:
                 raise PeerError("more messages than one tag can cover")
         sender, receiver = (self.world.role, other) if outgoing else (other, self.world.role)
-        self.report.messages.append(
+        self.report.add_message(
             Traffic(wire.NAMES[type(message)], sender, receiver, size, message.step)
         )

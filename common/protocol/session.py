@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from qke.common.errors import PeerError
 from qke.common.keys import commit, refill
-from qke.common.keys.state import StoreState, StoreSummary
+from qke.common.keys.state import TAG_KEY_BITS, LastAbort, StoreState, StoreSummary
 from qke.common.protocol import wire
 from qke.common.protocol.messages import (
     Abort,
@@ -15,6 +15,7 @@ from qke.common.protocol.messages import (
     Tag,
     Unavailable,
 )
+from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.world import Greeted, Notice, World
 from qke.common.report import Reason
@@ -80,7 +81,7 @@ class Session(ABC):
             reason = "timeout"
         for round in list(self.rounds.values()):
             if round.is_staged:
-                round.report.outcome = "in_doubt"
+                round.outcome = "in_doubt"
             self._end(round, Aborted(reason, str(error or "the connection ended")))
 
     def _greeted(self, context: bytes) -> None:
@@ -129,7 +130,7 @@ class Session(ABC):
 
     def _stop_if_tagged(self, round: Round) -> None:
         # Later tags count on this round's offsets, so the stores must meet again first.
-        if round.report.auth_bits_spent:
+        if round.has_spent_tag_keys:
             raise PeerError(f"round {round.number} is void: its tags do not match")
         if round.is_staged:
             raise PeerError(f"an abort of round {round.number}, where its tag was due")
@@ -137,19 +138,24 @@ class Session(ABC):
     def _end(self, round: Round, aborted: Aborted | None) -> None:
         del self.rounds[round.number], self._steps[round.number]
         round.count_time()
-        report = round.report
-        report.finished = round.last_active
+        report, result = round.report, round.result(aborted)
+        report.outcome, report.finished = result.outcome, result.finished
+        report.auth_bits_spent = TAG_KEY_BITS * round.has_spent_tag_keys
         if aborted:
             report.reason, report.detail = aborted.reason, aborted.detail
-        if report.outcome == "aborted":
-            commit.record_abort(self.world.store, report)
-        elif report.outcome == "aligned":
+        if aborted and result.outcome == "aborted":
+            now = self.world.wall_clock()
+            abort = LastAbort(
+                round=round.number, reason=aborted.reason, detail=aborted.detail, time=now
+            )
+            commit.record_abort(self.world.store, abort, report.totals())
+        elif result.outcome == "aligned":
             # Sifting a recording has no tag of its own: the first key's tags cover it.
             self._preamble = round.transcript
-        elif report.outcome == "committed":
+        elif result.outcome == "committed":
             del self._preamble[1:]
         self.world.emit(report)
-        self._ended(round)
+        self._ended(result)
 
-    def _ended(self, round: Round) -> None:  # noqa: B027
+    def _ended(self, result: RoundResult) -> None:  # noqa: B027
         """A hook for the party that plans rounds."""

@@ -14,6 +14,7 @@ from qke.common.kernels.jit import cpu_has, kernel
 from qke.common.kernels.lanes import call_llvm, operation, unvectorised
 from qke.common.protocol.intensities import Intensities
 from qke.common.security import assumptions
+from qke.common.security.assumptions import Guarantee
 
 Positions = NDArray[np.int64]
 _WORD = ir.IntType(64)
@@ -37,6 +38,11 @@ class Sifted:
         return Sifted(
             change(self.bits), self.bases and change(self.bases), intensities, self.assumptions
         )
+
+    def guarantee(self, epsilon: float) -> Guarantee:
+        """For key that is made of these bits."""
+        signals = assumptions.PULSES if self.intensities else assumptions.SINGLE_QUBITS
+        return Guarantee(epsilon, (*assumptions.ALWAYS, signals, *self.assumptions))
 
 
 def sift(

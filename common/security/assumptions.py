@@ -1,4 +1,15 @@
-"""What an ε rests on that no run can check. docs/security.md explains each."""
+"""An ε, and what it rests on that no run can check. docs/security.md explains each."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """A round's key is secret and equal except with chance ε, if the assumptions hold."""
+
+    epsilon: float
+    assumptions: tuple[str, ...]
+
 
 ALWAYS = (
     "AES-256, keyed by the operating system, stands in for perfect randomness.",

@@ -6,9 +6,9 @@ whose true tail can be far larger than stated, so it is not used.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -38,11 +38,6 @@ class Decoys(Model):
         check_intensities(self.intensities)
         check_shares(self.shares, tolerance=1e-9)
         return self
-
-    @classmethod
-    def reported(cls, fields: Mapping[str, Any]) -> "Decoys":
-        """From a round's report, which holds the counts beside them."""
-        return cls(intensities=fields["intensities"], shares=fields["shares"])
 
     def photons(self, number: int) -> float:
         """τ: the chance that a pulse holds so many."""

@@ -1,5 +1,5 @@
 from qke.alice.planning.bandwidth import BandwidthCap
-from qke.common.report import RoundReport, Traffic
+from qke.common.protocol.result import RoundResult
 
 WANTED = 10**7
 
@@ -7,11 +7,7 @@ WANTED = 10**7
 def line_of(bytes_a_second):
     """After a round whose longest frame on the line took a quarter of a byte a sifted bit."""
     line = BandwidthCap(round_timeout=120)
-    frames = [
-        Traffic("prepare", "alice", "channel", 500_000, "1"),
-        Traffic("bases", "alice", "bob", 250_000, "5"),
-    ]
-    line.learn(RoundReport(1, "calibrated", sifted_bits=10**6, messages=frames))
+    line.learn(RoundResult(1, "calibrated", sifted_bits=10**6, longest_frame=250_000))
     for _ in range(2):
         line.throughput.observe("out", 10 * bytes_a_second, 10)
     return line
@@ -38,11 +34,11 @@ def test_a_round_keeps_half_of_its_key_a_bit():
 def test_rounds_shrink_after_a_timeout_and_grow_while_they_are_quick():
     line, sizes = line_of(10**8), []
     timeout, slow, quick = (
-        RoundReport(2, reason="timeout", finished=120),
-        RoundReport(2, "committed", finished=60),
-        RoundReport(2, "committed", finished=1),
+        RoundResult(2, reason="timeout", finished=120),
+        RoundResult(2, "committed", finished=60),
+        RoundResult(2, "committed", finished=1),
     )
-    for report in (timeout, timeout, slow, quick, quick, quick, quick, quick, quick):
+    for result in (timeout, timeout, slow, quick, quick, quick, quick, quick, quick):
         sizes.append(WANTED // line.fit(WANTED))
-        line.learn(report)
+        line.learn(result)
     assert sizes == [1, 4, 16, 16, 8, 4, 2, 1, 1]

@@ -9,11 +9,10 @@ from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import StoreState
 from qke.common.limits import WINDOW
 from qke.common.randomness import Randomness
-from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
+from support.results import sampled
 
-SAMPLE = {"sample_bits": 10**5, "sample_errors": 2000}
-ALL_ARRIVE = {"qubits_prepared": 10**6, "qubits_detected": 10**6}
+SAMPLE = {"bits": 10**5, "errors": 2000}
 USUAL_BLOCKS, C = 128, 2114
 
 
@@ -25,8 +24,7 @@ class Link:
         self.state.tails.update(kappa=kappa, tags=RESERVE_BITS)
         self.planner = Planner(AliceRules(code="PG1(2,5,9,2)", **settings), self.state)
         self.in_flight, self.now = deque(), 0
-        calibration = RoundReport(1, "calibrated", protocol="calibration", qber=0.02)
-        vars(calibration).update(SAMPLE | ALL_ARRIVE)
+        calibration = sampled(1, "calibrated", is_calibration=True, **SAMPLE)
         self.planner.judge(calibration, self.state)
         self.planner.learn(calibration)
 
@@ -41,7 +39,7 @@ class Link:
                 "kappa"
             )
             blocks.append(self.in_flight.popleft().draft.terms.blocks)
-            self.planner.learn(RoundReport(self.now + 1, outcome, reason, **SAMPLE, **ALL_ARRIVE))
+            self.planner.learn(sampled(self.now + 1, outcome, reason, **SAMPLE))
         return blocks
 
 

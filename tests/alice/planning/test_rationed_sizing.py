@@ -7,21 +7,21 @@ from qke.alice.planning.rationed_sizing import KEPT_KAPPA_BITS, KEPT_TAG_BITS
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.randomness import Randomness
-from qke.common.report import RoundReport
 from qke.common.settings import AliceRules
+from support.results import sampled
 
-SAMPLE = {"sample_bits": 10_000, "sample_errors": 50, "qubits_prepared": 1, "qubits_detected": 1}
+SAMPLE = {"bits": 10_000, "errors": 50}
 
 
 def plans(planner, state):
     """Rounds that all commit, and add no key."""
-    planner.judge(RoundReport(1, **SAMPLE), state)
+    planner.judge(sampled(1, **SAMPLE), state)
     for number in itertools.count(2):
         if not (plan := planner.next(state, (), Randomness(), now=number)):
             return
         state.heads["kappa"] += plan.draft.kappa_bits
         state.heads["tags"] += TAG_KEY_BITS
-        planner.learn(RoundReport(number, outcome="committed", **SAMPLE))
+        planner.learn(sampled(number, **SAMPLE))
         yield plan
 
 

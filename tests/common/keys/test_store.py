@@ -205,7 +205,7 @@ def test_spent_and_void_key_leaves_no_trace(path, unhurried):
                     held[pool] = (held[pool] + key)[count:]
                 store.write("bob", state.tails["bob"], Bits(marked.key(50), 3200), ORIGIN)
             with store.transaction() as state:
-                commit.discard_pending(store, state, "disconnected", "")
+                commit.discard_pending(store, state, "disconnected", "", 0.0)
             assert marked.on_disk() <= marked.within(b"".join(held.values()))
         assert len(marked.on_disk()) > sum(map(len, held.values())) / 9 > 0
 

@@ -14,9 +14,10 @@ from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import Move, Origin, PoolBits, Refill
 from qke.common.protocol import extraction, messages, wire
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.report import RoundReport
+from qke.common.protocol.result import RoundResult
 from support.eavesdropper import Relay
 from support.lockstep import seeded
+from support.results import sampled
 from support.simulation.miniature import Scenario
 
 pytestmark = pytest.mark.usefixtures("miniature")
@@ -30,7 +31,7 @@ class Passing(Relay):
         rules = rules.model_copy(update={"round_interval": 0.0})
         planner = Planner(rules, stores[0].state, rounds + 1)
         # As if one round had gone well, which spares the calibration.
-        planner.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
+        planner.learn(sampled(1))
         super().__init__(planner, Policy(rules, fixed_code(rules)), stores, seed)
         self._change, self._channel = change, ChannelSimulator(Fibre(), seeded("fibre" + seed))
         self.run()
@@ -157,7 +158,7 @@ def test_void_rounds_slow_the_link_until_new_key_has_paid_for_them():
 
     def wait(void_rounds):
         planner = Planner(rules, state)
-        planner.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
+        planner.learn(sampled(1))
         owing = state.model_copy(update={"wasted_tag_bits": 512 * void_rounds})
         for now in range(100):
             if plan := planner.next(owing, [], seeded(""), now):
@@ -180,8 +181,8 @@ def test_the_round_that_covers_an_alignment_runs_alone():
     # Or a second could start between Bob's commit and Alice's, and cover it at her side only.
     rules, state = Scenario("improved").rules, new_stores()[0].state
     planner = Planner(rules, state)
-    planner.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
-    planner.learn(RoundReport(2, "aligned"))
+    planner.learn(sampled(1))
+    planner.learn(RoundResult(2, "aligned"))
     plan = planner.next(state, [], seeded(""), 0)
     assert plan and not planner.next(state, [plan], seeded(""), 1)
 

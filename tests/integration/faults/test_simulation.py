@@ -120,10 +120,10 @@ def abort_spends_kappa(monkeypatch):
 
 
 def abort_spends_tag_keys(monkeypatch):
-    def record_abort(store, report):
+    def record_abort(store, *abort):
         with store.transaction() as state:
             commit.take(store, state, "tags", min(TAG_KEY_BITS, state.level("tags")))
-        real(store, report)
+        real(store, *abort)
 
     real = commit.record_abort
     monkeypatch.setattr(commit, "record_abort", record_abort)
@@ -233,7 +233,7 @@ def recovery_commits_all_that_is_in_doubt(monkeypatch):
 
 def recovery_voids_all_that_is_in_doubt(monkeypatch):
     def settle_pending(store, state, *_):
-        commit.discard_pending(store, state, "disconnected", "")
+        commit.discard_pending(store, state, "disconnected", "", 0.0)
 
     monkeypatch.setattr(recovery, "settle_pending", settle_pending)
 
@@ -243,10 +243,11 @@ def recovery_does_not_catch_up(monkeypatch):
 
 
 def an_abort_quotes_raw_bits(monkeypatch):
-    def compare_samples(report, sifted, ours, theirs):
-        real(report, sifted, ours, theirs)
-        if report.qber > 0.1:
+    def compare_samples(round, sifted, ours, theirs):
+        counts = real(round, sifted, ours, theirs)
+        if counts.qber > 0.1:
             raise Aborted("too_many_errors", f"our sample begins {ours.bits.data[:16].hex()}")
+        return counts
 
     real = checks.compare_samples
     monkeypatch.setattr(checks, "compare_samples", compare_samples)

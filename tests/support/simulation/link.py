@@ -21,6 +21,7 @@ from qke.common.protocol.messages import Draw, Drawn, Order
 from qke.common.protocol.world import Greeted, Notice, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
+from support.results import sampled
 from support.simulation.disk import Disk
 from support.simulation.hardships import Hardships
 from support.simulation.miniature import decode, seeded_stores, watching
@@ -234,7 +235,7 @@ class Link(Users):
         is_alice = party is self._alice
         party.plans = Planner(rules, party.disk.state) if is_alice else Policy(rules, self._code)
         if is_alice and not self.scenario.calibrates:
-            party.plans.learn(RoundReport(1, "committed", sample_bits=2048, sample_errors=32))
+            party.plans.learn(sampled(1))
 
     def _connect(self):
         self.counts["connections"] += 1

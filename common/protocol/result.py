@@ -1,0 +1,31 @@
+"""How a round ended, and what it showed of the channel. Planning learns from this."""
+
+from dataclasses import dataclass
+
+from qke.common.report import Outcome, Reason
+from qke.common.security.sample_counts import SampleCounts
+
+
+@dataclass(frozen=True)
+class Signals:
+    """What crossed the quantum channel in steps 1 to 4."""
+
+    sent: int
+    prepared: int  # those that the channel did not skip as lost
+    detected: int
+    z_basis: float = 0.5
+
+
+@dataclass(frozen=True)
+class RoundResult:
+    number: int
+    outcome: Outcome = "aborted"
+    reason: Reason | None = None
+    detail: str = ""
+    is_calibration: bool = False
+    signals: Signals | None = None
+    sifted_bits: int = 0
+    counts: SampleCounts | None = None
+    longest_frame: int = 0  # bytes, between Alice and Bob
+    started: float = 0.0
+    finished: float = 0.0
