@@ -60,13 +60,3 @@ class PulseChannel:
         places = levels.astype(np.intp)
         wrong, clicked = self._edges[:, len(PHOTONS) - 1], self._edges[:, -1]
         return draws < wrong.take(places), draws < clicked.take(places)
-
-    def photon_numbers(
-        self, levels: NDArray[np.uint8], draws: NDArray[np.float64]
-    ) -> NDArray[np.intp]:
-        """What Alice sent in the pulses that click. Neither party ever learns it."""
-        numbers = np.zeros(len(levels), np.intp)
-        for level, edges in enumerate(self._edges):
-            own = levels == level
-            numbers[own] = np.searchsorted(edges, draws[own], side="right") % len(PHOTONS)
-        return numbers

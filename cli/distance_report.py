@@ -36,7 +36,11 @@ def run_decoy(arguments: Namespace) -> int:
         others = {bits: curve(bits) for bits in _PLOTTED_ROUNDS if bits != rules.full_round_bits}
         save_figure(arguments.plot, draw_distances(others | {rules.full_round_bits: points}, title))
     if arguments.json:
-        setting = {"protocol": "finite-key", "source": "decoy", "round_bits": rules.full_round_bits}
+        setting = {
+            "protocol": rules.protocol,
+            "source": "decoy",
+            "round_bits": rules.full_round_bits,
+        }
         optics = {name: getattr(fibre, name) for name in ("attenuation", "efficiency", "dark")}
         rest = {
             "epsilon": rules.epsilon,

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from qke.common.log import describe
+from qke.common.protocols import PROTOCOLS
 from qke.common.report import RoundReport
 
 NO_KEY = 3
@@ -63,7 +64,7 @@ def _render_counts(summary: dict[str, Any]) -> str:
                 f"at least, of {last['m'] - last['k']:,} bits",
             )
         )
-    if summary["protocol"] == "improved":
+    if PROTOCOLS[summary["protocol"]].uses_paper_codes and summary["verified"]:
         rows += [
             ("Blocks lost, syndrome check", summary["blocks_failed_syndrome"], ""),
             ("Blocks lost, μ check", summary["blocks_failed_check"], ""),

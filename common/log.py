@@ -11,6 +11,7 @@ import traceback
 from collections.abc import Iterator
 from typing import TextIO
 
+from qke.common.protocols import PROTOCOLS
 from qke.common.report import RoundReport
 
 # asyncio says these when frames follow a peer that has died, which the link reports itself.
@@ -115,7 +116,7 @@ def describe(report: RoundReport) -> str:
             return f"{start}: in doubt until the link is back: {report.detail}"
     passed = report.blocks - report.blocks_failed_syndrome - report.blocks_failed_check
     parts = [report.code or str(report.protocol), f"error rate {report.qber:.2%}"]
-    if report.protocol == "original":
+    if not PROTOCOLS[str(report.protocol)].verifies_key:
         parts.append(f"{report.key_bits:,} unverified key bits")
     else:
         parts += [f"{passed}/{report.blocks} blocks", f"{report.key_bits:,} key bits"]

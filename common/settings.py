@@ -1,17 +1,16 @@
 """Each service's settings: the keys of its config file."""
 
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationInfo,
-    field_validator,
+    ValidationError,
     model_validator,
 )
 
@@ -24,7 +23,7 @@ from qke.common.defaults import (
 )
 from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
-from qke.common.protocols import PROTOCOLS, Protocol
+from qke.common.protocols import DEFAULT_PROTOCOL, GENERAL_PROTOCOL, PROTOCOLS, Protocol
 from qke.common.quantities import (
     parse_attenuation,
     parse_count,
@@ -106,6 +105,12 @@ def _word(value: object) -> str:
     return str(value).strip().lower()
 
 
+def _protocol(value: object) -> str:
+    if _word(value) not in PROTOCOLS:
+        raise InputError(f"{value!r} is not one of {', '.join(PROTOCOLS)}")
+    return _word(value)
+
+
 def _code(value: object) -> str:
     return AUTO if _word(value) == AUTO else str(value).strip()
 
@@ -125,10 +130,44 @@ class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
+Kind = TypeVar("Kind", bound=Settings)
+
+
+class Misfit(InputError):
+    """A value that is good alone, and not with the others."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(cause)
+        self.key = key
+
+
+def validated(
+    kind: type[Kind], values: Mapping[str, object], name: Callable[[str], str] = str
+) -> Kind:
+    """The one check of flags, configs and keywords. `name` says how the user wrote a key."""
+    try:
+        return kind.model_validate(dict(values))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = problem["loc"][0] if problem["loc"] else problem["ctx"]["error"].key
+        cause = problem["msg"].removeprefix("Value error, ")
+        raise InputError(f"{name(str(key))}: {cause[0].lower()}{cause[1:]}") from None
+
+
+def needed_by_pulses(values: Mapping[str, object]) -> dict[str, str]:
+    """If the values ask for laser pulses, what else must be set, or changed."""
+    is_named = _word(values.get("source")) == "decoy"
+    if not is_named and all(values.get(key) is None for key in ("intensities", "intensity_shares")):
+        return {}
+    traits = PROTOCOLS.get(_word(values.get("protocol")))
+    needed = {} if traits and traits.bounds_each_basis else {"protocol": GENERAL_PROTOCOL}
+    return needed if is_named else needed | {"source": "decoy"}
+
+
 class Rules(Settings):
     """What Alice proposes, and the least that Bob accepts."""
 
-    protocol: Annotated[Literal["improved", "original", "finite-key"], Word] = "improved"
+    protocol: Annotated[str, BeforeValidator(_protocol)] = DEFAULT_PROTOCOL
     code: Annotated[str, BeforeValidator(_code)] = AUTO
     code2: str | None = None
     mu: Annotated[int, BeforeValidator(_count(0, MAX_MU))] = DEFAULT_MU
@@ -146,27 +185,26 @@ class Rules(Settings):
     def traits(self) -> Protocol:
         return PROTOCOLS[self.protocol]
 
+    @property
+    def has_epsilon(self) -> bool:
+        """Whether this link's rounds state one."""
+        return self.traits.states_epsilon
+
     @model_validator(mode="before")
     @classmethod
-    def _pulses_imply_finite_key(cls, values: dict[str, Any]) -> dict[str, Any]:
-        has_decoys = values.get("intensities") or values.get("intensity_shares")
-        if has_decoys or _word(values.get("source")) == "decoy":
-            return values | {"source": "decoy", "protocol": "finite-key"}
-        return values
+    def _fill_in_for_pulses(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return needed_by_pulses(values) | values
 
-    @field_validator("z_basis")
-    @classmethod
-    def _bias_needs_finite_key(cls, z_basis: float | None, fields: ValidationInfo) -> float | None:
-        if z_basis is not None and fields.data.get("protocol") != "finite-key":
-            raise InputError("only finite-key takes unequal bases; set that protocol, or use auto")
-        return z_basis
-
-    @field_validator("require_epsilon")
-    @classmethod
-    def _epsilon_needs_finite_key(cls, is_required: bool, fields: ValidationInfo) -> bool:
-        if is_required and fields.data.get("protocol") != "finite-key":
-            raise InputError('only finite-key makes key with an ε; set protocol = "finite-key" too')
-        return is_required
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        for key, value in needed_by_pulses(vars(self)).items():
+            raise Misfit(key, f"laser pulses need {value}, not {vars(self)[key]}; leave it out")
+        remedy = f"choose the protocol {GENERAL_PROTOCOL}"
+        if self.z_basis is not None and not self.traits.bounds_each_basis:
+            raise Misfit("z_basis", f"{self.protocol} needs equal bases; {remedy}, or use auto")
+        if self.require_epsilon and not self.has_epsilon:
+            raise Misfit("require_epsilon", f"{self.protocol} makes no key with an ε; {remedy}")
+        return self
 
 
 class AliceRules(Rules):
@@ -215,8 +253,7 @@ class BobConfig(PartyConfig):
     listen: Listener
 
 
-class ChannelConfig(ServiceConfig):
-    listen: Listener
+class ChannelRules(Settings):
     qber: Annotated[float, BeforeValidator(parse_qber)] = CONDITIONS["qber"]
     loss: Rate = CONDITIONS["loss"]
     eve: Rate = CONDITIONS["eve"]
@@ -227,4 +264,17 @@ class ChannelConfig(ServiceConfig):
     dark: Rate = OPTICS["dark"]
 
 
+class ChannelConfig(ServiceConfig, ChannelRules):
+    listen: Listener
+
+
 CONFIGS: dict[str, Any] = {"alice": AliceConfig, "bob": BobConfig, "channel": ChannelConfig}
+
+
+def own_keys(kind: type[Settings], settings: Mapping[str, object]) -> dict[str, object]:
+    return {key: value for key, value in settings.items() if key in kind.model_fields}
+
+
+def rules_of(settings: Mapping[str, object]) -> AliceRules:
+    """Alice's rules among a whole link's settings."""
+    return validated(AliceRules, own_keys(AliceRules, settings))

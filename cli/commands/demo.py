@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qke.cli import flags
-from qke.cli.choices import CHANNEL_KEYS, check_attack
-from qke.cli.commands.init import check_code, chosen_settings, default_seed_bits, rules_of
+from qke.cli.choices import CHANNEL_KEYS, check_attack, chosen_settings
+from qke.cli.commands.init import check_code, default_seed_bits
 from qke.common.defaults import flag
 from qke.common.errors import InputError, QkeError
 
@@ -77,6 +77,7 @@ def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace)
 
     from qke.cli.run_report import NO_KEY, render_summary
     from qke.common.service.setup import create_link
+    from qke.common.settings import rules_of
 
     protocol, rounds = rules_of(settings).protocol, arguments.rounds
     if not arguments.alice_raw:

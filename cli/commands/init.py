@@ -8,15 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qke.cli import flags
-from qke.cli.choices import CHANNEL_KEYS, SOURCE_KEYS, check_source, uses_pulses
-from qke.common.defaults import AUTO, CONDITIONS, PORT_BASE
+from qke.cli.choices import chosen_settings
+from qke.common.defaults import AUTO, PORT_BASE
 from qke.common.errors import InputError
 
 if TYPE_CHECKING:
-    from qke.common.settings import AliceRules
-
-_CODES = ("code", "code2")
-_RULES = ("protocol", *_CODES, "mu", "epsilon", "round_bits", *SOURCE_KEYS)
+    pass
 
 
 def add_flags(command: flags.Parser) -> None:
@@ -83,36 +80,16 @@ def _kappa_share(bits: int, asked: int | None) -> int:
     return asked or bits - tag_share(bits)
 
 
-def chosen_settings(arguments: Namespace) -> dict[str, object]:
-    """The config keys that the flags give, with the ones that people most often edit."""
-    from qke.common.files.config import locate_code
-
-    check_source(arguments)
-    protocol = "finite-key" if uses_pulses(arguments) else "improved"
-    settings: dict[str, object] = {"protocol": protocol, "code": AUTO, **CONDITIONS}
-    for key in (*CHANNEL_KEYS, *_RULES):
-        if (value := getattr(arguments, key)) is not None:
-            # A config is read from elsewhere, so it needs a matrix file's whole path.
-            settings[key] = locate_code(key, value, Path.cwd()) if key in _CODES else value
-    return settings
-
-
-def rules_of(settings: dict[str, object]) -> AliceRules:
-    from qke.common.settings import AliceRules
-
-    return AliceRules.model_validate({key: settings[key] for key in _RULES if key in settings})
-
-
 def default_seed_bits(settings: dict[str, object]) -> int:
     from qke.common.service.setup import SEED_BITS
+    from qke.common.settings import rules_of
 
     rules = rules_of(settings)
-    return (
-        SEED_BITS if rules.protocol == "finite-key" else max(SEED_BITS, rules.full_round_bits // 2)
-    )
+    return max(SEED_BITS, rules.full_round_bits // 2 if rules.traits.uses_paper_codes else 0)
 
 
 def check_code(settings: dict[str, object], seed_bits: int) -> None:
+    from qke.common.settings import rules_of
 
     rules = rules_of(settings)
     if rules.code != AUTO or rules.code2:

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qke.cli import flags
-from qke.cli.choices import given, uses_pulses
+from qke.cli.choices import chosen_rules, given
 from qke.common.defaults import EPSILON, FINITE_ROUND_BITS, OPTICS, flag
 from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
+from qke.common.protocols import GENERAL_PROTOCOL
 from qke.common.quantities import parse_distances
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def run(arguments: Namespace) -> int:
     from qke.cli.distance_report import run_decoy
     from qke.lab.figures.finite_rate import forecast, smallest_gainful_round
 
-    if uses_pulses(arguments):
+    if chosen_rules(arguments).source == "decoy":
         return run_decoy(arguments)
     for key in given(arguments, ("z_basis", *OPTICS)):
         raise InputError(f"here {flag(key)} is for laser pulses; add --source decoy")
@@ -84,7 +85,7 @@ def run(arguments: Namespace) -> int:
             asdict(point) | {"smallest_round_bits": smallest_gainful_round(point.qber, epsilon)}
             for point in points
         ]
-        setting = {"protocol": "finite-key", "round_bits": round_bits, "epsilon": epsilon}
+        setting = {"protocol": GENERAL_PROTOCOL, "round_bits": round_bits, "epsilon": epsilon}
         print(json.dumps(setting | {"rates": rates}))
         return 0
     print(f"finite-key, {round_bits:,} sifted bits a round, ε = {epsilon:g}\n")

@@ -13,9 +13,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qke.cli import flags
-from qke.cli.choices import check_attack, check_source, chosen_fibre, chosen_rules, uses_pulses
+from qke.cli.choices import (
+    check_attack,
+    chosen_fibre,
+    chosen_rules,
+    chosen_settings,
+)
 from qke.common.defaults import AUTO, EPSILON, FINITE_ROUND_BITS
 from qke.common.errors import InputError
+from qke.common.protocols import GENERAL_PROTOCOL
 
 if TYPE_CHECKING:
     from qke.channel.fibre import Fibre
@@ -61,13 +67,15 @@ def add_flags(command: flags.Parser) -> None:
 def run(arguments: Namespace) -> int:
     from qke.cli.progress import RunProgress
     from qke.common.files.recordings import writers
+    from qke.common.settings import rules_of
 
-    check_source(arguments)
+    arguments.protocol = GENERAL_PROTOCOL
+    is_pulsed = rules_of(chosen_settings(arguments)).source == "decoy"
     check_attack(arguments)
     form, fibre = arguments.format, chosen_fibre(arguments)
     paths = [arguments.folder / f"{role}{writers.SUFFIXES[form]}" for role in ("alice", "bob")]
-    _check_flags(arguments, fibre)
-    source = _pulses(arguments, fibre) if uses_pulses(arguments) else _qubits(arguments, fibre)
+    _check_flags(arguments, fibre, is_pulsed)
+    source = _pulses(arguments, fibre) if is_pulsed else _qubits(arguments, fibre)
     _check_folder(arguments.folder, paths, source.rows * _BYTES_A_BIT[form])
     with ExitStack() as undo, ExitStack() as stack:
         files = []
@@ -102,11 +110,11 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _check_flags(arguments: Namespace, fibre: Fibre) -> None:
+def _check_flags(arguments: Namespace, fibre: Fibre, is_pulsed: bool) -> None:
     from qke.common.files.recordings import writers
 
     form, length = arguments.format, arguments.length
-    if form not in writers.UNSIFTED_FORMATS and (uses_pulses(arguments) or arguments.z_basis):
+    if form not in writers.UNSIFTED_FORMATS and (is_pulsed or arguments.z_basis):
         raise InputError("pulses and unequal bases need a table; use --format table")
     if form == "packed" and length and length % 8:
         raise InputError(f"{length:,} bits do not fill whole bytes; give --length a multiple of 8")
@@ -145,7 +153,7 @@ def _qubits(arguments: Namespace, fibre: Fibre) -> _Run:
         arriving = min(max(round(length * fibre.transmittance), 2), FINITE_ROUND_BITS)
         z_basis = best_bias(arriving, fibre.qber, EPSILON)
     pieces = _encoded(form, record_qubits(fibre, length, z_basis, Randomness()))
-    needed = ["--protocol", "finite-key"] * (z_basis != 0.5)
+    needed = ["--protocol", GENERAL_PROTOCOL] * (z_basis != 0.5)
     return _Run(length, "qubits", length, headers, pieces, needed)
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 from qke.cli import flags
-from qke.cli.choices import uses_pulses
 from qke.common.defaults import flag
 
 
@@ -58,9 +57,11 @@ def run(arguments: Namespace) -> int:
     if arguments.supervised:
         stop_with_standard_input()
     role = arguments.command
-    uses_pulses(arguments)  # refuses flags that contradict one another
-    config = ConfigFile(arguments.config).load(role, CONFIGS[role], vars(arguments))
+    file = ConfigFile(arguments.config)
+    config = file.load(role, CONFIGS[role], vars(arguments))
     log = Log(role, config.log_format, sys.stderr if getattr(arguments, "json", False) else None)
+    for warning in file.warnings:
+        log.problem("config", warning)
     survive_hangups(partial(log.event, "notice"))
     with log.hearing_libraries():
         if role == "channel":

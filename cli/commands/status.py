@@ -65,7 +65,7 @@ def _describe(state: dict[str, Any]) -> str:
         ("Key drawn", f"{totals['drawn_bits']:,} bits"),
         (
             "Sum of ε",
-            f"{state['epsilon_sum']:.3g}" if state["epsilon_sum"] else "no finite-key round",
+            f"{state['epsilon_sum']:.3g}" if state["epsilon_sum"] else "no round with an ε",
         ),
         *(("  assuming", assumption) for assumption in state["assumptions"]),
         ("Last abort", _describe_abort(abort) if abort else "none"),

@@ -3,7 +3,6 @@
 from argparse import Namespace
 from pathlib import Path
 
-from qke.cli.commands.init import rules_of
 from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
 from qke.cli.web.source import SourceSwitch
@@ -13,7 +12,7 @@ from qke.common.defaults import AUTO, flag
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.service.setup import Blueprint, Ports, create_link
-from qke.common.settings import Address, AliceRules
+from qke.common.settings import Address, AliceRules, rules_of
 from qke.common.transport.lifetime import first_to_end, run_service
 from qke.lab.link import LocalLink, free_ports
 

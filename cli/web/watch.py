@@ -15,6 +15,7 @@ from qke.cli.web.source import SourceSwitch
 from qke.common.delivery.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
 from qke.common.errors import QkeError
 from qke.common.protocol.messages import Conditions
+from qke.common.protocols import PROTOCOLS
 from qke.common.report import RoundReport
 from qke.common.transport.lifetime import first_to_end
 
@@ -57,20 +58,19 @@ class Watch:
         return conditions
 
     def view(self) -> State:
-        parties = {role: self._answers.get(role) for role in PARTIES}
         stocks = [self._stocks.get(role) for role in PARTIES]
         return {
             "now": time.monotonic(),
             "history_seconds": _HISTORY_SECONDS,
             "problems": self._problems,
             "conditions": self._answers.get("channel"),
-            **{role: state and state | {"recent_rounds": None} for role, state in parties.items()},
+            **{role: for_page(self._answers.get(role)) for role in PARTIES},
             "pool_capacity_bits": stocks[0] and 2 * KEY_SIZE * stocks[0]["max_key_count"],
             "pool_is_full": all(s and s["stored_key_count"] >= s["max_key_count"] for s in stocks),
             "keep_busy": self.keep_busy,
             "switch": self.switch
             and {"source": self.switch.source, "failure": self.switch.failure},
-            "round": self._round,
+            "round": for_page(self._round),
             # A large round ends seconds after its signals crossed, and says nothing of a change.
             "round_is_stale": self._round_began < self._changed_at,
             "history": list(self._history),
@@ -135,6 +135,14 @@ class Watch:
             sample["decoy_yield"] = (latest["decoy"] or {}).get("decoy_yield")
         if self._history or self._round:
             self._history.append(sample)
+
+
+def for_page(state: State | None) -> State | None:
+    """A party's state or a round, with its protocol's traits. A calibration has none."""
+    if not state:
+        return None
+    traits = PROTOCOLS.get(state["protocol"])
+    return state | {"recent_rounds": None, "traits": vars(traits) if traits else {}}
 
 
 async def _repeat(step: Callable[[], Awaitable[object]]) -> None:

@@ -5,19 +5,26 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import ValidationError
+from typing import Any
 
 from qke.common.codes.names import name_or_file
-from qke.common.defaults import AUTO, flag
+from qke.common.defaults import AUTO, CONDITIONS, flag
 from qke.common.errors import InputError
 from qke.common.files.text import file_error, read_text
-from qke.common.settings import CONFIGS, FORMAT_VERSION, Settings
+from qke.common.settings import (
+    CONFIGS,
+    FORMAT_VERSION,
+    AliceRules,
+    ChannelRules,
+    Kind,
+    Settings,
+    needed_by_pulses,
+    own_keys,
+    validated,
+)
 
-Config = TypeVar("Config", bound=Settings)
 _LIMIT_BYTES = 1 << 16
 _KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
 _STRUCTURED = (
@@ -33,6 +40,7 @@ _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 class ConfigFile:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.warnings: list[str] = []  # of values that `load` changed
         self._text = _tidy(read_text(path, _LIMIT_BYTES))
         self._values: dict[str, Any] = {}
         try:
@@ -53,7 +61,7 @@ class ConfigFile:
             )
         self.role = str(self._values.pop("role", "")).lower()
 
-    def load(self, role: str, kind: type[Config], flags: Mapping[str, object] = {}) -> Config:
+    def load(self, role: str, kind: type[Kind], flags: Mapping[str, object] = {}) -> Kind:
         if self.role != role:
             raise InputError(
                 f'{self._place("role")}: this is not a config with role = "{role}"; '
@@ -73,15 +81,17 @@ class ConfigFile:
                 values[key], places[key] = value, f"QKE_{key.upper()}"
             if flags.get(key) is not None:
                 values[key], places[key] = flags[key], flag(key)
-        try:
-            return kind.model_validate(values)
-        except ValidationError as error:
-            problem = error.errors()[0]
-            key = str(problem["loc"][0])
-            if problem["type"] == "missing":
-                raise InputError(f"{self.path}: the key {key} is missing; add it") from None
-            cause = problem["msg"].removeprefix("Value error, ")
-            raise InputError(f"{places[key]}: {key}: {cause[0].lower()}{cause[1:]}") from None
+            if key not in values and kind.model_fields[key].is_required():
+                raise InputError(f"{self.path}: the key {key} is missing; add it")
+        # `qke init` writes a protocol, and pulses that are asked for later overrule it.
+        # Only flags that contradict one another are refused.
+        by_flags = needed_by_pulses(flags)
+        for key, value in needed_by_pulses(values).items():
+            if key in values and (key not in by_flags or flags.get(key) is None):
+                change = f"laser pulses need {value}, so it is used in place of {values[key]}"
+                self.warnings.append(f"{places[key]}: {key}: {change}")
+                values[key] = value
+        return validated(kind, values, lambda key: f"{places[key]}: {key}")
 
     def _located(self, key: str, value: object, kind: type[Settings], place: str) -> object:
         """A path in the file is relative to the file."""
@@ -103,6 +113,28 @@ class ConfigFile:
         return str(self.path)
 
 
+def link_settings(
+    given: Mapping[str, object], name: Callable[[str], str] = str
+) -> dict[str, object]:
+    """A new link's config keys, checked: those given, and those that people most often edit."""
+    for key in sorted(given.keys() - _KEYS):
+        raise InputError(_unknown(key, AliceRules))
+    rules = validated(AliceRules, own_keys(AliceRules, given), name)
+    channel = validated(ChannelRules, own_keys(ChannelRules, given), name)
+    if rules.source != "decoy":
+        remedy = f"set {name('source')} to decoy"
+        for key in sorted(given.keys() & {"efficiency", "dark"}):
+            raise InputError(f"{name(key)} is for the detectors of laser pulses; {remedy}")
+        if channel.attack == "split":
+            raise InputError(f"a single qubit has no photon to spare for Eve; {remedy}")
+    settings: dict[str, object] = {"protocol": rules.protocol, "code": AUTO, **CONDITIONS}
+    for key, value in given.items():
+        # A config is read from elsewhere, so it needs a matrix file's whole path.
+        is_code = key in ("code", "code2")
+        settings[key] = locate_code(key, str(value), Path.cwd()) if is_code else value
+    return settings
+
+
 def locate_code(key: str, text: str, folder: Path) -> str:
     """The value of `code` or `code2`: auto, a name, or a matrix file's path from `folder`."""
     if text.strip().lower() == AUTO:
@@ -113,7 +145,9 @@ def locate_code(key: str, text: str, folder: Path) -> str:
 def render_config(role: str, values: Mapping[str, object], notes: str = "") -> str:
     lines = [f"version = {FORMAT_VERSION}", f'role = "{role}"', ""]
     for key, value in values.items():
-        plain = value if isinstance(value, int | float) else str(value)
+        plain = (
+            value if isinstance(value, int | float) or type(value) in (list, tuple) else str(value)
+        )
         lines.append(f"{key} = {json.dumps(plain, ensure_ascii=False)}")
     return "\n".join(lines) + "\n" + notes
 

@@ -59,6 +59,7 @@ class Observer:
     def state(self) -> dict[str, Any]:
         return status(self.store, self.rules) | {
             **self.settings,
+            "has_epsilon": self.rules and self.rules.has_epsilon,
             "missing": self.missing(),
             "key_rate": self._key_rate(),
             "recent_rounds": [report.as_json() for report in self._recent],
@@ -90,7 +91,7 @@ class Observer:
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),
             ("waiting_bits", "Key drawn and not yet collected here", state.waiting_bits),
             ("withheld_bits", "Key that require_epsilon holds back", state.withheld.total()),
-            ("accumulated_epsilon", "Sum of the finite-key rounds' epsilon", state.epsilon_sum),
+            ("accumulated_epsilon", "Sum of the rounds' epsilon", state.epsilon_sum),
             # Prometheus reserves this suffix for summaries, but dashboards know the name.
             ("epsilon_sum", "The same as qke_accumulated_epsilon", state.epsilon_sum),
         ):

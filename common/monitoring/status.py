@@ -46,7 +46,7 @@ def status(store: KeyStore, rules: Rules | None = None) -> dict[str, Any]:
 
 
 def _warning(rules: Rules, unproved: PoolBits) -> str | None:
-    if rules.protocol != "finite-key" or not unproved.total():
+    if not rules.has_epsilon or not unproved.total():
         return None
     found = (
         f"{unproved.alice + unproved.bob:,} bits in the pool and {unproved.tags:,} bits of tag "

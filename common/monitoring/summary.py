@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import Any
 
+from qke.common.protocols import PROTOCOLS
 from qke.common.report import TOTALS, RoundReport
 
 _SUMS = (*TOTALS, "qubits_detected", "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
@@ -84,10 +85,10 @@ class Summary:
             **self._sums,
             "qber": errors / bits if bits else None,
             "assumptions": list(self._assumptions),
-            "verified": protocol != "original",
+            "verified": PROTOCOLS[protocol].verifies_key,
             "seconds": 0.0 if self._first_qubit is None else ended - self._first_qubit,
         }
-        if protocol == "finite-key":
+        if self._epsilon_sum or PROTOCOLS[protocol].needs_epsilon:
             fields |= {"last_round": self._last_bound, "epsilon_sum": self._epsilon_sum}
         if self.recorded_bits is not None:
             leftover = self.recorded_bits - self.used_bits

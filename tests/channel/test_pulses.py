@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from qke.channel.attacks import PHOTONS
 from qke.channel.fibre import Fibre
 from qke.channel.pulses import PulseChannel
 from qke.channel.simulator import ChannelSimulator
@@ -15,6 +16,15 @@ from qke.common.security.decoy import Decoys, single_photons
 
 DECOYS = Decoys(intensities=[0.5, 0.15, 0.0002], shares=[0.6, 0.25, 0.15])
 MEANS, SHARES = np.array(DECOYS.intensities), np.array(DECOYS.shares)
+
+
+def photon_numbers(channel, levels, draws):
+    """What Alice sent in the pulses that click. Neither party ever learns it."""
+    numbers = np.zeros(len(levels), np.intp)
+    for level, edges in enumerate(channel._edges):
+        own = levels == level
+        numbers[own] = np.searchsorted(edges, draws[own], side="right") % len(PHOTONS)
+    return numbers
 
 
 def through_the_channel(fibre, count=1 << 21, other_basis=False):
@@ -104,7 +114,7 @@ def test_the_decoy_bound_fails_no_more_often_than_stated(attack):
         levels = np.searchsorted(np.cumsum(SHARES), random.random(pulses)).astype(np.uint8)
         draws, in_x = random.random(pulses), random.random(pulses) < 0.4
         wrong, clicked = channel.outcomes(levels, draws)
-        single = clicked & (channel.photon_numbers(levels, draws) == 1)
+        single = clicked & (photon_numbers(channel, levels, draws) == 1)
         counts = (
             np.bincount(levels[part], minlength=3)
             for part in (clicked & ~in_x, clicked & in_x, wrong & in_x)
@@ -124,7 +134,7 @@ def test_the_decoy_bound_fails_no_more_often_than_stated(attack):
 def test_the_photon_numbers_are_poisson():
     channel = PulseChannel(Fibre(efficiency=1, dark=1), DECOYS.intensities)
     draws = np.random.default_rng(1).random(10**6)
-    numbers = np.bincount(channel.photon_numbers(np.zeros(len(draws), np.uint8), draws))[:4]
+    numbers = np.bincount(photon_numbers(channel, np.zeros(len(draws), np.uint8), draws))[:4]
     assert agree(numbers, 10**6 * np.exp(-0.5) * np.array([1, 0.5, 0.125, 0.125 / 6]))
 
 

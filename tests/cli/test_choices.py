@@ -8,7 +8,7 @@ import pytest
 import qke
 from qke.cli.main import run
 from qke.common.errors import InputError
-from qke.common.files.config import ConfigFile
+from qke.common.files.config import ConfigFile, link_settings
 from qke.common.settings import CONFIGS
 from support.services import qke as command
 
@@ -39,7 +39,7 @@ def test_init_writes_each_flag_where_it_belongs(tmp_path):
 
 def test_pulses_imply_finite_key_in_a_config_too(tmp_path, monkeypatch):
     assert run(["init", str(tmp_path)]) == 0
-    with pytest.raises(InputError, match="--z-basis: z_basis: only finite-key"):
+    with pytest.raises(InputError, match="--z-basis: z_basis: improved needs equal bases"):
         config(tmp_path, "alice", z_basis=0.9)
     with (tmp_path / "alice" / "config.toml").open("a") as file:
         file.write("intensities = [0.5, 0.1, 0]\n")
@@ -48,16 +48,46 @@ def test_pulses_imply_finite_key_in_a_config_too(tmp_path, monkeypatch):
     assert config(tmp_path, "bob").protocol == "finite-key"
 
 
+def test_a_config_that_pulses_overrule_runs_with_a_warning(tmp_path):
+    assert run(["init", str(tmp_path)]) == 0
+    file = ConfigFile(tmp_path / "bob" / "config.toml")
+    assert file.load("bob", CONFIGS["bob"]).protocol == "improved"
+    assert not file.warnings
+    assert file.load("bob", CONFIGS["bob"], {"source": "decoy"}).protocol == "finite-key"
+    (warning,) = file.warnings
+    assert "line 4: protocol: laser pulses need finite-key" in warning
+
+
+@pytest.mark.parametrize(
+    "clash",
+    [
+        {"protocol": "improved", "source": "decoy"},
+        {"source": "qubit", "intensities": "0.5,0.1,0"},
+        {"protocol": "original", "z_basis": "0.9"},
+    ],
+)
+def test_flags_services_and_keywords_refuse_alike(clash, tmp_path, capsys):
+    with pytest.raises(InputError) as refusal:
+        link_settings(clash)
+    cause = str(refusal.value).partition(": ")[2]
+    flags = [f"--{key.replace('_', '-')}={value}" for key, value in clash.items()]
+    assert run(["init", str(tmp_path), *flags]) == 2
+    assert cause in capsys.readouterr().err
+    assert run(["init", str(tmp_path)]) == 0
+    with pytest.raises(InputError, match=cause):
+        config(tmp_path, "alice", **clash)
+
+
 @pytest.mark.parametrize(
     ("flags", "complaint"),
     [
         ("demo --source decoy --protocol improved", "laser pulses need finite-key"),
-        ("demo --source qubit --intensities 0.5,0.1,0", "use --source decoy"),
-        ("demo --z-basis 0.9", "--z-basis needs --protocol finite-key"),
+        ("demo --source qubit --intensities 0.5,0.1,0", "--source: laser pulses need decoy"),
+        ("demo --z-basis 0.9", "--z-basis: improved needs equal bases"),
         ("demo --protocol finite-key --z-basis 1", "a single basis"),
-        ("demo --attack split --eve 1", "add --source decoy"),
+        ("demo --attack split --eve 1", "set --source to decoy"),
         ("demo --source decoy --attack split", "--attack needs --eve"),
-        ("demo --dark 1e-6", "add --source decoy"),
+        ("demo --dark 1e-6", "set --source to decoy"),
         ("demo --intensities 0.5,0.1", "three intensities, not 2"),
         ("demo --intensities 0.1,0.5,0", "must fall"),
         ("demo --intensities signal,decoy,vacuum", "mean photon numbers"),

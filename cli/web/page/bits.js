@@ -30,7 +30,7 @@ function stages(r) {
   if (r.sample_bits) rows.push(...afterSample(r));
   const net = ["Net key", r.net_key_bits, "repay the preshared key spent"];
   if (r.outcome !== "committed") return [...rows, thrownAway, net];
-  if (r.protocol === "improved") {
+  if (r.traits.uses_paper_codes && r.traits.verifies_key) {
     const failed = r.blocks_failed_syndrome + r.blocks_failed_check;
     const corrected = (r.block_bits / r.blocks) * (r.blocks - failed);
     rows.push(["Corrected and checked", corrected, "in blocks that failed"]);

@@ -83,9 +83,9 @@ function change(route, changes) {
 // `asked` is when the view was requested: an older one would pull a slider back.
 export function showControls(view, asked) {
   poolIsFull = view.pool_is_full;
-  const isOriginal = view.alice?.protocol === "original";
-  byId("draw").disabled = isOriginal;
-  say("draw-hint", isOriginal ? NOTHING_TO_DRAW : DRAW_HINT);
+  const isUnverified = view.alice?.traits.verifies_key === false;
+  byId("draw").disabled = isUnverified;
+  say("draw-hint", isUnverified ? NOTHING_TO_DRAW : DRAW_HINT);
   if (isSending || asked < lastSent) return;
   byId("busy").checked = view.keep_busy;
   showChoices(view);

@@ -22,12 +22,12 @@ function showAssumptions(all, latest) {
 
 export function showEpsilon({ alice, round }) {
   if (!alice) return;
-  const hasBound = alice.protocol === "finite-key";
+  const hasBound = alice.has_epsilon;
   if (!hasBound) say("epsilon-round", "No ε");
   else say("epsilon-round", round?.epsilon ? bound(round.epsilon) : round ? "No key at stake" : "–");
   say("epsilon-note", hasBound ? MEANING : NONE);
   byId("epsilon-all").hidden = !alice.epsilon_sum;
-  say("epsilon-sum-name", hasBound ? "Sum of all finite-key rounds" : "Earlier finite-key rounds");
+  say("epsilon-sum-name", hasBound ? "Sum of all rounds with an ε" : "Earlier rounds with an ε");
   say("epsilon-sum", bound(alice.epsilon_sum));
   showAssumptions(alice.assumptions, round?.assumptions ?? []);
   const unproven = Object.values(alice.pool_by_protocol).reduce((sum, { bits, epsilon }) => sum + (epsilon ? 0 : bits), 0);

@@ -34,9 +34,9 @@ function showParties(view) {
   say("spy-note", attack ? `${attack === "split" ? "splits" : "taps"} ${percent(conditions.eve)}` : idle);
 }
 
-function showSample({ qber, threshold, reason, protocol, decoy }) {
+function showSample({ qber, threshold, reason, traits, decoy }) {
   say("qber-now", percent(qber, 2), reason === "too_many_errors" ? "bad" : "good");
-  const limit = protocol === "finite-key" ? "key ends near" : "threshold";
+  const limit = traits.bounds_each_basis ? "key ends near" : "threshold";
   say("threshold", threshold && reason !== "decoy_check" ? `${limit} ${percent(threshold)}` : "");
   const seen = decoy?.decoy_yield;
   if (seen == null) say("decoys-now", decoy ? "drowned" : "–", "wait");
@@ -58,8 +58,8 @@ function showFigures({ alice, round }) {
 
 function spentNote(alice, round) {
   if (round?.outcome === "aborted" && round.net_key_bits === 0) return "Unchanged: these aborts cost nothing";
-  if (alice.protocol === "original") return `Never replaced: ${scaled(alice.preshared_bits, "bit")} left`;
-  return `Preshared bits for ${alice.protocol === "finite-key" ? "tags" : "κ and tags"}, repaid from new key`;
+  if (!alice.traits.verifies_key) return `Never replaced: ${scaled(alice.preshared_bits, "bit")} left`;
+  return `Preshared bits for ${alice.traits.uses_paper_codes ? "κ and tags" : "tags"}, repaid from new key`;
 }
 
 async function poll() {

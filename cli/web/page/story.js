@@ -9,7 +9,7 @@ function proposal(r) {
   if (r.protocol === "calibration") {
     return "Alice proposes a trial round, which makes no key, to learn the error rate.";
   }
-  if (!r.code) return "Alice proposes a finite-key round. It has no threshold: its own sample will set the key’s length.";
+  if (!r.code) return `Alice proposes a ${r.protocol} round. It has no threshold: its own sample will set the key’s length.`;
   return `Alice proposes a round with the code ${r.code}, to be aborted above ${percent(r.threshold, 2)} errors.`;
 }
 
@@ -53,11 +53,11 @@ function abort(r) {
   return `The round is given up: ${r.detail}. ${cost}.`;
 }
 
-const TAGS = {
-  improved: "Only now is preshared key κ mixed in. Alice tags the whole conversation and the new key.",
-  original: "Alice tags the conversation. Nothing has checked the key, so the tag leaves it out.",
-  "finite-key": "Alice hashes away what Eve may know, and tags the conversation and the new key.",
-};
+function tag({ traits }) {
+  if (!traits.verifies_key) return "Alice tags the conversation. Nothing has checked the key, so the tag leaves it out.";
+  if (traits.uses_paper_codes) return "Only now is preshared key κ mixed in. Alice tags the whole conversation and the new key.";
+  return "Alice hashes away what Eve may know, and tags the conversation and the new key.";
+}
 
 const SENTENCES = {
   proposal,
@@ -75,7 +75,7 @@ const SENTENCES = {
   sample_reply: sampleReply,
   calibrated: () => "Alice now knows the error rate, and can size the rounds that follow.",
   syndromes: (r) =>
-    r.protocol === "original"
+    !r.traits.verifies_key
       ? "Alice sends each block’s parities, masked with preshared key κ. That κ is gone, whatever follows."
       : `Alice cuts the rest into ${count(r.blocks)} blocks, and sends each block’s parities: its syndrome.`,
   decoded: (r) =>
@@ -90,9 +90,9 @@ const SENTENCES = {
   verification: () => "Alice sends a hash of all her bits, and the seed of the hash that will shorten them.",
   verified: () => "Bob’s hash is the same, so his bits are hers.",
   ready: () => "Bob has stored the new key, so that no cut or crash can waste the tags that follow.",
-  tag: (r) => TAGS[r.protocol],
+  tag,
   commit: (r) =>
-    r.protocol === "original"
+    !r.traits.verifies_key
       ? `Bob’s tag matches. Each has ${count(r.key_bits)} unverified bits, which stay out of the pool.`
       : `Bob’s tag matches: nothing was altered, and both hold the same ${count(r.key_bits)} new bits.`,
   abort,

@@ -35,10 +35,10 @@ export function verdict(view) {
   if (view.alice.needs_preshared_key) return ["Resting: no preshared key", "bad", STRANDED];
   if (view.pool_is_full && !view.keep_busy) return ["Resting: the pool is full", "wait", RESTING, true];
   if (view.round && view.round_is_stale) return ["Changed: awaiting the next round", "wait"];
-  const [{ outcome, protocol }, attack] = [view.round ?? {}, eveAtWork(view)];
+  const [{ outcome, traits }, attack] = [view.round ?? {}, eveAtWork(view)];
   if (outcome === "aborted") return aborted(view.round, attack);
   if (outcome !== "committed") return ["Learning the error rate", "wait"];
-  if (protocol === "original") return ["Making unverified key", "good"];
+  if (!traits.verifies_key) return ["Making unverified key", "good"];
   if (!attack) return ["Making key", "good"];
-  return [`Making key: ${protocol === "finite-key" ? "Eve’s share is hashed away" : "Eve is below the threshold"}`, "good"];
+  return [`Making key: ${traits.uses_paper_codes ? "Eve is below the threshold" : "Eve’s share is hashed away"}`, "good"];
 }

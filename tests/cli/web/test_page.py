@@ -6,6 +6,7 @@ from importlib.resources import files
 
 import pytest
 
+from qke.cli.web.watch import for_page
 from qke.common.protocol import wire
 from qke.common.protocol.messages import RoundMessage
 from qke.common.report import RoundReport, Traffic
@@ -63,14 +64,16 @@ def test_the_story_has_a_sentence_for_every_message(page, protocol):
     code = {} if protocol == "finite-key" else {"code": "PG1(2,5,9,2)", "threshold": 0.03}
     cut_short = RoundReport(2, protocol=protocol, messages=FAR_ROUND.messages)
     for report in (replace(FAR_ROUND, protocol=protocol), cut_short):
-        steps = call(page, "story", "story", replace(report, detail="cut", **code).as_json())
+        steps = call(
+            page, "story", "story", for_page(replace(report, detail="cut", **code).as_json())
+        )
         told = {step["type"]: step["sentence"] for step in steps}
         assert [name for name in IN_A_ROUND if not told[name].endswith(".")] == []
         assert not re.search("undefined|NaN|null", " ".join(told.values()))
 
 
 def test_the_bars_can_be_read_when_one_signal_in_100_000_is_detected(page):
-    call(page, "bits", "showBits", FAR_ROUND.as_json())
+    call(page, "bits", "showBits", for_page(FAR_ROUND.as_json()))
     shares = page.locator("#bits .kept").evaluate_all(
         "bars => bars.map(bar => bar.offsetWidth / bar.parentNode.offsetWidth)"
     )
@@ -87,7 +90,7 @@ def test_the_bars_can_be_read_when_one_signal_in_100_000_is_detected(page):
 )
 def test_epsilon_is_rounded_up(page, epsilon, digits, power):
     alice = {
-        "protocol": "finite-key",
+        "has_epsilon": True,
         "epsilon_sum": epsilon,
         "assumptions": ["<b>Text</b> stays text."],
         "pool_by_protocol": {},

@@ -59,4 +59,4 @@ def test_old_key_is_served_with_a_warning_then_withheld_then_served_again(tmp_pa
 def test_it_needs_finite_key(tmp_path, capsys):
     with Threads(tmp_path, require_epsilon=True) as link:
         assert run(["status", "--config", str(link.config("bob"))]) == 2
-    assert 'set protocol = "finite-key"' in capsys.readouterr().err
+    assert "choose the protocol finite-key" in capsys.readouterr().err
