@@ -11,8 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from qke.alice.planning.planner import Planner
-from qke.bob.acceptance import Policy
 from qke.channel.fibre import Fibre
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
@@ -46,7 +44,8 @@ from qke.common.randomness import Randomness
 from qke.common.security.finite_plan import Expectation, plan_sample, z_share
 from qke.common.settings import AliceRules
 from qke.lab.figures.distance_rate import plan_for
-from qke.lab.memory import run_in_memory
+from qke.lab.memory import End, LinkInMemory
+from qke.lab.party import open_party
 
 __all__ = ["Code", "InputError", "Result", "decode", "key_length", "load_code", "run_protocol"]
 
@@ -125,16 +124,17 @@ def run_protocol(
             "of one run, of equal length and not empty"
         )
     # `original` replaces none of the preshared key, so this pays for every round.
-    seed_bits = max(hers.rows if protocol == "original" else 0, ROUND_BITS) // 2
+    seed_bits = max(0 if rules.traits.verifies_key else hers.rows, ROUND_BITS) // 2
     reserve_bits = RESERVE_BITS + TAG_KEY_BITS * (hers.rows // ROUND_BITS)
     stores = seed_stores((None, None), Randomness(), seed_bits, reserve_bits)
     with closing(stores[0]), closing(stores[1]):
-        planner = Planner(rules, stores[0].state, code=code, reader=hers)
-        alice, bob = run_in_memory(planner, Policy(rules, code, his), stores)
+        alice = End(open_party("alice", rules, stores[0], reader=hers, code=code))
+        bob = End(open_party("bob", rules, stores[1], reader=his, code=code))
+        LinkInMemory(alice, bob).run()
     if alice.done and alice.done.reason == "refused":
         raise InputError(alice.done.detail)
     alice_key, bob_key = Bits.join(alice.keys), Bits.join(bob.keys)
-    summary = alice.summary.as_json(protocol) | {"keys_match": alice_key == bob_key}
+    summary = alice.summary().as_json(protocol) | {"keys_match": alice_key == bob_key}
     return Result(alice_key.unpack(), bob_key.unpack(), summary)
 
 
@@ -198,8 +198,8 @@ def _code(code: object) -> Code:
 
 
 def _check_use(code: Code, rules: AliceRules) -> None:
-    if rules.protocol == "finite-key":
-        raise InputError("code: finite-key builds its own long codes; leave the code out")
+    if not rules.traits.uses_paper_codes:
+        raise InputError(f"code: {rules.protocol} builds its own long codes; leave the code out")
     if code.m - code.c <= (mu := check_bit_count(rules)):
         raise InputError(
             f"code: {code.name} has no net gain: a block makes {code.m:,} bits, spends "

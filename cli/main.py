@@ -5,13 +5,13 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import NoReturn
 
 from qke.cli.commands import build_parser
-from qke.cli.start_up import services_forked
 from qke.common.errors import QkeError
 from qke.common.posix import require_posix
+from qke.lab.launch import standing_by
 
 INTERRUPTED = 130
 
@@ -26,7 +26,7 @@ def run(argv: Sequence[str] | None = None, may_fork: bool = False) -> int:
         if not arguments.command:
             parser.error("name a command, such as demo")
         require_posix()
-        with services_forked(run) if may_fork and arguments.command == "demo" else nullcontext():
+        with _services_forked() if may_fork and arguments.command == "demo" else nullcontext():
             status: int = arguments.run(arguments)
         sys.stdout.flush()
         return status
@@ -43,6 +43,15 @@ def run(argv: Sequence[str] | None = None, may_fork: bool = False) -> int:
         return 1
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _services_forked() -> AbstractContextManager[None]:
+    """Load once what the demo's services have in common, which saves a second."""
+    # macOS's own libraries do not survive a fork.
+    if sys.platform != "linux":
+        return nullcontext()
+    importlib.import_module("qke.cli.commands.party")
+    return standing_by(("alice", "bob", "channel"), run)
 
 
 def main() -> NoReturn:

@@ -21,7 +21,7 @@ class Forked:
     def __init__(self, role: str, command: Command) -> None:
         (reads, to_it), (from_it, writes), (errors, complains) = os.pipe(), os.pipe(), os.pipe()
         self.stdin = os.fdopen(to_it, "wb", 0)
-        self.stdout, self.stderr = os.fdopen(from_it, "rb", 0), os.fdopen(errors, "rb", 0)
+        self.stdout, self.stderr = os.fdopen(from_it, "rb"), os.fdopen(errors, "rb")
         self.returncode: int | None = None
         self.pid = os.fork()
         if not self.pid:
@@ -83,7 +83,7 @@ def standing_by(roles: Sequence[str], command: Command) -> Iterator[None]:
 
 def launch(role: str, flags: Sequence[str]) -> Process:
     """The process has three pipes, and ends when the first is closed."""
-    flags = ["--supervised", "--log-format=json", *flags]
+    flags = ["--supervised", *flags]
     if process := _standing_by.pop(role, None):
         # If it has died, its status says so.
         with contextlib.suppress(BrokenPipeError):
@@ -92,7 +92,6 @@ def launch(role: str, flags: Sequence[str]) -> Process:
     return subprocess.Popen(
         # -P keeps the user's own modules, in the current folder, from shadowing a library's.
         [sys.executable, "-P", "-m", "qke", role, *flags],
-        bufsize=0,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -1,21 +1,21 @@
-"""A whole link on this machine: the three services as processes, on free loopback ports."""
+"""A link of running services: three processes on this machine, on free loopback ports."""
 
 import asyncio
-import contextlib
 import json
 import socket
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+import tempfile
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, Self
 
 from qke.common.errors import QkeError
-from qke.common.service.setup import Ports
+from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.lab.launch import Process, launch
 
 Event = dict[str, Any]
 _STOP_SECONDS = 3
-# A round of a long recording lists thousands of messages on one line.
-_LONGEST_LINE = 1 << 26
 
 
 class ServiceFailed(QkeError):
@@ -37,73 +37,112 @@ def _reserve_port() -> int:
     return port
 
 
-class LocalLink:
-    """Use it with `async with`. No process outlives it, nor the process that made it."""
+class Processes:
+    """Services by name. None outlives the `with` block, nor the process that started it."""
 
-    def __init__(
-        self, folder: Path, flags: Mapping[str, Sequence[str]], on_event: Callable[[Event], object]
-    ) -> None:
-        """`folder` is from `create_link`. `flags` names the services to run."""
+    def __init__(self, on_event: Callable[[Event], object] | None = None) -> None:
+        """`on_event` gets each line of their logs, one at a time, on another thread."""
         self.processes: dict[str, Process] = {}
-        self._folder = folder
-        self._flags = flags
+        self._endings: dict[str, Future[ServiceFailed | None]] = {}
         self._on_event = on_event
-        self._readers: dict[str, asyncio.Task[None]] = {}
+        self._turn = threading.Lock()
 
-    async def __aenter__(self) -> "LocalLink":
-        try:
-            for role, flags in self._flags.items():
-                config = f"--config={self._folder / role / 'config.toml'}"
-                process = self.processes[role] = launch(role, [config, *flags])
-                self._readers[role] = asyncio.create_task(self._read(role, process))
-        except BaseException:
-            await self.__aexit__()
-            raise
+    def __enter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *_error: object) -> None:
-        for process in self.processes.values():
-            process.terminate()
+    def __exit__(self, *_error: object) -> None:
+        self.stop(*self.processes)
+
+    def spawn(self, name: str, command: str, *flags: str) -> Process:
+        as_json = ["--log-format=json"] if self._on_event else []
+        process = self.processes[name] = launch(command, [*as_json, *flags])
+        readers = ThreadPoolExecutor(2)
+        errors = readers.submit(b"".join, process.stderr or ())
+        self._endings[name] = readers.submit(self._follow, name, process, errors)
+        readers.shutdown(wait=False)
+        return process
+
+    def stop(self, *names: str) -> None:
+        for name in names:
+            self.processes[name].terminate()
         try:
-            if self._readers:
-                await asyncio.wait(self._readers.values(), timeout=_STOP_SECONDS)
+            wait([self._endings[name] for name in names], _STOP_SECONDS)
         finally:
-            for process in self.processes.values():
-                process.kill()
-        await asyncio.gather(*self._readers.values(), return_exceptions=True)
-        for process in self.processes.values():
-            with process:  # closes its pipes, and reaps it
+            self.kill(*names)
+
+    def kill(self, *names: str) -> None:
+        for name in names:
+            self.processes[name].kill()
+        for name in names:
+            wait([self._endings[name]])
+            with self.processes[name]:  # closes its pipes, and reaps it
                 pass
 
-    async def finish(self) -> None:
-        """Wait until Alice has done her rounds, or without her until all have ended.
+    async def finish(self, *names: str) -> None:
+        """Wait until these have ended. Raises if they, or others meanwhile, fail."""
+        running = {asyncio.wrap_future(ending): name for name, ending in self._endings.items()}
+        try:
+            while set(names) & set(running.values()):
+                ended, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+                for ending in ended:
+                    del running[ending]
+                    if failure := ending.result():
+                        raise failure
+        finally:
+            for ending in running:
+                ending.cancel()
 
-        Raises if any service fails first.
-        """
-        running, alice = set(self._readers.values()), self._readers.get("alice")
-        while running and (alice is None or alice in running):
-            ended, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
-            for reader in ended:
-                reader.result()
+    def hear(self, name: str, line: bytes) -> None:
+        if self._on_event and line.startswith(b"{") and line.endswith(b"\n"):
+            self._on_event(json.loads(line))
 
-    async def _read(self, role: str, process: Process) -> None:
-        async def read_log(lines: asyncio.StreamReader) -> None:
-            async for line in lines:
-                if line.startswith(b"{") and line.endswith(b"\n"):
-                    self._on_event(json.loads(line))
-
-        async with _reading(process.stdout) as log, _reading(process.stderr) as errors:
-            _, complaint = await asyncio.gather(read_log(log), errors.read())
-        if status := await asyncio.to_thread(process.wait):
-            message = complaint.decode(errors="replace").strip().removeprefix("qke: ")
-            raise ServiceFailed(message or f"{role} ended with status {status}", status)
+    def _follow(self, name: str, process: Process, errors: Future[bytes]) -> ServiceFailed | None:
+        for line in process.stdout or ():
+            with self._turn:
+                self.hear(name, line)
+        self.hear(name, errors.result())
+        if not (status := process.wait()):
+            return None
+        message = errors.result().decode(errors="replace").strip().removeprefix("qke: ")
+        return ServiceFailed(message or f"{name} ended with status {status}", status)
 
 
-@contextlib.asynccontextmanager
-async def _reading(pipe: IO[bytes] | None) -> AsyncIterator[asyncio.StreamReader]:
-    reader = asyncio.StreamReader(_LONGEST_LINE)
-    transport, _ = await asyncio.get_running_loop().connect_read_pipe(
-        lambda: asyncio.StreamReaderProtocol(reader), pipe
-    )
-    with contextlib.closing(transport):
-        yield reader
+class LocalLink(Processes):
+    """A new link. Without a `folder`, it has a temporary one until the end of the `with` block."""
+
+    def __init__(
+        self,
+        settings: Mapping[str, object],
+        on_event: Callable[[Event], object] | None = None,
+        folder: Path | None = None,
+        **blueprint: Any,
+    ) -> None:
+        super().__init__(on_event)
+        self._scratch = None
+        if folder is None:
+            self._scratch = tempfile.TemporaryDirectory(prefix="qke-link-")
+            folder = Path(self._scratch.name)
+        self.folder, self.ports = folder, free_ports()
+        try:
+            create_link(folder, Blueprint(self.ports, settings, **blueprint))
+        except BaseException:
+            LocalLink.__exit__(self)
+            raise
+
+    def __exit__(self, *error: object) -> None:
+        try:
+            super().__exit__(*error)
+        finally:
+            if self._scratch:
+                self._scratch.cleanup()
+
+    def config(self, role: str) -> Path:
+        return self.folder / role / "config.toml"
+
+    def start(self, role: str, *flags: object) -> Process:
+        return self.spawn(role, role, f"--config={self.config(role)}", *map(str, flags))
+
+    def start_all(self) -> Self:
+        for role in ("channel", "bob", "alice"):
+            self.start(role)
+        return self

@@ -7,20 +7,18 @@ import argparse
 import asyncio
 import contextlib
 import sys
-import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
-from qke.common.certificates.authority import SERVICES
 from qke.common.delivery.client import KeyClient, credentials_in
 from qke.common.errors import QkeError
 from qke.common.keys.scrubber import LONGEST_DELAY
 from qke.common.keys.store import KeyStore
-from qke.common.service.setup import Blueprint, Ports, create_link
-from qke.lab.link import Event, LocalLink, free_ports
+from qke.common.service.setup import Ports
+from qke.lab.link import Event, LocalLink
 
 PARTIES = ("alice", "bob")
 ROWS = 10
@@ -59,11 +57,11 @@ async def store_bytes(folder: Path) -> int:
     return min(sizes)
 
 
-async def read(link: LocalLink, folder: Path) -> Reading:
+async def read(link: LocalLink) -> Reading:
     processes = {role: psutil.Process(process.pid) for role, process in link.processes.items()}
     sizes = {role: process.memory_info().rss for role, process in processes.items()}
     for role in PARTIES:
-        sizes[f"{role} store"] = await store_bytes(folder / role)
+        sizes[f"{role} store"] = await store_bytes(link.folder / role)
     cpu_seconds = sum(sum(process.cpu_times()[:2]) for process in processes.values())
     return Reading(time.monotonic(), {name: n / 1e6 for name, n in sizes.items()}, cpu_seconds)
 
@@ -94,18 +92,18 @@ async def consume(folder: Path, ports: Ports, sides: tuple[str, ...], counts: Co
             counts.keys += len(keys)
 
 
-async def soak(folder: Path, seconds: float) -> list[str]:
+async def soak(seconds: float) -> list[str]:
     """What is wrong."""
-    ports, counts = free_ports(), Counts()
-    create_link(folder, Blueprint(ports, SETTINGS))
-    async with LocalLink(folder, dict.fromkeys(SERVICES, ()), counts.hear) as link:
+    counts = Counts()
+    with LocalLink(SETTINGS, counts.hear) as link:
+        folder, ports = link.start_all().folder, link.ports
         # A store grows until its pool has been full once, and reuses its pages from then on.
         await fill(folder)
-        readings = [await read(link, folder)]
+        readings = [await read(link)]
 
         async def add_row(label: str, wait: float) -> None:
             await asyncio.sleep(wait)
-            readings.append(now := await read(link, folder))
+            readings.append(now := await read(link))
             sizes = "".join(f"{size:12.2f}" for size in now.megabytes.values())
             cores = now.cores_since(readings[-2])
             print(f"{label:>8}{counts.rounds:8}{counts.keys:9}{sizes}{cores:8.3f}", flush=True)
@@ -142,8 +140,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600, help="with the consumer (600)")
     seconds = parser.parse_args().seconds
-    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(KeyboardInterrupt):
-        problems = asyncio.run(soak(Path(folder), seconds))
+    with contextlib.suppress(KeyboardInterrupt):
+        problems = asyncio.run(soak(seconds))
         print("; ".join(problems) or "Memory and stores are flat, and the full link idles.")
         return bool(problems)
     return 130

@@ -10,16 +10,13 @@ import sys
 import tempfile
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qke.cli import flags
 from qke.cli.choices import CHANNEL_KEYS, check_attack, chosen_settings
 from qke.cli.commands.init import check_code, default_seed_bits
 from qke.common.defaults import flag
 from qke.common.errors import InputError, QkeError
-
-if TYPE_CHECKING:
-    from qke.common.service.setup import Blueprint
 
 _PARTIES = ("alice", "bob")
 _MOST_ORIGINAL_SEED_BITS = 1 << 30
@@ -64,31 +61,16 @@ def run(arguments: Namespace) -> int:
     with RunProgress() as progress:
         progress.show_on_terminal("Building the code")
         check_code(settings, seed_bits)
-    with tempfile.TemporaryDirectory(prefix="qke-demo-") as scratch:
-        if arguments.web:
-            from qke.cli.web.demo import run_web_demo
+    if arguments.web:
+        from qke.cli.web.demo import run_web_demo
 
-            return run_web_demo(Path(scratch), settings, seed_bits, arguments)
-        return _run_rounds(Path(scratch), settings, arguments)
+        return run_web_demo(settings, seed_bits, arguments)
+    return _report(_run_rounds(settings, arguments), arguments)
 
 
-def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace) -> int:
-    import asyncio
-
+def _report(summary: dict[str, Any], arguments: Namespace) -> int:
     from qke.cli.run_report import NO_KEY, render_summary
-    from qke.common.service.setup import create_link
-    from qke.common.settings import rules_of
 
-    protocol, rounds = rules_of(settings).protocol, arguments.rounds
-    if not arguments.alice_raw:
-        rounds = rounds or (3 if protocol == "finite-key" else 10)
-    create_link(folder, _blueprint(settings, rounds, arguments))
-    summary = asyncio.run(_watch(folder, rounds, protocol, arguments))
-    keys = [folder / f"{role}.key" for role in _PARTIES]
-    summary["keys_match"] = filecmp.cmp(keys[0], keys[1], shallow=False)
-    if arguments.key_out:
-        for key in keys:
-            shutil.move(key, arguments.key_out / key.name)
     if arguments.json:
         print(json.dumps(summary))
     else:
@@ -107,7 +89,6 @@ def _run_rounds(folder: Path, settings: dict[str, object], arguments: Namespace)
 
 
 def _check_flags(arguments: Namespace) -> None:
-
     if arguments.raw and (arguments.alice_raw or arguments.bob_raw):
         raise InputError("--raw holds both parties' columns; leave out --alice-raw and --bob-raw")
     if bool(arguments.alice_raw) != bool(arguments.bob_raw):
@@ -158,25 +139,19 @@ def _share_table(arguments: Namespace) -> None:
     arguments.alice_raw = arguments.bob_raw = arguments.raw
 
 
-def _blueprint(settings: dict[str, object], rounds: int | None, arguments: Namespace) -> Blueprint:
+def _preshared(
+    settings: dict[str, object], rounds: int | None, asked: int | None
+) -> dict[str, Any]:
     from qke.common.keys.seeding import RESERVE_BITS
     from qke.common.keys.state import TAG_KEY_BITS
-    from qke.common.service.setup import Blueprint
-    from qke.common.settings import MAX_POOL_BITS
-    from qke.lab.link import free_ports
+    from qke.common.settings import rules_of
 
     seed_bits, reserve_bits = default_seed_bits(settings), RESERVE_BITS
-    if settings["protocol"] == "original":
+    if not rules_of(settings).traits.verifies_key:
         # Its key never enters the pool, so the seed must pay for every round.
         paid_rounds = min(rounds or 64, _MOST_ORIGINAL_SEED_BITS // seed_bits)
         seed_bits, reserve_bits = seed_bits * paid_rounds, reserve_bits + paid_rounds * TAG_KEY_BITS
-    return Blueprint(
-        free_ports(),
-        settings | {"pool_capacity_bits": MAX_POOL_BITS},
-        seed_bits=arguments.seed_bits or seed_bits,
-        reserve_bits=reserve_bits,
-        serves_http=False,
-    )
+    return {"seed_bits": asked or seed_bits, "reserve_bits": reserve_bits}
 
 
 def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> dict[str, list[str]]:
@@ -196,15 +171,19 @@ def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> di
     return flags
 
 
-async def _watch(
-    folder: Path, rounds: int | None, protocol: str, arguments: Namespace
-) -> dict[str, Any]:
+def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, Any]:
+    import asyncio
+
     from qke.cli.progress import RunProgress
     from qke.cli.run_report import render_trace, whole_round
     from qke.common.monitoring.summary import Summary
     from qke.common.report import RoundReport
+    from qke.common.settings import MAX_POOL_BITS, rules_of
     from qke.lab.link import Event, LocalLink
 
+    rules, rounds = rules_of(settings), arguments.rounds
+    if not arguments.alice_raw:
+        rounds = rounds or (10 if rules.traits.uses_paper_codes else 3)
     summary = Summary()
     columns: dict[str, object] = {}
     unpaired: dict[int, RoundReport] = {}
@@ -223,10 +202,22 @@ async def _watch(
             pair = (report, other) if is_alices else (other, report)
             print(render_trace(whole_round(*pair)), file=sys.stderr if arguments.json else None)
 
-    with RunProgress() as progress:
+    roomy = settings | {"pool_capacity_bits": MAX_POOL_BITS}
+    preshared = _preshared(settings, rounds, arguments.seed_bits)
+    with (
+        RunProgress() as progress,
+        LocalLink(roomy, on_event, serves_http=False, **preshared) as link,
+    ):
         progress.say_if_slow(
             "Starting the services (the first use compiles kernels and builds codes)"
         )
-        async with LocalLink(folder, _service_flags(folder, rounds, arguments), on_event) as link:
-            await link.finish()
-    return summary.as_json(protocol) | ({"columns": columns} if columns else {})
+        for role, own in _service_flags(link.folder, rounds, arguments).items():
+            link.start(role, *own)
+        asyncio.run(link.finish("alice"))
+        link.stop(*link.processes)
+        keys = [link.folder / f"{role}.key" for role in _PARTIES]
+        totals = summary.as_json(rules.protocol) | ({"columns": columns} if columns else {})
+        totals["keys_match"] = filecmp.cmp(keys[0], keys[1], shallow=False)
+        for key in keys if arguments.key_out else ():
+            shutil.move(key, arguments.key_out / key.name)
+    return totals

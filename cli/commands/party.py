@@ -5,7 +5,6 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Coroutine
-from contextlib import closing
 from typing import Any
 
 from qke.cli.run_report import NO_KEY, describe_columns, render_summary
@@ -13,14 +12,11 @@ from qke.common.errors import InputError, PeerError
 from qke.common.keys.key_file import KeyFile
 from qke.common.log import Log
 from qke.common.monitoring.observer import Observer
-from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.world import Done, Role
-from qke.common.service.host import storage_warning
-from qke.common.service.party import open_store
-from qke.common.service.warm_up import warm_up
 from qke.common.settings import AliceConfig, BobConfig
 from qke.common.transport.lifetime import first_to_end, run_service
+from qke.lab.party import observed_store, serve_party
 
 _TICK = 0.1
 # A peer that has been here and left needs no time to start, only to dial again.
@@ -28,10 +24,7 @@ _SECONDS_TO_RETURN = 10.0
 
 
 def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: Namespace) -> int:
-    with closing(open_store(config, role)) as store:
-        if warning := storage_warning(config.store):
-            log.problem("store", warning)
-        observer = Observer(store, log)
+    with observed_store(role, config, log) as observer:
         reader = _open_reader(role, arguments, log)
         done = _serve(config, observer, reader, arguments)
     if done is None or (arguments.supervised and done.reason != "refused"):
@@ -62,11 +55,7 @@ def _serve(
     arguments: Namespace,
 ) -> Done | None:
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
-    observer.log.event("preparing", "loading kernels and codes; the first use compiles them")
-    if isinstance(config, AliceConfig):
-        service = _alice(config, observer, reader, key_out, arguments.rounds)
-    else:
-        service = _bob(config, observer, reader, key_out)
+    service = serve_party(config, observer, getattr(arguments, "rounds", None), reader, key_out)
     if reader and not arguments.supervised:
         peer = "Bob" if isinstance(config, AliceConfig) else "Alice"
         service = _unless_deserted(service, observer, peer, config.round_timeout)
@@ -77,36 +66,6 @@ def _serve(
     with RunProgress() as progress:
         observer.on_round = lambda: progress.show(observer.summary, rounds=None)
         return run_service(service)
-
-
-def _alice(
-    config: AliceConfig,
-    observer: Observer,
-    reader: RecordingReader | None,
-    key_out: KeyFile | None,
-    rounds: int | None,
-) -> Coroutine[Any, Any, Done]:
-    from qke.alice.planning.planner import Planner
-    from qke.alice.planning.rationed_sizing import NOTICE
-    from qke.alice.service import serve
-
-    rationed = config.protocol == "original" and rounds is None and not reader
-    if rationed:
-        observer.log.event("notice", NOTICE)
-    planner = Planner(config, observer.store.state, rounds, reader=reader, rationed=rationed)
-    warm_up(config.protocol, decodes=False)
-    return serve(config, observer, planner, key_out)
-
-
-def _bob(
-    config: BobConfig, observer: Observer, reader: RecordingReader | None, key_out: KeyFile | None
-) -> Coroutine[Any, Any, Done]:
-    from qke.bob.acceptance import Policy
-    from qke.bob.service import serve
-
-    policy = Policy(config, fixed_code(config), reader)
-    warm_up(config.protocol, decodes=True)
-    return serve(config, observer, policy, key_out)
 
 
 async def _unless_deserted(

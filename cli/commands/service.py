@@ -45,7 +45,6 @@ def _add_party_flags(party: flags.Parser, role: str) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from qke.cli.start_up import defer_numpy_extras
     from qke.common.files.config import ConfigFile
     from qke.common.log import Log
     from qke.common.settings import CONFIGS
@@ -69,7 +68,6 @@ def run(arguments: Namespace) -> int:
 
             run_service(serve(config, log))
             return 0
-        defer_numpy_extras()
         from qke.cli.commands.party import run_party
 
         return run_party(role, config, log, arguments)

@@ -1,7 +1,6 @@
 """`qke demo --web`: a new link, paced for people to follow, and its page."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from qke.cli.web.link import PARTIES, Addresses, RemoteLink
 from qke.cli.web.server import serve_page
@@ -11,39 +10,38 @@ from qke.common.certificates.authority import SERVICES
 from qke.common.defaults import AUTO, flag
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.service.setup import Blueprint, Ports, create_link
+from qke.common.protocols import GENERAL_PROTOCOL, PROTOCOLS
+from qke.common.service.setup import Ports
 from qke.common.settings import Address, AliceRules, rules_of
 from qke.common.transport.lifetime import first_to_end, run_service
 from qke.lab.link import LocalLink, free_ports
 
 _LOOPBACK = "127.0.0.1"
-_SECONDS_A_ROUND = {"improved": 1.0, "original": 1.0, "finite-key": 3.0}
 # `original` never replaces its κ. With small rounds, this seed lasts over five hours at 2%.
 _ORIGINAL_ROUND_BITS, _ORIGINAL_SEED_BITS, _ORIGINAL_ROUNDS = 1 << 16, 1 << 28, 1 << 16
 # These go into flags. In the configs they would bind the link to one source.
 _BY_SOURCE = ("source", "intensities", "intensity_shares", "round_bits", "code", "code2")
 
 
-def run_web_demo(
-    folder: Path, settings: dict[str, object], seed_bits: int, arguments: Namespace
-) -> int:
-    protocol, reserve_bits, ports = rules_of(settings).protocol, RESERVE_BITS, free_ports()
-    if protocol == "original":
+def run_web_demo(settings: dict[str, object], seed_bits: int, arguments: Namespace) -> int:
+    reserve_bits = RESERVE_BITS
+    if not rules_of(settings).traits.verifies_key:
         settings = {"round_bits": _ORIGINAL_ROUND_BITS} | settings
         seed_bits = arguments.seed_bits or _ORIGINAL_SEED_BITS
         reserve_bits += _ORIGINAL_ROUNDS * TAG_KEY_BITS
     shared = {key: value for key, value in settings.items() if key not in _BY_SOURCE}
-    create_link(folder, Blueprint(ports, shared, seed_bits=seed_bits, reserve_bits=reserve_bits))
     rules = rules_of(settings)
     flags = {source: _party_flags(rules, source) for source in ("qubit", "decoy")}
-    listen = Address(_LOOPBACK, arguments.web_port or _spare_port(ports))
-    run_service(_serve(folder, ports, listen, SourceSwitch(folder, flags, rules.source)))
+    with LocalLink(shared, seed_bits=seed_bits, reserve_bits=reserve_bits) as link:
+        listen = Address(_LOOPBACK, arguments.web_port or _spare_port(link.ports))
+        run_service(_serve(link, listen, SourceSwitch(link, flags, rules.source)))
     return 0
 
 
 def _party_flags(rules: AliceRules, source: str) -> dict[str, list[str]]:
-    protocol = "finite-key" if source == "decoy" else rules.protocol
-    values: dict[str, object] = {"source": source, "round_interval": _SECONDS_A_ROUND[protocol]}
+    protocol = GENERAL_PROTOCOL if source == "decoy" else rules.protocol
+    seconds = 1.0 if PROTOCOLS[protocol].uses_paper_codes else 3.0
+    values: dict[str, object] = {"source": source, "round_interval": seconds}
     # A round that suits the paper's protocols is too small for pulses.
     if protocol == rules.protocol:
         values["round_bits"] = rules.round_bits
@@ -68,13 +66,14 @@ def _spare_port(taken: Ports) -> int:
     return port
 
 
-async def _serve(folder: Path, ports: Ports, listen: Address, switch: SourceSwitch) -> None:
+async def _serve(link: LocalLink, listen: Address, switch: SourceSwitch) -> None:
+    ports = link.ports
     addresses = Addresses(
         Address(_LOOPBACK, ports.channel),
         {role: ports.api(role) for role in PARTIES},
         {role: ports.monitor(role) for role in PARTIES},
     )
-    watch = Watch(RemoteLink(folder, addresses), keep_busy=True, switch=switch)
-    steady = {role: () for role in SERVICES if role not in switch.roles}
-    async with LocalLink(folder, steady, lambda _event: None) as others:
-        await first_to_end(others.finish(), switch.run(), serve_page(watch, listen, "--web-port"))
+    watch = Watch(RemoteLink(link.folder, addresses), keep_busy=True, switch=switch)
+    for role in (steady := set(SERVICES) - switch.roles):
+        link.start(role)
+    await first_to_end(link.finish(*steady), switch.run(), serve_page(watch, listen, "--web-port"))

@@ -8,17 +8,19 @@ from qke.common.decoding.decoder import Decoder
 from qke.common.files.matrices.library import load_checks, load_code
 from qke.common.protocol import extraction, reconciliation, sampling
 from qke.common.protocol.sifting import select
+from qke.common.protocols import PROTOCOLS
 
 
 def warm_up(protocol: str, decodes: bool) -> None:
-    if decodes and protocol != "finite-key":
+    uses_paper_codes = PROTOCOLS[protocol].uses_paper_codes
+    if decodes and uses_paper_codes:
         # Bob's own kernels first: if Alice shares the cache, she compiles the rest meanwhile.
         H = load_checks("PG1(2,2)")
         for method in ("fast", "spa"):
             Decoder(H, method).decode(Matrix.zeros(H.shape[0], 1), qber=0.01)
     ones = Bits.pack(np.ones(2048, np.uint8))
     sampling.shuffle(select(ones, ones), bytes(32))
-    if protocol == "finite-key":
+    if not uses_paper_codes:
         return reconciliation.warm_up(decodes)
     code = load_code("PG1(2,2)")
     blocks = Matrix.identity(code.n).T

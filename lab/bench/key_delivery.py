@@ -3,21 +3,17 @@
 import asyncio
 import json
 import statistics
-import tempfile
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from qke.common.certificates.authority import SERVICES
 from qke.common.delivery.client import credentials_in
 from qke.common.errors import QkeError
-from qke.common.service.setup import Blueprint, Ports, create_link
 from qke.common.settings import MAX_POOL_BITS
 from qke.common.transport import tls
 from qke.common.transport.lifetime import first_to_end
-from qke.lab.link import Event, LocalLink, free_ports
+from qke.lab.link import Event, LocalLink
 
 CLIENTS = 16
 # The link makes key throughout, several times as fast as the clients take it.
@@ -40,10 +36,7 @@ class KeysResult:
 
 def bench_keys(seconds: float = 5.0) -> KeysResult:
     """Half of the clients draw at Alice and half at Bob, one 256-bit key a request."""
-    with tempfile.TemporaryDirectory(prefix="qke-bench-") as scratch:
-        folder, ports = Path(scratch), free_ports()
-        create_link(folder, Blueprint(ports, _SETTINGS))
-        return asyncio.run(_measure(folder, ports, seconds))
+    return asyncio.run(_measure(seconds))
 
 
 class _Caller:
@@ -71,7 +64,7 @@ class _Caller:
         return answer
 
 
-async def _measure(folder: Path, ports: Ports, seconds: float) -> KeysResult:
+async def _measure(seconds: float) -> KeysResult:
     commits: list[float] = []
     results: list[KeysResult] = []
     connections = ExitStack()
@@ -81,8 +74,8 @@ async def _measure(folder: Path, ports: Ports, seconds: float) -> KeysResult:
             commits.append(time.monotonic())
 
     async def connect(side: str, other: str) -> _Caller:
-        context = tls.context(credentials_in(folder / "apps", f"{side}-app"), server=False)
-        streams = await asyncio.open_connection(*ports.api(side), ssl=context)
+        context = tls.context(credentials_in(link.folder / "apps", f"{side}-app"), server=False)
+        streams = await asyncio.open_connection(*link.ports.api(side), ssl=context)
         connections.callback(streams[1].transport.abort)
         return _Caller(streams, f"{other}-app")
 
@@ -95,9 +88,8 @@ async def _measure(folder: Path, ports: Ports, seconds: float) -> KeysResult:
             await asyncio.sleep(0.1)
         results.append(await draw_for(seconds, clients, commits))
 
-    async with LocalLink(folder, dict.fromkeys(SERVICES, ()), on_event) as link:
-        with connections:
-            await first_to_end(link.finish(), load())
+    with LocalLink(_SETTINGS, on_event) as link, connections:
+        await first_to_end(link.start_all().finish("alice"), load())
     if not results:
         raise QkeError("Alice's service was stopped during the benchmark; run it again")
     return results[0]

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import re
-import tempfile
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,10 +11,9 @@ from pathlib import Path
 from qke.common.errors import QkeError
 from qke.common.monitoring.summary import Summary
 from qke.common.report import RoundReport
-from qke.common.service.setup import Blueprint, create_link
 from qke.common.settings import MAX_POOL_BITS, Address
 from qke.lab.bench.delay import delaying_relay
-from qke.lab.link import Event, LocalLink, free_ports
+from qke.lab.link import Event, LocalLink
 
 
 @dataclass(frozen=True)
@@ -34,13 +32,12 @@ def measure_link(
     settings: Mapping[str, object], rounds: int, delay_seconds: float = 0
 ) -> LinkSpeed:
     """`delay_seconds` is added to each round trip on the classical link."""
-    with tempfile.TemporaryDirectory(prefix="qke-bench-") as scratch:
-        return asyncio.run(_measure(Path(scratch), dict(settings), rounds, delay_seconds))
+    return asyncio.run(
+        _measure({**settings, "pool_capacity_bits": MAX_POOL_BITS}, rounds, delay_seconds)
+    )
 
 
-async def _measure(
-    folder: Path, settings: dict[str, object], rounds: int, delay: float
-) -> LinkSpeed:
+async def _measure(settings: dict[str, object], rounds: int, delay: float) -> LinkSpeed:
     summary, wire_bytes = Summary(), 0
     stages: dict[str, dict[str, float]] = {"alice": defaultdict(float), "bob": defaultdict(float)}
     memory: dict[str, int] = {}
@@ -59,18 +56,15 @@ async def _measure(
                 for role, process in link.processes.items():
                     memory.update(_peak_memory(role, process.pid))
 
-    ports = free_ports()
-    async with contextlib.AsyncExitStack() as stack:
+    with LocalLink(settings, on_event) as link, contextlib.ExitStack() as stack:
+        bob = Address("127.0.0.1", link.ports.bob)
         if delay:
-            relay = await delaying_relay(Address("127.0.0.1", ports.bob), delay)
-            stack.callback(relay.close)
-            settings["bob"] = Address(*relay.sockets[0].getsockname())
-        create_link(folder, Blueprint(ports, settings | {"pool_capacity_bits": MAX_POOL_BITS}))
-        link = LocalLink(
-            folder, {"channel": [], "bob": [], "alice": [f"--rounds={rounds}"]}, on_event
-        )
-        async with link:
-            await link.finish()
+            relay = stack.enter_context(contextlib.closing(await delaying_relay(bob, delay)))
+            bob = Address(*relay.sockets[0].getsockname())
+        link.start("channel")
+        link.start("bob")
+        link.start("alice", f"--rounds={rounds}", f"--bob={bob}")
+        await link.finish("alice")
     totals = summary.as_json(str(settings.get("protocol")))
     if totals["net_key_bits"] <= 0:
         raise QkeError(f"the link made no key: {totals['last_abort_detail']}")

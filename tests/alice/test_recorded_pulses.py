@@ -7,8 +7,8 @@ from qke.channel.fibre import Fibre
 from qke.common.files.recordings.measurements import Measurements
 from qke.common.security.decoy import Decoys
 from qke.lab.recording import record_pulses
-from support.lockstep import seeded
 from support.recordings import RecordedLink, table_pair
+from support.relay import seeded
 
 SETTINGS = {"intensities": [0.5, 0.15, 0.0], "intensity_shares": [0.6, 0.3, 0.1]}
 

@@ -78,11 +78,10 @@ def loaded_by(program):
 @pytest.mark.parametrize(("role", "other"), [("alice", "bob"), ("bob", "alice")])
 def test_a_party_loads_nothing_that_its_role_never_uses(role, other):
     loaded = loaded_by(
-        "from qke.cli.start_up import defer_numpy_extras; defer_numpy_extras(); "
         f"import qke.cli.commands.service, qke.cli.commands.party, qke.{role}.service"
     )
     assert f"qke.{role}.session" in loaded
-    unused = {f"qke.{other}", "aiohttp", "rich", "pyarrow", "scipy.io", "numpy.f2py.f2py2e"}
+    unused = {f"qke.{other}", "aiohttp", "rich", "pyarrow", "scipy.io"}
     assert not unused & loaded
 
 

@@ -5,8 +5,6 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
-from qke.bob import service as bob
-from qke.bob.acceptance import Policy
 from qke.channel import service as channel
 from qke.common.errors import PeerError
 from qke.common.log import Log
@@ -16,14 +14,15 @@ from qke.common.protocol.messages import Conditions, Measure, Prepare
 from qke.common.service.party import open_store
 from qke.common.transport import sockets, tls
 from qke.common.transport.lifetime import first_to_end
-from support.live import LiveLink
+from qke.lab.party import serve_party
+from support.services import Services
 
 BATCH = {"batch": bytes(16), "count": 8, "bases": b"\0"}
 
 
 @pytest.fixture
 def link(tmp_path):
-    return LiveLink(tmp_path / "ours")
+    return Services(tmp_path / "ours")
 
 
 def against(link, visit):
@@ -31,7 +30,7 @@ def against(link, visit):
 
     async def once_they_listen():
         for role in ("bob", "channel"):
-            while not await answers(link.config(role).listen):
+            while not await answers(link.settings(role).listen):
                 await asyncio.sleep(0.02)
         await visit()
 
@@ -43,11 +42,11 @@ def against(link, visit):
         return True
 
     async def main():
-        config = link.config("bob")
+        config = link.settings("bob")
         observer = Observer(open_store(config, "bob"), Log("bob", "text"))
         await first_to_end(
-            bob.serve(config, observer, Policy(config)),
-            channel.serve(link.config("channel"), Log("channel", "text")),
+            serve_party(config, observer),
+            channel.serve(link.settings("channel"), Log("channel", "text")),
             once_they_listen(),
         )
         observer.store.close()
@@ -60,7 +59,7 @@ def client(link, folder, name=None):
 
 
 async def call(link, role, context):
-    return await connect(f"wss://{link.config(role).listen}/", ssl=context, proxy=None)
+    return await connect(f"wss://{link.settings(role).listen}/", ssl=context, proxy=None)
 
 
 @pytest.mark.parametrize(
@@ -85,9 +84,9 @@ def test_a_role_that_is_not_served_is_refused(link, server, folder, name):
 
 @pytest.mark.parametrize("server", ["bob", "channel"])
 def test_a_stranger_is_refused(link, tmp_path, server):
-    theirs = LiveLink(tmp_path / "theirs").credentials("alice", "alice")
-    foreign = tls.context(theirs.model_copy(update={"ca": link.config("bob").ca}), server=False)
-    anonymous = ssl.create_default_context(cafile=link.config("bob").ca)
+    theirs = Services(tmp_path / "theirs").credentials("alice", "alice")
+    foreign = tls.context(theirs.model_copy(update={"ca": link.settings("bob").ca}), server=False)
+    anonymous = ssl.create_default_context(cafile=link.settings("bob").ca)
     outdated = client(link, "alice")
     outdated.minimum_version = outdated.maximum_version = ssl.TLSVersion.TLSv1_2
 
@@ -100,13 +99,13 @@ def test_a_stranger_is_refused(link, tmp_path, server):
 
 
 def test_a_caller_checks_whom_it_has_reached(link, tmp_path):
-    stranger = client(LiveLink(tmp_path / "theirs"), "alice")
+    stranger = client(Services(tmp_path / "theirs"), "alice")
 
     async def visit():
         with pytest.raises(PeerError, match="not bob's"):
-            await sockets.dial(link.config("channel").listen, client(link, "alice"), "bob", 100)
+            await sockets.dial(link.settings("channel").listen, client(link, "alice"), "bob", 100)
         with pytest.raises(PeerError, match="certificate is refused"):
-            await sockets.dial(link.config("bob").listen, stranger, "bob", 100)
+            await sockets.dial(link.settings("bob").listen, stranger, "bob", 100)
 
     against(link, visit)
 

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 
 from qke.cli.main import run as main
 from qke.common.keys.seeding import seed_stores
-from support.lockstep import run_lockstep, seeded
+from support.relay import run_lockstep, seeded
 from support.shuffling import specified_order
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "round-v2.json"

@@ -27,23 +27,27 @@ def link(tmp_path):
     np.save(tmp_path / "a.npy", HERS)
     np.savetxt(tmp_path / "b.txt", HIS)
     with Services(tmp_path / "link", code="PG1(2,5)") as services:
+        services.users = {}
         yield services
+        for process in services.users.values():
+            with process:
+                process.kill()
 
 
 def start(link, role, name, *flags, **environment):
     """As a user does: unsupervised, and with the report as the only output."""
     command = [*QKE, role, f"--config={link.config(role)}", f"--raw={link.folder.parent / name}"]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    link.processes[role] = subprocess.Popen(
+    link.users[role] = subprocess.Popen(
         [*command, "--json", *flags], text=True, env=os.environ | environment, **pipes
     )
 
 
 def ending(link, role):
     """The exit status, the report and the last word."""
-    output, log = link.processes[role].communicate(timeout=PATIENCE)
+    output, log = link.users[role].communicate(timeout=PATIENCE)
     assert "Traceback" not in log
-    return link.processes[role].returncode, output and json.loads(output), log.splitlines()[-1]
+    return link.users[role].returncode, output and json.loads(output), log.splitlines()[-1]
 
 
 def run_both(link, hers, his):
@@ -95,12 +99,12 @@ def test_bob_reports_what_he_has_when_alice_is_gone(link, tmp_path):
     start(link, "alice", "a.npy", "--round-bits=20000", QKE_ROUND_INTERVAL="1")
 
     def has_key():
-        for role, process in link.processes.items():
+        for role, process in link.users.items():
             assert process.poll() is None, ending(link, role)
         return link.status("bob")["pool_bits"]
 
     wait_until(has_key)
-    link.kill("alice")
+    link.users["alice"].kill()
     status, report, last_word = ending(link, "bob")
     assert status == 1
     assert "Alice left before the end" in last_word

@@ -22,7 +22,11 @@ def test_cost_follows_detections(rules):
     report = far.reports["bob"][-1]
     assert report.outcome == "committed"
     assert report.qubits_detected / report.qubits_sent == pytest.approx(1e-4, rel=0.02)
-    assert far.frame_bytes < 1.1 * near.frame_bytes
+    near_bytes, far_bytes = (
+        sum(len(frame.data) for frame in link.frames if frame.sender != "channel")
+        for link in (near, far)
+    )
+    assert far_bytes < 1.1 * near_bytes
 
 
 def test_the_chosen_bias_gives_more_key_a_detection_than_equal_bases():

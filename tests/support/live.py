@@ -6,25 +6,21 @@ from dataclasses import dataclass, field
 
 import msgpack
 
-from qke.alice import service as alice
-from qke.alice.planning.planner import Planner
-from qke.bob import service as bob
-from qke.bob.acceptance import Policy
 from qke.channel import service as channel
-from qke.common.files.config import ConfigFile
 from qke.common.keys.state import POOLS
 from qke.common.limits import MAX_LINK_FRAME
 from qke.common.log import Log
 from qke.common.monitoring.observer import Observer
 from qke.common.protocol import wire
-from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.messages import Conditions
 from qke.common.service.party import open_store
-from qke.common.service.setup import SEED_BITS, Blueprint, create_link
-from qke.common.settings import CONFIGS, Address, Credentials
+from qke.common.service.setup import SEED_BITS
+from qke.common.settings import Address
 from qke.common.transport import sockets, tls
 from qke.common.transport.lifetime import first_to_end
 from qke.lab.link import free_ports
+from qke.lab.party import serve_party
+from support.services import Services
 
 
 @dataclass
@@ -49,28 +45,16 @@ class _Recorder(Observer):
         self._side.reports.append(report)
 
 
-class LiveLink:
+class LiveLink(Services):
     """`heard` lists what the relay read: (sender, the message's fields as plain MessagePack)."""
 
     def __init__(self, folder, seed_bits=SEED_BITS, **settings):
-        self.folder, self.ports = folder, free_ports()
+        super().__init__(folder, seed_bits, **settings)
         self.alice, self.bob, self.heard = Side(), Side(), []
-        create_link(folder, Blueprint(self.ports, settings, seed_bits=seed_bits))
-
-    def config(self, role, **overrides):
-        return ConfigFile(self.folder / role / "config.toml").load(role, CONFIGS[role], overrides)
-
-    def credentials(self, folder, name):
-        place = self.folder / folder
-        return Credentials(
-            ca=place / "ca.crt",
-            certificate=place / f"{name}.crt",
-            private_key=place / f"{name}.key",
-        )
 
     async def set_conditions(self, **conditions):
         context = tls.context(self.credentials("operator", "operator"), server=False)
-        address = self.config("channel").listen
+        address = self.settings("channel").listen
         async with await sockets.dial(address, context, "channel", 1000) as connection:
             await connection.send(wire.encode(Conditions(**conditions)))
             await connection.recv()
@@ -82,22 +66,20 @@ class LiveLink:
 
     async def _run(self, rounds, meddle, bob_settings):
         relay = Address("127.0.0.1", free_ports().bob)
-        alices, bobs = self.config("alice", bob=relay), self.config("bob", **bob_settings)
+        alices, bobs = self.settings("alice", bob=relay), self.settings("bob", **bob_settings)
         with self._store(alices, "alice") as hers, self._store(bobs, "bob") as his:
-            planner = Planner(alices, hers.state, rounds)
-            policy = Policy(bobs, fixed_code(bobs))
 
             async def alice_then_bob():
-                await alice.serve(
-                    alices, _Recorder(hers, "alice", self.alice), planner, self.alice.key
+                await serve_party(
+                    alices, _Recorder(hers, "alice", self.alice), rounds, key_out=self.alice.key
                 )
                 # Her last word may still be on its way.
                 await asyncio.sleep(0.2)
 
             async with await self._relay(relay, meddle):
                 await first_to_end(
-                    channel.serve(self.config("channel"), Log("channel", "text")),
-                    bob.serve(bobs, _Recorder(his, "bob", self.bob), policy, self.bob.key),
+                    channel.serve(self.settings("channel"), Log("channel", "text")),
+                    serve_party(bobs, _Recorder(his, "bob", self.bob), key_out=self.bob.key),
                     alice_then_bob(),
                 )
 
@@ -122,11 +104,11 @@ class LiveLink:
                 await target.send(msgpack.packb(fields))
 
         async def attend(caller):
-            as_alice = tls.context(self.config("alice"), server=False)
-            listen = self.config("bob").listen
+            as_alice = tls.context(self.settings("alice"), server=False)
+            listen = self.settings("bob").listen
             async with await sockets.dial(listen, as_alice, "bob", MAX_LINK_FRAME) as callee:
                 await first_to_end(carry("alice", caller, callee), carry("bob", callee, caller))
 
-        as_bob = tls.context(self.config("bob"), server=True)
+        as_bob = tls.context(self.settings("bob"), server=True)
         log = Log("relay", "text")
         return await sockets.listen(address, as_bob, ["alice"], attend, MAX_LINK_FRAME, log)

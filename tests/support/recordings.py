@@ -4,16 +4,14 @@ import itertools
 
 import numpy as np
 
-from qke.alice.planning.planner import Planner
-from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.seeding import seed_stores
-from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
-from qke.lab.memory import run_in_memory
+from qke.lab.memory import End, LinkInMemory
+from qke.lab.party import open_party
 
 
 def sifted_pair(length, qber=0.02, seed=1):
@@ -54,17 +52,15 @@ class RecordedLink:
 
     def run(self, hers, his, rounds=None, bobs_rules=None):
         """Alice's summary, with the reason and the words that both parties ended on."""
-        rules = AliceRules(**self.rules)
-        planner = Planner(
-            rules,
-            self.stores[0].state,
-            rounds,
-            reader=reader_of(hers, "a.csv", self.allow_no_errors),
+        rules, bobs = AliceRules(**self.rules), AliceRules(**self.rules | (bobs_rules or {}))
+        hers, his = (
+            reader_of(hers, "a.csv", self.allow_no_errors),
+            reader_of(his, "b.csv", self.allow_no_errors),
         )
-        rules = AliceRules(**self.rules | (bobs_rules or {}))
-        policy = Policy(rules, fixed_code(rules), reader_of(his, "b.csv", self.allow_no_errors))
-        alice, bob = run_in_memory(planner, policy, self.stores, lambda: next(self._seeds))
-        summary = alice.summary.as_json(planner.rules.protocol)
+        alice = End(open_party("alice", rules, self.stores[0], rounds, hers), next(self._seeds))
+        bob = End(open_party("bob", bobs, self.stores[1], reader=his), next(self._seeds))
+        LinkInMemory(alice, bob).run()
+        summary = alice.summary().as_json(rules.protocol)
         assert alice.done == bob.done
         assert alice.keys == bob.keys
         assert len(Bits.join(alice.keys)) == summary["key_bits"]

@@ -5,12 +5,16 @@ import subprocess
 import sys
 import time
 import urllib.request
+from collections import defaultdict
 from contextlib import closing
 
+from qke.common.delivery.client import credentials_in
+from qke.common.files.config import ConfigFile
 from qke.common.keys.store import KeyStore
 from qke.common.monitoring.status import status
-from qke.common.service.setup import SEED_BITS, Blueprint, create_link
-from qke.lab.link import free_ports
+from qke.common.service.setup import SEED_BITS
+from qke.common.settings import CONFIGS
+from qke.lab.link import LocalLink
 
 QKE = [sys.executable, "-P", "-m", "qke"]
 # Long enough for a first start, which compiles, on a busy machine.
@@ -32,47 +36,37 @@ def wait_until(condition, timeout=PATIENCE):
     return value
 
 
-class Services:
-    """A new link in `folder`, with these config keys. Leaving the `with` block kills what runs."""
+class Services(LocalLink):
+    """A new link in `folder`, with these config keys. It keeps what its services print."""
 
     def __init__(self, folder, seed_bits=SEED_BITS, **settings):
-        self.folder, self.ports, self.processes = folder, free_ports(), {}
-        create_link(folder, Blueprint(self.ports, settings, seed_bits=seed_bits))
+        self._printed = defaultdict(list)
+        super().__init__(settings, folder=folder, seed_bits=seed_bits)
 
-    def __enter__(self):
-        return self
+    def hear(self, name, line):
+        self._printed[name].append(line.decode())
+
+    def stop(self, *roles):
+        """The last one's exit status. A busy machine gets time for a clean end."""
+        for role in roles:
+            self.processes[role].terminate()
+            status = self.processes[role].wait(30)
+            self.kill(role)
+        return status
 
     def __exit__(self, *_error):
-        for role in self.processes:
-            self.kill(role)
-
-    def config(self, role):
-        return self.folder / role / "config.toml"
-
-    def start(self, role, *flags, **options):
-        command = [*QKE, role, "--supervised", f"--config={self.config(role)}", *map(str, flags)]
-        with (self.folder / f"{role}.log").open("a") as log:
-            self.processes[role] = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=log, stderr=log, **options
-            )
-        return self.processes[role]
-
-    def start_all(self):
-        for role in ("channel", "bob", "alice"):
-            self.start(role)
-        return self
-
-    def kill(self, role):
-        self.processes[role].kill()
-        self.processes[role].wait()
-        self.processes[role].stdin.close()
-
-    def stop(self, role):
-        self.processes[role].terminate()
-        return self.processes[role].wait(30)
+        self.kill(*self.processes)
 
     def log(self, role):
-        return (self.folder / f"{role}.log").read_text()
+        if self.processes[role].poll() is not None:
+            self.kill(role)  # which waits for its last words
+        return "".join(self._printed[role])
+
+    def settings(self, role, **overrides):
+        return ConfigFile(self.config(role)).load(role, CONFIGS[role], overrides)
+
+    def credentials(self, folder, name):
+        return credentials_in(self.folder / folder, name)
 
     def status(self, role):
         with closing(KeyStore.inspect(self.folder / role / "keys.db")) as store:

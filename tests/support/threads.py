@@ -6,18 +6,10 @@ import io
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from qke.alice import service as alice
-from qke.alice.planning.planner import Planner
-from qke.bob import service as bob
-from qke.bob.acceptance import Policy
 from qke.channel import service as channel
-from qke.common.files.config import ConfigFile
 from qke.common.log import Log
-from qke.common.monitoring.observer import Observer
-from qke.common.protocol.agreed_code import fixed_code
-from qke.common.service.party import open_store
-from qke.common.settings import CONFIGS
 from qke.common.transport.lifetime import first_to_end
+from qke.lab.party import observed_store, serve_party
 from support.services import Services, wait_until
 
 SMALL_ROUNDS = {"code": "EG1(2,4)", "qber": 0.01, "round_bits": 10_000, "round_interval": 0.1}
@@ -36,9 +28,6 @@ class Threads(Services):
         for stop in self._stops.values():
             stop.set()
         self._threads.shutdown()
-
-    def settings(self, role, **overrides):
-        return ConfigFile(self.config(role)).load(role, CONFIGS[role], overrides)
 
     def run(self, *roles, rounds=None, **overrides):
         """Returns once each of them listens, or has ended."""
@@ -83,10 +72,6 @@ class Threads(Services):
             if role == "channel":
                 service = channel.serve(config, log)
             else:
-                store = stack.enter_context(contextlib.closing(open_store(config, role)))
-                observer = Observer(store, log)
-                if role == "alice":
-                    service = alice.serve(config, observer, Planner(config, store.state, rounds))
-                else:
-                    service = bob.serve(config, observer, Policy(config, fixed_code(config)))
+                observer = stack.enter_context(observed_store(role, config, log))
+                service = serve_party(config, observer, rounds)
             await first_to_end(service, until_stopped(self._stops[role]))

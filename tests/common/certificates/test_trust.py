@@ -10,12 +10,12 @@ from qke.common.certificates.authority import read_certificate
 from qke.common.certificates.trust import Trust
 from qke.common.errors import InputError
 from qke.common.log import Log
-from support.live import LiveLink
 from support.openssl import Site, openssl
+from support.services import Services
 
 
 def revoked_link(folder, *names):
-    LiveLink(folder, seed_bits=64)
+    Services(folder, seed_bits=64)
     for name in names:
         assert run(["cert", "revoke", str(folder), name]) == 0
     return folder

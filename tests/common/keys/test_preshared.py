@@ -9,7 +9,7 @@ from qke.common.errors import InputError
 from qke.common.keys.preshared import FEWEST_BYTES, MOST_BYTES, add_key, read_key_file
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import MOST_ADDED_FILES
-from support.lockstep import seeded
+from support.relay import seeded
 
 KEY = random.Random(0).randbytes(50_000)
 OTHER = random.Random(1).randbytes(5000)

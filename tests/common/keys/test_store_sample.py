@@ -14,7 +14,7 @@ import pytest
 from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 from qke.common.monitoring.status import status
-from support.lockstep import run_lockstep
+from support.relay import run_lockstep
 
 SAMPLES = Path(__file__).parents[2] / "samples" / "store-v1"
 

@@ -16,7 +16,7 @@ from qke.common.keys.store import KeyStore
 from qke.common.monitoring.status import status
 from qke.common.protocol import authentication
 from qke.common.protocol.messages import Commit, Hello, Proposal, Ready, Tag, Welcome
-from support.lockstep import run_lockstep, seeded
+from support.relay import run_lockstep, seeded
 from support.simulation.disk import spelled
 from support.simulation.miniature import Scenario, small_rounds
 

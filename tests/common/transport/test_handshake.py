@@ -11,15 +11,15 @@ from qke.cli.main import run
 from qke.common.errors import InputError, PeerError
 from qke.common.log import Log
 from qke.common.transport import handshake, sockets, tls
-from support.live import LiveLink
 from support.openssl import Site
+from support.services import Services
 
 EXPIRED, EARLY = (-20, -10), (10, 20)
 
 
 @pytest.fixture
 def link(tmp_path):
-    return LiveLink(tmp_path / "link", seed_bits=64)
+    return Services(tmp_path / "link", seed_bits=64)
 
 
 def replace_certificate(link, role, days):
@@ -31,7 +31,7 @@ def replace_certificate(link, role, days):
 
 def at_bob(link, visit):
     """What `visit(address)` returns, and the lines that Bob's listener logs meanwhile."""
-    said, config = io.StringIO(), link.config("bob")
+    said, config = io.StringIO(), link.settings("bob")
 
     async def main():
         log = Log("bob", "text", said)
@@ -55,7 +55,7 @@ def failure(context):
 
 
 def as_alice(link):
-    return tls.context(link.config("alice"), server=False)
+    return tls.context(link.settings("alice"), server=False)
 
 
 @pytest.mark.parametrize("role", ["alice", "bob"])
@@ -67,12 +67,12 @@ def test_both_ends_name_a_certificate_out_of_its_time(link, role, days, cause):
     assert all(words in holders for words in (cause, "clock", "our certificate"))
     assert all(words in judges for words in (cause, "clock", "its certificate"))
     with pytest.raises(InputError, match=f"{cause}.*this host's clock"):
-        tls.own_holder(link.config(role), role)
+        tls.own_holder(link.settings(role), role)
 
 
 def test_both_ends_name_a_stranger(link, tmp_path):
-    theirs = LiveLink(tmp_path / "theirs", seed_bits=64).config("alice")
-    context = tls.context(theirs.model_copy(update={"ca": link.config("bob").ca}), server=False)
+    theirs = Services(tmp_path / "theirs", seed_bits=64).settings("alice")
+    context = tls.context(theirs.model_copy(update={"ca": link.settings("bob").ca}), server=False)
     hers, (his,) = at_bob(link, failure(context))
     assert "does not trust our certificate's authority" in hers and "another link" in his
 
@@ -81,11 +81,11 @@ def test_a_caller_refuses_a_revoked_service(link):
     assert run(["cert", "revoke", str(link.folder), "bob"]) == 0
     assert "'bob' is revoked" in at_bob(link, failure(as_alice(link)))[0]
     with pytest.raises(InputError, match="is revoked"):
-        tls.own_holder(link.config("bob"), "bob")
+        tls.own_holder(link.settings("bob"), "bob")
 
 
 def test_a_flood_is_logged_at_a_bounded_rate_and_hides_nothing_else(link, monkeypatch):
-    anonymous, now = ssl.create_default_context(cafile=link.config("bob").ca), [0.0]
+    anonymous, now = ssl.create_default_context(cafile=link.settings("bob").ca), [0.0]
     monkeypatch.setattr(handshake, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
 
     async def plain_http(address):
@@ -120,6 +120,6 @@ def test_a_service_warns_once_a_day_of_its_last_month(link, monkeypatch, days, w
 
     monkeypatch.setattr(asyncio, "sleep", sleep)
     with pytest.raises(TimeoutError):
-        asyncio.run(tls.watch_own(link.config("bob"), Log("bob", "text", said)))
+        asyncio.run(tls.watch_own(link.settings("bob"), Log("bob", "text", said)))
     assert said.getvalue().count("in 28 day(s); run `qke cert renew`") == warnings
     assert said.getvalue().count("\n") == warnings

@@ -1,7 +1,6 @@
 """Key delivery and readiness while services are absent, frozen, killed and started again."""
 
 import http.client
-import os
 import signal
 import threading
 import time
@@ -128,7 +127,9 @@ def test_a_kill_amid_draws_loses_no_promised_key_and_repeats_none(link, victim):
 def test_a_key_that_nobody_collects_expires_and_is_erased(link, alice, bob):
     lasting = alice.take()
     assert link.stop("bob") == 0
-    link.start("bob", env=os.environ | {"QKE_KEY_LIFETIME": "0.5"})
+    hasty = link.config("bob").with_name("hasty.toml")
+    hasty.write_text(link.config("bob").read_text() + "key_lifetime = 0.5\n")
+    link.start("bob", f"--config={hasty}")
     wait_until_full(link)
     waiting = link.status("bob")["waiting_bits"]
     brief = alice.take()

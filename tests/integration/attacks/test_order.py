@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-from qke.alice.planning.planner import Planner
-from qke.bob.acceptance import Policy
 from qke.channel.fibre import Fibre
 from qke.channel.qubits import transmit
 from qke.common.bits import Bits
@@ -15,8 +13,8 @@ from qke.common.protocol.round import Round
 from qke.common.protocol.sifting import select
 from qke.common.settings import AliceRules
 from support.eavesdropper import OverFibre, Relay
-from support.lockstep import seeded
 from support.recordings import reader_of, table_pair
+from support.relay import open_parties, seeded
 
 RULES = AliceRules(protocol="finite-key", round_bits=60_000)
 QUIET = Fibre(qber=0.01)
@@ -93,11 +91,11 @@ class Recorded:
     def __init__(self, his=HIS):
         self.stores = new_stores()
         rules = AliceRules(protocol="finite-key")
-        self.planner = Planner(rules, self.stores[0].state, reader=reader_of(HERS, "a.csv"))
-        self.policy = Policy(rules, reader=reader_of(his, "b.csv"))
+        readers = reader_of(HERS, "a.csv"), reader_of(his, "b.csv")
+        self.parties = open_parties(self.stores, rules, readers=readers)
 
     def connect(self, relay, seed=""):
-        return relay(self.planner, self.policy, self.stores, seed).run()
+        return relay(self.parties, seed).run()
 
 
 def test_alice_shows_no_basis_until_bob_has_a_recording(monkeypatch):

@@ -3,16 +3,14 @@
 import numpy as np
 import pytest
 
-from qke.alice.planning.planner import Planner
-from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
 from qke.common.keys.reuse.usage import Usage
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import messages
 from qke.common.settings import AliceRules
 from support.eavesdropper import Relay
-from support.lockstep import seeded
 from support.recordings import RecordedLink, reader_of, sifted_pair
+from support.relay import open_parties, seeded
 from support.shuffling import specified_order
 
 HERS, HIS = sifted_pair(2_000_000, 0.01)
@@ -25,8 +23,8 @@ def new_stores():
 
 def run(stores, hers, his, relay=Relay):
     rules = AliceRules(protocol="finite-key")
-    planner = Planner(rules, stores[0].state, reader=reader_of(hers, "a.bin"))
-    return relay(planner, Policy(rules, reader=reader_of(his, "b.bin")), stores).run()
+    readers = reader_of(hers, "a.bin"), reader_of(his, "b.bin")
+    return relay(open_parties(stores, rules, readers=readers)).run()
 
 
 def fail_once(stores):

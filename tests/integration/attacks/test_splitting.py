@@ -15,12 +15,12 @@ PULSES = {"source": "decoy", "round_bits": 600_000}
 def test_the_errors_stay_normal_and_no_key_is_made_or_spent():
     eve = over_fibre(SPLIT, **PULSES)
     assert eve.keys == {"alice": [], "bob": []}
-    for role, session in eve.sessions.items():
+    for role, end in eve.ends.items():
         (report,) = eve.reports[role]
         assert report.qber == pytest.approx(0.01, abs=0.001)
         assert report.reason == "decoy_check"
         assert "photon-number splitting" in report.detail
-        assert not any(session.world.store.state.heads.values())
+        assert not any(end.party.store.state.heads.values())
 
 
 @pytest.fixture

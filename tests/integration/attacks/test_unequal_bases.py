@@ -5,18 +5,16 @@ import re
 import numpy as np
 import pytest
 
-from qke.alice.planning.planner import Planner
 from qke.alice.planning.recorded_source import RecordedSource
 from qke.alice.planning.sizing import Forecast
-from qke.bob.acceptance import Policy
 from qke.common.bits import Bits
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocols import PROTOCOLS
 from qke.common.settings import AliceRules
 from support.eavesdropper import Relay
-from support.lockstep import seeded
 from support.recordings import RecordedLink, biased_pair, reader_of
+from support.relay import open_parties, seeded
 
 HERS, HIS, EVES = biased_pair(120_000, 0.9, qber=0.01, eve_in_z=True)
 
@@ -26,8 +24,8 @@ def attack(protocol="finite-key"):
         AliceRules(protocol=protocol),
         seed_stores((None, None), seeded("init"), 1 << 19),
     )
-    planner = Planner(rules, stores[0].state, 1, reader=reader_of(HERS, "a.csv"))
-    return Relay(planner, Policy(rules, reader=reader_of(HIS, "b.csv")), stores).run()
+    readers = reader_of(HERS, "a.csv"), reader_of(HIS, "b.csv")
+    return Relay(open_parties(stores, rules, 1, readers)).run()
 
 
 def test_if_the_sample_ignores_the_bases_she_has_the_whole_key(monkeypatch):

@@ -8,8 +8,7 @@ from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.messages import Commit, Tag
 from support.consumer import pools
 from support.cutting import CuttingRelay, record_sizes
-from support.forking import ForkedServices
-from support.services import PATIENCE, wait_until
+from support.services import PATIENCE, Services, wait_until
 
 
 @pytest.mark.slow
@@ -19,7 +18,7 @@ def test_cuts_at_the_tags_cost_no_preshared_key(request, tmp_path):
     targets = itertools.islice(itertools.cycle(places), cuts)
     settings = {"code": "EG1(2,4)", "qber": 0.01, "round_bits": 10_000, "round_interval": 0.05}
     with (
-        ForkedServices(tmp_path, 10_000, pool_capacity_bits=1 << 30, **settings) as link,
+        Services(tmp_path, 10_000, pool_capacity_bits=1 << 30, **settings) as link,
         # After a connection that has lasted a second, Alice dials again without backing off.
         CuttingRelay(link.ports.bob, targets, least_seconds=1.1 * (cuts > 10)) as relay,
     ):

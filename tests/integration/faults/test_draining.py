@@ -5,7 +5,6 @@ import pytest
 from qke.alice import protocol as alice_protocol
 from qke.alice.planning.planner import Planner
 from qke.bob import protocol as bob_protocol
-from qke.bob.acceptance import Policy
 from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError, StoreError
@@ -13,10 +12,9 @@ from qke.common.keys import commit, recovery
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import Move, Origin, PoolBits, Refill
 from qke.common.protocol import extraction, messages, wire
-from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.result import RoundResult
 from support.eavesdropper import Relay
-from support.lockstep import seeded
+from support.relay import open_parties, seeded
 from support.results import sampled
 from support.simulation.miniature import Scenario
 
@@ -29,21 +27,17 @@ class Passing(Relay):
     def __init__(self, stores, seed, change=lambda message: message, rounds=1, **scenario):
         rules = Scenario(**{"protocol": "improved"} | scenario).rules
         rules = rules.model_copy(update={"round_interval": 0.0})
-        planner = Planner(rules, stores[0].state, rounds + 1)
+        alice, bob = open_parties(stores, rules, rounds + 1)
         # As if one round had gone well, which spares the calibration.
-        planner.learn(sampled(1))
-        super().__init__(planner, Policy(rules, fixed_code(rules)), stores, seed)
-        self._change, self._channel = change, ChannelSimulator(Fibre(), seeded("fibre" + seed))
+        alice.plans.learn(sampled(1))
+        super().__init__((alice, bob), seed, ChannelSimulator(Fibre(), seeded("fibre" + seed)))
+        self._change = change
         self.run()
 
     def carry(self, message, receiver):
         if not (message := self._change(message)):
             raise PeerError("cut")
         super().carry(message, receiver)
-
-    def touch_qubits(self, message):
-        for outcomes in self._channel.receive(message):
-            self.sessions["bob"].receive_from_channel(wire.decode(wire.encode(outcomes)))
 
 
 def new_stores(reserve_bits=8192):
@@ -111,9 +105,9 @@ def test_alice_keeps_a_round_that_bob_could_still_commit():
     stores = new_stores()
     Passing(stores, "a", cutting(messages.Tag))
     refused = Passing(stores, "b", altering(messages.Hello, least_kappa=0))
-    ((_role, welcome),) = refused._outputs
+    (welcome,) = refused.on_the_way
     with pytest.raises(PeerError, match="has not accepted the greeting"):
-        refused.sessions["alice"].receive(wire.decode(welcome.frame))
+        refused.deliver(welcome)
     Passing(stores, "c", cutting(messages.Proposal))
     assert [store.state.last_commit for store in stores] == [512, 512]
 
@@ -123,7 +117,7 @@ def test_a_replayed_greeting_buys_no_second_forgery():
     hello = Passing(stores, "a", altering(messages.Tag, tag=bytes(16))).heard[0]
     replay = Passing(stores, "b", lambda message: hello)
     assert "from before the last refill or void round" in replay.error
-    assert not replay.sessions["bob"].greeted
+    assert not replay.ends["bob"].session.greeted
 
 
 @pytest.mark.parametrize("mu", [0, 3])

@@ -15,8 +15,7 @@ from qke.common.files.matrices.library import load_code
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.randomness import Randomness
 from support.consumer import Consumer, has_repeat, pools
-from support.forking import ForkedServices
-from support.services import PATIENCE, wait_until
+from support.services import PATIENCE, Services, wait_until
 
 pytestmark = pytest.mark.slow
 
@@ -69,9 +68,7 @@ class Run:
 @pytest.fixture(scope="module")
 def run(request, tmp_path_factory):
     settings = {"code": CODE, "qber": 0.01, "round_bits": 20_000, "pool_capacity_bits": 1 << 30}
-    with ForkedServices(
-        tmp_path_factory.mktemp("kills"), 20_000, log_format="json", **settings
-    ) as link:
+    with Services(tmp_path_factory.mktemp("kills"), 20_000, log_format="json", **settings) as link:
         return Run(link, request.config.getoption("kills"))
 
 
