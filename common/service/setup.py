@@ -23,7 +23,7 @@ from qke.common.errors import InputError
 from qke.common.files.config import render_config
 from qke.common.keys.seeding import RESERVE_BITS, seed_stores
 from qke.common.randomness import Randomness
-from qke.common.settings import ANY_HOST, CONFIGS, Address
+from qke.common.settings import ANY_HOST, CONFIGS, Address, validated
 
 FOLDERS = (*SERVICES, "apps", "operator", "ca")
 # A code that gains key has c < n/2, so this pays for a full round of any code.
@@ -112,6 +112,11 @@ def ensure_link(folder: Path, blueprint: Blueprint) -> bool:
 def _check(folder: Path, blueprint: Blueprint) -> None:
     for host in blueprint.hosts.values():
         host_name(host)
+    for key in blueprint.settings:
+        if not any(key in config.model_fields for config in CONFIGS.values()):
+            raise InputError(f"no service has a setting {key!r}")
+    for role in SERVICES:
+        validated(CONFIGS[role], _config(role, blueprint))
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; name a new folder")
 

@@ -138,3 +138,10 @@ def test_parts_of_two_links_are_refused(tmp_path):
     shutil.copytree(tmp_path / "two/bob", tmp_path / "one/bob", dirs_exist_ok=True)
     with pytest.raises(InputError, match="different links"):
         ensure_link(tmp_path / "one", BLUEPRINT)
+
+
+@pytest.mark.parametrize("settings", [{"protocol": "nonsense"}, {"qber": 7}, {"qbr": 0.01}])
+def test_settings_that_no_service_would_take_make_no_link(tmp_path, settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        create_link(tmp_path, Blueprint(BLUEPRINT.ports, settings))
+    assert not list(tmp_path.iterdir())

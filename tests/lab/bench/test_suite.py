@@ -5,10 +5,9 @@ import pytest
 from qke.cli.main import run
 from qke.common.errors import QkeError
 from qke.common.protocol.reconciliation import Corrector
-from qke.common.service.setup import Blueprint, create_link
 from qke.lab.bench import decoding, reconciliation, suite
 from qke.lab.bench.link import LinkSpeed
-from qke.lab.link import free_ports
+from support.services import Services
 
 
 @pytest.fixture
@@ -41,9 +40,10 @@ def test_the_table_has_f_and_the_delayed_link_beside_the_direct_one(drifting, ca
 
 
 @pytest.mark.parametrize("name", suite.LINKS)
-def test_each_link_has_settings_that_init_accepts(name, tmp_path):
-    create_link(tmp_path, Blueprint(free_ports(), suite.LINKS[name].settings))
-    assert (tmp_path / "alice").is_dir()
+def test_each_links_services_read_its_settings(name, tmp_path):
+    link = Services(tmp_path, **suite.LINKS[name].settings)
+    read = dict(link.settings("channel")) | dict(link.settings("alice"))
+    assert suite.LINKS[name].settings.items() <= read.items()
 
 
 def test_a_decoder_that_leaves_errors_gets_no_speed(monkeypatch):
