@@ -3,14 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
 
 from prometheus_client.core import CounterMetricFamily, Metric
 
 from qke.common.keys.state import WaitingKey, spell
 from qke.common.log import Log
+from qke.common.protocol.waiting import Action
 
-Action = Literal["draw", "set_aside", "collection", "expiry", "discard"]
 MOST_LABELS, OTHERS = 64, "(others)"
 _KEYS_A_LINE = 128
 _SENTENCES: dict[Action, str] = {
@@ -53,10 +52,11 @@ class Audit:
             self._keys[labels] += len(entry.key_ids)
             self._bits[labels] += sum(entry.sizes)
 
-    def record_erased(self, action: Action, keys: Sequence[WaitingKey]) -> None:
+    def record_keys(self, action: Action, keys: Sequence[WaitingKey]) -> None:
         pairs: dict[tuple[str, str], list[WaitingKey]] = {}
         for key in keys:
-            pairs.setdefault((key.slave, key.master), []).append(key)
+            pair = (key.master, key.slave) if action == "draw" else (key.slave, key.master)
+            pairs.setdefault(pair, []).append(key)
         for pair, theirs in pairs.items():
             for start in range(0, len(theirs), _KEYS_A_LINE):
                 some = theirs[start : start + _KEYS_A_LINE]

@@ -8,7 +8,7 @@ from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field
 
 from qke.common.delivery.audit import Entry
-from qke.common.delivery.delivery import Delivery
+from qke.common.delivery.keeper import Keeper
 from qke.common.delivery.requests import parse
 from qke.common.errors import InputError, NoKey
 from qke.common.keys.state import Selection, spell
@@ -29,22 +29,22 @@ class _Selection(BaseModel):
     all: bool = False
 
 
-def operator_routes(delivery: Delivery) -> list[web.RouteDef]:
+def operator_routes(keeper: Keeper) -> list[web.RouteDef]:
     async def answer(request: web.Request) -> web.Response:
         caller, route = tls.peer_of(request.transport), request.match_info["route"]
         if caller.role != "operator":
             cause = "this certificate is not the operator's"
-            delivery.audit.refusal(Entry(caller.name[:64]), route, 401, cause)
+            keeper.audit.refusal(Entry(caller.name[:64]), route, 401, cause)
             return json_error(401, cause)
         try:
             asked = await parse(request, _Selection, dict(request.query))
             key_ids = [key_id.bytes for key_id in asked.key_IDs]
             selection = Selection(asked.master, asked.slave, key_ids)
             if route == "waiting":
-                return _waiting(delivery, selection)
+                return _waiting(keeper, selection)
             if not (asked.all or asked.master or asked.slave or key_ids):
                 raise InputError("name keys, a master or a slave, or else all")
-            keys, bits = await delivery.discard(selection)
+            keys, bits = await keeper.discard(selection)
         except (InputError, NoKey) as error:
             return json_error(503 if isinstance(error, NoKey) else 400, str(error))
         return web.json_response({"discarded_keys": keys, "discarded_bits": bits})
@@ -52,10 +52,10 @@ def operator_routes(delivery: Delivery) -> list[web.RouteDef]:
     return [web.post("/api/v1/operator/{route:waiting|discard}", answer)]
 
 
-def _waiting(delivery: Delivery, selection: Selection) -> web.Response:
+def _waiting(keeper: Keeper, selection: Selection) -> web.Response:
     pairs = [
         {"master": master, "slave": slave, "bits": bits}
-        for (master, slave), bits in delivery.store.backlog().pairs.most_common()
+        for (master, slave), bits in keeper.room.store.backlog().pairs.most_common()
         if selection.master in (None, master) and selection.slave in (None, slave)
     ]
     keys = [
@@ -66,6 +66,6 @@ def _waiting(delivery: Delivery, selection: Selection) -> web.Response:
             "bits": len(key.key),
             "expires": f"{datetime.fromtimestamp(min(key.expires, _LAST_DATE), UTC):%FT%TZ}",
         }
-        for key in delivery.store.select_waiting(selection, MOST_LISTED)
+        for key in keeper.room.store.select_waiting(selection, MOST_LISTED)
     ]
     return web.json_response({"pairs": pairs[:MOST_LISTED], "keys": keys})

@@ -50,7 +50,6 @@ class KeyStore:
         self._connection = connection
         self._lock = threading.RLock()
         self._guard: Guard | None = None
-        self._shared_draft: StoreState | None = None
         self._scrubber: Scrubber | None = None
         self._backlog: Backlog | None = None
         for setting in _SETTINGS:
@@ -116,20 +115,8 @@ class KeyStore:
         return self._state
 
     @contextmanager
-    def one_commit(self) -> Iterator[None]:
-        """The transactions inside are one: none is on disk, or undone, until this ends."""
-        with self.transaction() as self._shared_draft:
-            try:
-                yield
-            finally:
-                self._shared_draft = None
-
-    @contextmanager
     def transaction(self) -> Iterator[StoreState]:
         with self._lock:
-            if self._shared_draft is not None:
-                yield self._shared_draft
-                return
             state = self._state.draft()
             self._run("BEGIN IMMEDIATE")
             try:

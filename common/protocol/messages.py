@@ -287,6 +287,10 @@ class Order(Model):
     size: Annotated[int, Field(ge=8, le=1 << 16, multiple_of=8)]
     key_ids: Annotated[list[Token], Field(min_length=1)]
 
+    @property
+    def bits(self) -> int:
+        return self.size * len(self.key_ids)
+
 
 class Draw(Sealed):
     sequence: Count
@@ -298,7 +302,3 @@ class Drawn(Sealed):
     sequence: Count
     offset: Count
     refusals: list[Refusal | None]
-
-    @property
-    def granted(self) -> list[bool]:
-        return [refusal is None for refusal in self.refusals]

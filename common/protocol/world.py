@@ -24,6 +24,11 @@ class ToChannel:
 
 
 @dataclass(frozen=True)
+class Ping:
+    """The draws want a sign of life from the peer."""
+
+
+@dataclass(frozen=True)
 class Greeted:
     """The stores agree. `context` names this connection in sealed messages."""
 
@@ -51,7 +56,7 @@ class Done:
     detail: str = ""
 
 
-Output = ToPeer | ToChannel | Greeted | NewKey | Notice | RoundReport | Done
+Output = ToPeer | ToChannel | Ping | Greeted | NewKey | Notice | RoundReport | Done
 
 
 @dataclass(frozen=True)

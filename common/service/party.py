@@ -143,7 +143,7 @@ class Party:
                 self._think(session, inputs, live(connection)),
                 self._listen(connection, inputs, draws),
                 self._speak(connection),
-                self._delivery.exchange(self._context, connection, draws),
+                self._delivery.exchange(self._context, live(connection), draws),
             )
         except ConnectionClosed:
             hint = _UNANSWERED if peer == "bob" and not session.greeted else ""

@@ -17,8 +17,7 @@ from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, WINDOW
 from qke.common.protocol import wire
-from qke.common.protocol.draws import DrawDesk
-from qke.common.protocol.messages import Measure, Order, Prepare, Tag, Unavailable
+from qke.common.protocol.messages import Measure, Prepare, Tag, Unavailable
 from qke.common.protocol.world import World
 from qke.common.protocols import PROTOCOLS
 from qke.common.randomness import Randomness
@@ -123,24 +122,6 @@ def test_a_forged_tag_costs_one_tag_key_and_does_not_stop_alice():
     link.run()
     assert "authentication" in [report.reason for report in link.reports["bob"]]
     assert link.oracle.spent["alice"]["tags"] == 512 * (link.oracle.agreed_rounds + 1)
-
-
-def test_a_draw_that_repeats_a_key_id_changes_nothing():
-    link = Link(scenario("improved")).run()
-    alice, bob = (party.disk.store for party in link.parties.values())
-    order = Order(master="a", slave="b", size=8, key_ids=[bytes(16)])
-    master, slave = DrawDesk(alice, "alice", b""), DrawDesk(bob, "bob", b"")
-
-    def set_aside(*orders):
-        return slave.set_aside(master.ask(list(orders)), 0, 1000)
-
-    with pytest.raises(PeerError, match="already in use"):
-        set_aside(order, order)
-    assert set_aside(order).granted == [True]
-    before = bob.state
-    with pytest.raises(PeerError, match="already in use"):
-        set_aside(order)
-    assert bob.state == before
 
 
 @contextmanager

@@ -7,9 +7,10 @@ import pytest
 from qke.alice import session
 from qke.common.keys import commit, recovery, refill
 from qke.common.keys.state import TAG_KEY_BITS
-from qke.common.protocol import checks, draws
+from qke.common.protocol import checks
 from qke.common.protocol.messages import Hello
 from qke.common.protocol.round import Aborted
+from qke.common.protocol.waiting import WaitingRoom
 from qke.common.protocols import PROTOCOLS
 from support.simulation import link as link_module
 from support.simulation.miniature import Scenario
@@ -220,7 +221,7 @@ def added_key_is_never_adopted(monkeypatch):
 
 
 def a_collected_key_is_kept(monkeypatch):
-    monkeypatch.setattr(draws, "forget", lambda *_: None)
+    monkeypatch.setattr(WaitingRoom, "_erase", lambda _room, _state, _action, keys: keys)
 
 
 def recovery_commits_all_that_is_in_doubt(monkeypatch):

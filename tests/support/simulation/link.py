@@ -15,10 +15,12 @@ from qke.bob.session import BobSession
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.log import describe
-from qke.common.protocol import draws, wire
+from qke.common.protocol import wire
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.protocol.messages import Draw, Drawn, Order
-from qke.common.protocol.world import Greeted, Notice, ToChannel, ToPeer, World
+from qke.common.protocol.draws import Draws
+from qke.common.protocol.messages import Draw, Drawn
+from qke.common.protocol.waiting import WaitingRoom
+from qke.common.protocol.world import Greeted, Notice, Ping, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from support.results import sampled
@@ -49,8 +51,11 @@ class Party:
     plans: Planner | Policy | None = None  # None while the process is down
     session: AliceSession | BobSession | None = None
     connection: Connection | None = None
-    desk: draws.DrawDesk | None = None
-    asked: list[Order] | None = None
+    room: WaitingRoom | None = None
+    desk: Draws | None = None
+    asked: int = 0  # requests for new keys that have had no reply
+    collecting: list = field(default_factory=list)
+    has_pinged: bool = False
     channel_is_up: bool = False
     to_channel: deque = field(default_factory=deque)
     heard: str = ""  # the type of the message that it is working on
@@ -108,8 +113,7 @@ class Link(Users):
                 else:
                     self._now += 1
                     for party in self.parties.values():
-                        # Nothing is on its way, so a draw that still waits will time out.
-                        self._act(party, partial(self._hang_up, party) if party.asked else _nothing)
+                        self._act(party, _nothing)
         raise Violation(10, f"the link does not resume: {self.errors[-3:]}")
 
     def _moves(self):
@@ -131,11 +135,7 @@ class Link(Users):
                 moves += 4 * [(self._deliver, party)]
             elif party.connection and party.connection.ended:
                 moves.append((self._do, party, self._hang_up))
-            wants_key = self._draws_left[role] and party.desk and not party.asked
-            if wants_key and party.disk.state.level(role) >= 128:
-                moves.append((self._do, party, self._draw))
-            if self.oracle.uncollected[role]:
-                moves.append((self._do, party, self._collect))
+            moves += self._delivery_moves(party)
         if self._alice.plans and self._bob.plans and not self._alice.connection:
             moves.append((self._connect,))
         return moves
@@ -219,6 +219,8 @@ class Link(Users):
         self._running, party.heard = None, ""
 
     def _tick(self, party):
+        if party.desk:
+            party.desk.advance()
         if session := party.session:
             if not party.connection.inbox[party.role]:
                 session.check_deadlines()
@@ -231,6 +233,7 @@ class Link(Users):
 
     def _start(self, party):
         party.disk.reopen()
+        self._open_room(party)
         rules = self.scenario.rules
         is_alice = party is self._alice
         party.plans = Planner(rules, party.disk.state) if is_alice else Policy(rules, self._code)
@@ -259,7 +262,10 @@ class Link(Users):
     def _disconnect(self, party):
         if party.connection:
             party.connection.ended = True
-        party.session = party.connection = party.desk = party.asked = None
+        if party.desk:
+            party.desk.close()
+        party.session = party.connection = party.desk = None
+        party.has_pinged = False
         party.to_channel.clear()
 
     def _emit(self, party, output):
@@ -271,8 +277,11 @@ class Link(Users):
                     party.connection.inbox[peer].extend(self._tamper(frame, peer))
             case ToChannel(frame):
                 party.to_channel.append(frame)
+            case Ping():
+                party.has_pinged = True
             case Greeted(context):
-                party.desk = draws.DrawDesk(party.disk, party.role, context)
+                timeout = self.scenario.rules.round_timeout
+                party.desk = Draws(party.session.world, party.room, context, timeout)
                 if all(each.desk and not each.connection.ended for each in self.parties.values()):
                     self.oracle.stores_agree()
             case Notice(message, subject):

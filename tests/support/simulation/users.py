@@ -1,10 +1,9 @@
 """What operators and applications do to a simulated link."""
 
-from qke.common.errors import PeerError
+from qke.common.errors import NoKey, PeerError
 from qke.common.keys.preshared import add_key
-from qke.common.protocol import draws, wire
-from qke.common.protocol.messages import Draw, Order
-from qke.common.protocol.world import ToPeer
+from qke.common.protocol.draws import PATIENCE
+from qke.common.protocol.waiting import WaitingRoom, WaitingRules
 from support.simulation.oracle import OTHER, require
 
 _NEVER = 1e18
@@ -37,44 +36,61 @@ class Users:
 
     # The applications
 
+    def _open_room(self, party):
+        rules = WaitingRules(lifetime=_NEVER, allowance_bits=1 << 20)
+        party.room = WaitingRoom(party.disk, rules, lambda: self._now, lambda *_: None)
+        party.collecting = []
+
+    def _delivery_moves(self, party):
+        """Requests may overlap, and wait for a commit that they share."""
+        role = party.role
+        possible = {
+            self._draw: self._draws_left[role]
+            and party.desk
+            and party.disk.state.level(role) >= 128,
+            self._collect: self.oracle.uncollected[role] and not party.collecting,
+            self._commit: party.room.jobs,
+            self._hear_pong: party.has_pinged and not party.connection.silent,
+        }
+        return [(self._do, party, move) for move, is_possible in possible.items() if is_possible]
+
     def _draw(self, party):
+        def reply(keys):
+            party.asked -= 1
+            for key in () if isinstance(keys, NoKey) else keys:
+                self.oracle.delivers(party.role, key.key_id, key.key)
+                self.counts[f"drawn by {party.role}"] += 1
+
         self._draws_left[party.role] -= 1
-        party.asked = [
-            Order(
-                master=party.role,
-                slave=OTHER[party.role],
-                size=self._dice.choice((64, 72, 128)),
-                key_ids=[self._dice.randbytes(16) for _ in range(self._dice.randint(1, 2))],
-            )
-            for _ in range(self._dice.randint(1, 2))
-        ]
-        self._emit(party, ToPeer(wire.encode(party.desk.ask(party.asked))))
+        for _ in range(self._dice.randint(1, 2)):
+            party.asked += 1
+            size, number = self._dice.choice((64, 72, 128)), self._dice.randint(1, 2)
+            party.desk.request(party.role, OTHER[party.role], size, number, reply, PATIENCE)
+
+    def _hear_pong(self, party):
+        party.has_pinged = False
+        party.desk.hear_pong()
 
     def _serve_draw(self, party, message):
         if not party.desk:
             raise PeerError("a draw before the greeting")
-        if isinstance(message, Draw):
-            drawn = party.desk.set_aside(message, expires=_NEVER, capacity_bits=1 << 20)
-            return self._emit(party, ToPeer(wire.encode(drawn)))
-        orders, party.asked = party.asked, None
-        taken = party.desk.take(message)
-        for order, keys in zip(orders, taken, strict=True):
-            for key_id, key in zip(order.key_ids, keys, strict=False):
-                self.oracle.delivers(party.role, key_id, key)
-                self.counts[f"drawn by {party.role}"] += 1
+        party.desk.receive(message)
 
     def _collect(self, party):
-        waiting = self.oracle.uncollected[party.role]
-        key_ids = list(waiting)[:2]
-        order = Order(master=OTHER[party.role], slave=party.role, size=8, key_ids=key_ids)
-        require(set(key_ids) <= set(party.disk.waiting()), 4, "a key that was drawn is gone")
+        def reply(keys):
+            party.collecting = []
+            require(isinstance(keys, list), 4, "a key that was drawn is gone")
+            for key in keys:
+                self.oracle.hands_over(party.role, key.key_id, key.key)
+
+        party.collecting = list(self.oracle.uncollected[party.role])[:2]
+        party.room.collect(OTHER[party.role], party.role, party.collecting, reply)
+
+    def _commit(self, party):
         try:
-            with party.disk.transaction() as state:
-                keys = draws.collect(party.disk, state, order, self._now)
+            party.room.commit()
         except Death:
             # Between the write and the answer, a crash loses the key rather than risk it twice.
-            for key_id in set(key_ids) - set(party.disk.waiting()):
-                del waiting[key_id]
+            for key_id in set(party.collecting) - set(party.disk.waiting()):
+                del self.oracle.uncollected[party.role][key_id]
             raise
-        for key_id, key in zip(key_ids, keys, strict=True):
-            self.oracle.hands_over(party.role, key_id, key)
