@@ -1,6 +1,6 @@
 """Alice, Bob and the channel on one thread, with a seed in place of the network and the clock.
 
-The state machines, the stores and the draws are the real ones. This file plays the services' part.
+It is the product's link in memory, with its frames taken in a random order and faults between them.
 """
 
 import random
@@ -8,10 +8,6 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from functools import partial
 
-from qke.alice.planning.planner import Planner
-from qke.alice.session import AliceSession
-from qke.bob.acceptance import Policy
-from qke.bob.session import BobSession
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import PeerError
 from qke.common.log import describe
@@ -20,9 +16,11 @@ from qke.common.protocol.agreed_code import fixed_code
 from qke.common.protocol.draws import Draws
 from qke.common.protocol.messages import Draw, Drawn
 from qke.common.protocol.waiting import WaitingRoom
-from qke.common.protocol.world import Greeted, Notice, Ping, ToChannel, ToPeer, World
+from qke.common.protocol.world import Greeted, Notice, Ping, ToPeer
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
+from qke.lab.memory import End, Frame, LinkInMemory
+from qke.lab.party import open_party
 from support.results import sampled
 from support.simulation.disk import Disk
 from support.simulation.hardships import Hardships
@@ -37,19 +35,18 @@ def _nothing():
     pass
 
 
-class Connection:
-    def __init__(self):
-        self.inbox = {role: deque() for role in ROLES}
-        self.ended = False  # each end learns of it once its inbox is empty
-        self.silent = False  # nothing arrives any more, and nobody is told
-
-
 @dataclass(eq=False)
-class Party:
+class Connection:
+    ended: bool = False  # each end learns of it once nothing more is on its way
+    silent: bool = False  # nothing arrives any more, and nobody is told
+
+
+@dataclass(eq=False, kw_only=True)
+class Party(End):
+    """Its `party` is None while the process is down."""
+
     role: str
     disk: Disk
-    plans: Planner | Policy | None = None  # None while the process is down
-    session: AliceSession | BobSession | None = None
     connection: Connection | None = None
     room: WaitingRoom | None = None
     desk: Draws | None = None
@@ -57,12 +54,11 @@ class Party:
     collecting: list = field(default_factory=list)
     has_pinged: bool = False
     channel_is_up: bool = False
-    to_channel: deque = field(default_factory=deque)
     heard: str = ""  # the type of the message that it is working on
     files: deque = field(default_factory=deque)  # of key, that its operator has yet to add
 
 
-class Link(Users):
+class Link(Users, LinkInMemory):
     """`faults` maps the number of a point to what goes wrong there.
 
     A point is a message about to be heard, or either side of a store's write. `tamper` is given
@@ -71,7 +67,6 @@ class Link(Users):
 
     def __init__(self, scenario, seed=0, faults=None, tamper=None):
         self.points = []
-        self.reports = {role: [] for role in ROLES}
         self.errors = []
         self.notices = []
         self.states_at_greeting = []
@@ -82,18 +77,24 @@ class Link(Users):
         self._dice = random.Random(seed)
         self._hardships = Hardships(self._dice)
         self._randomness = Randomness(self._dice.randbytes(32))
-        self._simulator = ChannelSimulator(scenario.fibre(), self._randomness)
-        self._outcomes = deque()
         self._now = 0.0
         self._running = None
         self._goal = scenario.rounds
         self._draws_left = dict.fromkeys(ROLES, scenario.draws)
         stores = seeded_stores(scenario.reserve_bits, scenario.kappa_bits, scenario.pool_bits)
         self.parties = {
-            role: Party(role, Disk(store, partial(self._write, role), partial(self._wrote, role)))
+            role: Party(
+                None,
+                self._randomness,
+                role=role,
+                disk=Disk(store, partial(self._write, role), partial(self._wrote, role)),
+            )
             for role, store in zip(ROLES, stores, strict=True)
         }
         self._alice, self._bob = self.parties.values()
+        channel = ChannelSimulator(scenario.fibre(), self._randomness)
+        super().__init__(self._alice, self._bob, channel, lambda: self._now)
+        self.reports = {role: party.reports for role, party in self.parties.items()}
         self._code = fixed_code(scenario.rules)
         disks = {role: party.disk for role, party in self.parties.items()}
         self.oracle = Oracle(disks, self._code.c if self._code else 0)
@@ -118,9 +119,10 @@ class Link(Users):
 
     def _moves(self):
         """What could happen next, each as a method and its arguments."""
-        moves = [(self._hear_outcomes,)] if self._outcomes else []
+        busy = {(frame.sender, frame.receiver) for frame in self.on_the_way}
+        moves = [(self._hear_outcomes,)] if ("channel", "bob") in busy else []
         for role, party in self.parties.items():
-            if not party.plans:
+            if not party.party:
                 moves.append(
                     (self._do, party, self._add_key) if party.files else (self._start, party)
                 )
@@ -129,14 +131,14 @@ class Link(Users):
                 moves.append((self._suffer, "crash", role))
             if not party.channel_is_up:
                 moves.append((self._dial_channel, party))
-            elif party.to_channel:
+            elif (role, "channel") in busy:
                 moves += 2 * [(self._carry, party)]
-            if party.connection and party.connection.inbox[role]:
+            if party.connection and (OTHER[role], role) in busy:
                 moves += 4 * [(self._deliver, party)]
             elif party.connection and party.connection.ended:
                 moves.append((self._do, party, self._hang_up))
             moves += self._delivery_moves(party)
-        if self._alice.plans and self._bob.plans and not self._alice.connection:
+        if self._alice.party and self._bob.party and not self._alice.connection:
             moves.append((self._connect,))
         return moves
 
@@ -170,22 +172,23 @@ class Link(Users):
             self._bring_key(victim == "equal key")
         elif victim == "link" and connection:
             connection.silent, connection.ended = True, connection.ended or kind == "cut"
-            for inbox in connection.inbox.values():
-                inbox.clear()
+            self._clear_the_line()
         elif kind == "tap":
-            self._simulator.fibre = self.scenario.fibre(eve=1.0)
+            self.channel.fibre = self.scenario.fibre(eve=1.0)
         elif victim == "channel":
-            self._simulator = ChannelSimulator(self._simulator.fibre, self._randomness)
-            self._outcomes.clear()
+            self.channel = ChannelSimulator(self.channel.fibre, self._randomness)
+            self.lose("channel", "bob")
             for party in self.parties.values():
                 party.channel_is_up = False
-                party.to_channel.clear()
+                self.lose(party.role, "channel")
         elif victim in ROLES:
             party = self.parties[victim]
-            party.plans, party.channel_is_up = None, False
+            party.party, party.channel_is_up = None, False
             self._disconnect(party)
+            party.session = None
+            self.lose(victim, "channel")
             if party is self._bob:
-                self._outcomes.clear()
+                self.lose("channel", "bob")
             return party is self._running
         return False
 
@@ -222,7 +225,7 @@ class Link(Users):
         if party.desk:
             party.desk.advance()
         if session := party.session:
-            if not party.connection.inbox[party.role]:
+            if not self._next(OTHER[party.role], party.role):
                 session.check_deadlines()
             wanted = min(self._goal - self.oracle.agreed_rounds, self.scenario.window)
             session.advance(party.channel_is_up and len(session.rounds) < wanted)
@@ -234,49 +237,45 @@ class Link(Users):
     def _start(self, party):
         party.disk.reopen()
         self._open_room(party)
-        rules = self.scenario.rules
-        is_alice = party is self._alice
-        party.plans = Planner(rules, party.disk.state) if is_alice else Policy(rules, self._code)
-        if is_alice and not self.scenario.calibrates:
-            party.plans.learn(sampled(1))
+        party.party = open_party(party.role, self.scenario.rules, party.disk, code=self._code)
+        if party is self._alice and not self.scenario.calibrates:
+            party.party.plans.learn(sampled(1))
 
     def _connect(self):
         self.counts["connections"] += 1
         self._do(self._bob, self._hang_up)
-        connection = Connection()
-        if self._alice.plans and self._bob.plans:
+        if self._alice.party and self._bob.party:
             self.states_at_greeting.append(self.oracle.state())
-            for party, begin in ((self._bob, BobSession), (self._alice, AliceSession)):
-                party.connection = connection
-                emit = partial(self._emit, party)
-                world = World(party.role, party.disk, self._randomness, lambda: self._now, emit)
-                party.session = begin(world, party.plans)
+            self._clear_the_line()
+            self._alice.connection = self._bob.connection = Connection()
+            self.connect()
+
+    def _clear_the_line(self):
+        for role in ROLES:
+            self.lose(role, OTHER[role])
 
     def _hang_up(self, party, error=None):
-        session = party.session
         self._disconnect(party)
         self.oracle.hears(party.role, None)
-        if session:
-            session.close(error)
+        self.hang_up(party.role, error)
 
     def _disconnect(self, party):
         if party.connection:
             party.connection.ended = True
         if party.desk:
             party.desk.close()
-        party.session = party.connection = party.desk = None
+        party.connection = party.desk = None
         party.has_pinged = False
-        party.to_channel.clear()
 
-    def _emit(self, party, output):
+    def emit(self, role, output):
+        party = self.parties[role]
         match output:
             case ToPeer(frame):
                 self.oracle.sends(party.role, decode(frame).message)
                 if not party.connection.silent:
-                    peer = OTHER[party.role]
-                    party.connection.inbox[peer].extend(self._tamper(frame, peer))
-            case ToChannel(frame):
-                party.to_channel.append(frame)
+                    for arriving in self._tamper(frame, OTHER[role]):
+                        super().emit(role, ToPeer(arriving))
+                return
             case Ping():
                 party.has_pinged = True
             case Greeted(context):
@@ -293,28 +292,38 @@ class Link(Users):
                         self._bring_key(is_equal=True)
             case RoundReport():
                 self.oracle.says(describe(output))
-                self.reports[party.role].append(output)
+        super().emit(role, output)
+
+    def _next(self, sender, receiver):
+        way = (sender, receiver)
+        return next((f for f in self.on_the_way if (f.sender, f.receiver) == way), None)
+
+    def _take(self, sender, receiver):
+        """None if a fault has just swept the frame away."""
+        if frame := self._next(sender, receiver):
+            self.on_the_way.remove(frame)
+        return frame
 
     def _deliver(self, party):
         def hear():
-            packet = decode(inbox[0])
-            party.heard = name = wire.NAMES[type(packet.message)]
+            message = decode(self._next(*way).data).message
+            party.heard = name = wire.NAMES[type(message)]
             is_cut = self._hardships.strikes("besiege", party.role, name)
             self.counts["cuts at chosen messages"] += is_cut
             self._point(f"{party.role} hears {name}", ["cut link"] * is_cut)
-            if not inbox:
+            if not (frame := self._take(*way)):
                 return
-            inbox.popleft()
             if self._hardships.strikes("forge", party.role, name):
                 self.oracle.was_tampered_with = True
-                packet = decode(wire.encode(packet.message.model_copy(update={"tag": bytes(16)})))
-            self.oracle.hears(party.role, packet.message)
-            if isinstance(packet.message, Draw | Drawn):
-                self._serve_draw(party, packet.message)
+                message = message.model_copy(update={"tag": bytes(16)})
+                frame = Frame(*way, wire.encode(message))
+            self.oracle.hears(party.role, message)
+            if isinstance(message, Draw | Drawn):
+                self._serve_draw(party, message)
             else:
-                party.session.receive(packet)
+                self.deliver(frame)
 
-        inbox = party.connection.inbox[party.role]
+        way = OTHER[party.role], party.role
         self._act(party, hear)
 
     def _dial_channel(self, party):
@@ -323,19 +332,18 @@ class Link(Users):
 
     def _carry(self, party):
         self._point(f"the channel hears {party.role}")
-        if party.to_channel:
-            answers = self._simulator.receive(wire.decode(party.to_channel.popleft()).message)
-            if answers and self._simulator.fibre.eve:
-                self._simulator.fibre = self.scenario.fibre()
-            if self._bob.channel_is_up:
-                self._outcomes.extend(map(wire.encode, answers))
+        if frame := self._take(party.role, "channel"):
+            before = len(self.on_the_way)
+            self.deliver(frame)
+            if len(self.on_the_way) > before and self.channel.fibre.eve:
+                self.channel.fibre = self.scenario.fibre()
+            if not self._bob.channel_is_up:
+                self.lose("channel", "bob")
 
     def _hear_outcomes(self):
         def hear():
             self._point("bob hears the channel")
-            if self._outcomes:
-                packet = wire.decode(self._outcomes.popleft())
-                if self._bob.session:
-                    self._bob.session.receive_from_channel(packet)
+            if frame := self._take("channel", "bob"):
+                self.deliver(frame)
 
         self._act(self._bob, hear)
