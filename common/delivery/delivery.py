@@ -27,18 +27,12 @@ _BACKLOG = 8
 
 class Delivery(Keeper):
     def __init__(self, role: Role, config: PartyConfig, store: Store, audit: Audit) -> None:
-        rules = WaitingRules(
-            config.key_lifetime,
-            config.pool_capacity_bits,
-            config.partners(role),
-            config.require_epsilon,
-        )
+        allowance, partners = config.pool_capacity_bits, config.partners(role)
+        rules = WaitingRules(config.key_lifetime, allowance, partners, config.require_epsilon)
         super().__init__(store, rules, audit)
         self._config = config
         self._outputs: asyncio.Queue[Output] = asyncio.Queue()
-        self._world = World(
-            role, store, Randomness(), time.monotonic, lambda out: self._outputs.put_nowait(out)
-        )
+        self._world = World(role, store, Randomness(), time.monotonic, self._outputs.put_nowait)
         self._link: tuple[Draws, LiveConnection, asyncio.Future[None]] | None = None
 
     def admit(self, caller: str, partner: str) -> None:
@@ -90,13 +84,15 @@ class Delivery(Keeper):
                 else:
                     asyncio.ensure_future(await connection.ping()).add_done_callback(hear_pong)
 
-        self._link, self._outputs = (draws, connection, broken), asyncio.Queue()
+        self._link = draws, connection, broken
         try:
             with contextlib.suppress(ConnectionClosed):
                 await first_to_end(hear(), speak(), asyncio.wait_for(broken, None))
         finally:
             self._link = None
             draws.close()
+            while not self._outputs.empty():
+                self._outputs.get_nowait()
         # The reader reports the end of the connection, once the session has heard all of it.
         await asyncio.Event().wait()
 

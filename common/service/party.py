@@ -20,20 +20,10 @@ from qke.common.keys.store import KeyStore
 from qke.common.limits import MAX_CHANNEL_FRAME, WINDOW
 from qke.common.monitoring.monitor import serve_monitor
 from qke.common.monitoring.observer import Observer
-from qke.common.protocol import wire
+from qke.common.protocol import wire, world
 from qke.common.protocol.messages import Draw, Drawn
 from qke.common.protocol.session import Session
-from qke.common.protocol.world import (
-    Done,
-    Greeted,
-    NewKey,
-    Notice,
-    Output,
-    Role,
-    ToChannel,
-    ToPeer,
-    World,
-)
+from qke.common.protocol.world import Done, Output, Role, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.common.settings import PartyConfig
@@ -102,29 +92,17 @@ class Party:
     async def run(self, link: Callable[[], Job], uses_channel: bool) -> Done:
         """Serve until the work is done, or something is wrong that reconnecting cannot mend."""
         config = self._config
-        jobs: list[Callable[[], Job]] = [link, self._delivery.run, self._until_done]
+        jobs: list[Callable[[], Job]] = [link, self._delivery.run]
         jobs.append(partial(tls.watch_own, config, self.log))
         if uses_channel:
-            jobs.append(
-                lambda: sockets.keep_dialling(
-                    config.channel,
-                    self.client_tls,
-                    "channel",
-                    self._use_channel,
-                    MAX_CHANNEL_FRAME,
-                    self.log,
-                )
-            )
+            dial = partial(sockets.keep_dialling, config.channel, self.client_tls, "channel")
+            jobs.append(partial(dial, self._use_channel, MAX_CHANNEL_FRAME, self.log))
         try:
-            async with (
-                self._serve_keys(),
-                serve_monitor(config.monitor_listen, self.observer),
-            ):
-                self.log.event(
-                    "started", f"started: protocol {config.protocol}, code {config.code}"
-                )
+            async with self._serve_keys(), serve_monitor(config.monitor_listen, self.observer):
+                started = f"started: protocol {config.protocol}, code {config.code}"
+                self.log.event("started", started)
                 self.observer.start(config)
-                await first_to_end(*(job() for job in jobs))
+                await first_to_end(asyncio.wait([self.done]), *(job() for job in jobs))
         finally:
             await asyncio.to_thread(self._worker.shutdown)
         return self.done.result()
@@ -168,9 +146,6 @@ class Party:
 
         routes = operator_routes(self._delivery)
         return serve_keys(self.keys, audit, config.api_listen, config, config.app_ca, routes)
-
-    async def _until_done(self) -> None:
-        await asyncio.shield(self.done)
 
     async def _work(self, job: Callable[[], Result]) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._worker, job)
@@ -271,22 +246,22 @@ class Party:
 
     def _act_on(self, output: Output) -> None:
         match output:
-            case ToPeer(frame):
+            case world.ToPeer(frame):
                 self._to_peer.put_nowait(frame)
-            case ToChannel(frame):
+            case world.ToChannel(frame):
                 self._to_channel.append(frame)
                 self._channel_has_mail.set()
-            case Greeted(context) if self._inputs:
+            case world.Greeted(context) if self._inputs:
                 self._context.set_result(context)
                 self.observer.peer_is_up = True
                 self.log.recovered(self._world.peer, f"connected to {self._world.peer}")
-            case Notice(message, None):
+            case world.Notice(message, None):
                 self.log.event("notice", message)
-            case Notice(message, str(subject)):
+            case world.Notice(message, str(subject)):
                 self.log.problem(subject, message)
             case RoundReport():
                 self.observer.record(output)
-            case NewKey(key) if self._key_out is not None:
+            case world.NewKey(key) if self._key_out is not None:
                 self._key_out.append(key)
             case Done() if not self.done.done():
                 self.done.set_result(output)

@@ -49,12 +49,8 @@ class _Connection(web.RequestHandler):
 
 @asynccontextmanager
 async def serve_http(
-    app: web.Application, address: Address | None, setting: str, tls: ssl.SSLContext | None = None
+    app: web.Application, address: Address, setting: str, tls: ssl.SSLContext | None = None
 ) -> AsyncIterator[None]:
-    """Serves nothing where the setting is left out."""
-    if address is None:
-        yield
-        return
     loop, runner = asyncio.get_running_loop(), web.AppRunner(app, shutdown_timeout=1)
     await runner.setup()
 
