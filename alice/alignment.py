@@ -5,20 +5,14 @@ import numpy as np
 from qke.alice.recorded_pulses import recorded_decoys
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
-from qke.common.files.recordings.measurements import Measurements, SiftedBits
-from qke.common.protocol import checks
+from qke.common.files.recordings.measurements import Measurements
+from qke.common.protocol import source_health
+from qke.common.protocol.aligned_recording import Rows
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import (
-    CHECKED_BITS,
-    RecordingReader,
-    Rows,
-    check_seal,
-    require_fit,
-)
+from qke.common.protocol.recording_reader import RecordingReader, check_seal, require_fit
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.wire import read_bits
-from qke.common.security import source_checks
 from qke.common.settings import Rules
 
 
@@ -30,34 +24,15 @@ def align(round: Round, reader: RecordingReader, rules: Rules) -> Steps[None]:
     require_fit(ours, bobs, reader.name)
     decoys = recorded_decoys(reader, rules, lists_all_pulses=ours.length > bobs.length)
     if isinstance(recording, Measurements):
-        reader.refuse(source_checks.missing_states(recording.bits, recording.bases))
+        reader.check(source_health.of_signals_sent(recording))
         rows = yield from _sift(round, recording, bobs, reader, rules)
     aligned = yield from round.expect(Aligned)
-    _check_source(reader, rules)
+    reader.check(source_health.of_alices_bits(recording, rules.traits.states_epsilon))
+    intensities = None
     if decoys and isinstance(recording, Measurements) and recording.intensities is not None:
         intensities = Intensities.of_levels(decoys, recording.intensities[rows])
-        checks.require_possible(intensities)
-    else:
-        intensities = None
-    reader.load_sifted(round, rows, bobs.length)
-    reader.intensities = intensities
-    reader.public_bits = min(max(reader.public_bits, aligned.public_bits), reader.length)
-
-
-def _check_source(reader: RecordingReader, rules: Rules) -> None:
-    """The key is made of Alice's bits, so they are the ones that have to be random."""
-    recording = reader.recording
-    if isinstance(recording, SiftedBits):
-        bits = recording.read(0, min(recording.length, CHECKED_BITS)).unpack()
-        groups = {"bits": bits}
-    else:
-        bits, in_x = recording.bits, recording.bases.view(np.bool_)
-        groups = {"bits in Z": bits[~in_x], "bits in X": bits[in_x]}
-    for what, group in groups.items():
-        reader.refuse(source_checks.lopsided(group, what))
-        if rules.protocol == "finite-key":
-            reader.refuse(source_checks.tilted(group, what))
-    reader.refuse(source_checks.patterned(bits, "bits"))
+    source_health.check_intensities(intensities)
+    reader.align(round, rows, bobs.length, intensities, aligned.public_bits)
 
 
 def _sift(
@@ -84,10 +59,8 @@ def _sift(
         parts.append(places[kept])
         rows, last_index = rows + count, int(index[-1])
     round.report.qubits_sent, round.report.qubits_detected = len(ours), bobs.length
-    if rules.protocol == "finite-key":
-        in_x = int(np.count_nonzero(ours.bases))
-        sent, detected = (len(ours) - in_x, in_x), (rows - detected_in_x, detected_in_x)
-        reader.refuse(source_checks.unequal_detection(sent, detected))
+    if rules.traits.states_epsilon:
+        reader.check(source_health.of_losses(ours, rows, detected_in_x))
     return np.concatenate(parts)
 
 

@@ -3,8 +3,10 @@
 from copy import deepcopy
 
 from qke.alice.commit import seal_and_commit
-from qke.alice.planning.finite_sizing import choose_test_rates, expectations
+from qke.alice.planning.finite_sizing import FiniteSizing, choose_test_rates, expectations
 from qke.alice.planning.history import ErrorHistory
+from qke.alice.planning.sizing import Draft
+from qke.alice.side import AliceSide
 from qke.common.bits import BitArray, Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.hashing.privacy_amplification import (
@@ -35,7 +37,7 @@ from qke.common.security.leak_plan import LeakPlan, plan_leak
 
 
 def finite_key(
-    round: Round, terms: FiniteTerms, sifted: Sifted, earlier: ErrorHistory
+    round: Round, terms: FiniteTerms, sifted: Sifted, _: Draft, earlier: ErrorHistory
 ) -> Steps[None]:
     """`earlier` holds only what other rounds' samples made public, so it leaks nothing here."""
     budget, errors = Budget.of(terms.epsilon), deepcopy(earlier)
@@ -91,3 +93,6 @@ def _reconcile(round: Round, plan: LeakPlan, bits: BitArray) -> Steps[None]:
         except ReconciliationFailed as failure:
             raise Aborted("reconciliation", str(failure)) from None
         round.send(Disclosure(round=round.number, bits=more.data))
+
+
+FINITE_KEY = AliceSide(finite_key, FiniteSizing, FiniteSizing)

@@ -1,57 +1,31 @@
-"""Alice's side of a round, in the paper's steps (sections II B and II E). No I/O."""
+"""Alice's side of a round from step 6 on, in the paper's steps (sections II B and II E). No I/O."""
 
 import numpy as np
 
 from qke.alice.commit import seal_and_commit
+from qke.alice.planning.history import ErrorHistory
+from qke.alice.planning.paper_sizing import PaperSizing
+from qke.alice.planning.recorded_sizing import RecordedSizing
+from qke.alice.planning.sizing import Draft
+from qke.alice.side import AliceSide
 from qke.common.bits import BitArray, Bits
-from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.keys import commit
-from qke.common.keys.allotment import KappaGoal
 from qke.common.protocol import checks, extraction, sampling
 from qke.common.protocol.authentication import SAFE_MU, round_check
-from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import (
-    Bases,
     Check,
     Decoded,
-    Kept,
-    Measured,
     Passed,
-    Prepare,
     RoundCheck,
     Sample,
     SampleReply,
     Syndromes,
 )
 from qke.common.protocol.round import Round, Steps
-from qke.common.protocol.sifting import Sifted, sift
-from qke.common.protocol.terms import PaperTerms, Qubits
+from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.terms import PaperTerms
 from qke.common.protocol.wire import read_bits
-
-
-def send_and_sift(
-    round: Round, qubits: Qubits, with_bases: bool, intensities: Intensities | None = None
-) -> Steps[Sifted]:
-    # Steps 1 to 3: random bits, prepared in random bases.
-    bits, bases = round.randomness.bits(qubits.count), round.choose_bases(qubits)
-    pulses = intensities.prepared() if intensities else None
-    round.send(
-        Prepare(
-            batch=qubits.batch, count=qubits.count, bits=bits.data, bases=bases.data, pulses=pulses
-        )
-    )
-
-    # Step 4: no basis is announced until Bob has measured.
-    measured = yield from round.expect(Measured)
-    round.note_measured(qubits, measured.sent, measured.detected)
-
-    # Step 5, sifting: keep the bits that Bob measured in the same basis.
-    round.send(Bases(round=round.number, bases=bases.data))
-    kept = yield from round.expect(Kept)
-    return sift(
-        bits, bases if with_bases else None, read_bits(kept.kept, qubits.count), intensities
-    )
 
 
 def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:
@@ -67,8 +41,12 @@ def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitAr
 
 
 def improved(
-    round: Round, terms: PaperTerms, code: Code, bits: BitArray, goal: KappaGoal
+    round: Round, terms: PaperTerms, sifted: Sifted, draft: Draft, _: ErrorHistory
 ) -> Steps[None]:
+    code, goal = draft.code, draft.kappa_goal
+    assert code
+    bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
+
     # Step 7: announce the syndromes, without κ.
     blocks = Matrix.from_array(bits.reshape(code.n, terms.blocks))
     syndromes = extraction.syndromes(code, blocks)
@@ -99,7 +77,13 @@ def improved(
     )
 
 
-def original(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Steps[None]:
+def original(
+    round: Round, terms: PaperTerms, sifted: Sifted, draft: Draft, _: ErrorHistory
+) -> Steps[None]:
+    code = draft.code
+    assert code
+    bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
+
     # Step 7 of section II B: κ masks the syndromes, so it is spent whatever follows.
     blocks = Matrix.from_array(bits.reshape(code.n, terms.blocks))
     with round.store.transaction() as state:
@@ -112,3 +96,7 @@ def original(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Ste
     # Nothing is checked, so the key stays out of the tags and out of the pools.
     key = extraction.key_bits(code, blocks, kappa, np.empty(0, np.int64))
     yield from seal_and_commit(round, 0, lambda _: Bits(), unverified=key)
+
+
+IMPROVED = AliceSide(improved, PaperSizing, RecordedSizing)
+ORIGINAL = AliceSide(original, PaperSizing, RecordedSizing)

@@ -6,7 +6,6 @@ import numpy as np
 
 from qke.common.files.recordings.measurements import Measurements
 from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.security import source_checks
 from qke.common.security.decoy import Decoys
 from qke.common.settings import Rules
 
@@ -51,7 +50,6 @@ def recorded_decoys(reader: RecordingReader, rules: Rules, lists_all_pulses: boo
         reader.refuse(f"lists the intensities {listed}, which contradict --intensities")
     if lists_all_pulses:
         reader.refuse(_other_shares(counts, decoys))
-    reader.refuse(source_checks.patterned((table.intensities > 0).view(np.uint8), "intensities"))
     return decoys
 
 

@@ -23,4 +23,4 @@ async def serve(
             config.bob, party.client_tls, "bob", party.converse, MAX_LINK_FRAME, party.log
         )
 
-    return await party.run(call_bob, uses_channel=planner.reader is None)
+    return await party.run(call_bob, uses_channel=planner.source.uses_channel)

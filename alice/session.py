@@ -1,6 +1,7 @@
 """Alice's state machine for one connection: greet Bob, then keep rounds in flight. No I/O."""
 
-from qke.alice.alignment import align
+from typing import Literal
+
 from qke.alice.planning.planner import Plan, Planner
 from qke.alice.rounds import run_round
 from qke.common.errors import PeerError, StoreError
@@ -12,31 +13,55 @@ from qke.common.protocol.result import RoundResult
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Notice, ToPeer, World
 
+Phase = Literal["greeting", "aligning", "planning", "resting", "finished"]
+# What Alice may start in each phase. Only a new greeting brings the key that ends a rest.
+_MAY: dict[Phase, tuple[Literal["align", "plan", "stop"], ...]] = {
+    "greeting": (),
+    "aligning": ("align", "stop"),
+    "planning": ("align", "plan", "stop"),
+    "resting": (),
+    "finished": (),
+}
+
 
 class AliceSession(Session):
     def __init__(self, world: World, planner: Planner) -> None:
         super().__init__(world, planner.rules.round_timeout)
         self._planner = planner
         self._plans: dict[int, Plan] = {}
-        self._may_plan = planner.reader is None
-        self._finished = False
+        self._phase: Phase = "greeting"
         state = world.store.state
         self._secret = bytes.fromhex(state.secret)
         self._hello = Hello(
             nonce=world.randomness.token(16),
             ledger=state.summary(),
             tags=[bytes.fromhex(pending.alice_tag) for pending in state.pending],
-            least_kappa=planner.least_kappa if planner.rules.protocol == "improved" else 0,
+            least_kappa=planner.least_kappa if planner.rules.traits.verifies_key else 0,
             require_epsilon=planner.rules.require_epsilon,
         )
-        self._is_resting = False
         self._tags_greeted = 0
         self.latest_round = state.last_attempt
         world.emit(ToPeer(wire.encode(wire.sealed(self._hello, self._secret, b""))))
 
     def advance(self, channel_is_up: bool) -> None:
+        source = self._planner.source
+        if "align" in _MAY[self._phase]:
+            self._align_if_wanted()
+        if "plan" in _MAY[self._phase] and (channel_is_up or not source.uses_channel):
+            self._start_rounds()
+        if "stop" in _MAY[self._phase] and not self.rounds:
+            self._finish_or_rest()
+
+    def _align_if_wanted(self) -> None:
+        source = self._planner.source
+        if source.wants_alignment and not self.rounds:
+            self._phase = "aligning"
+            round = self._new_round(self.latest_round + 1)
+            self._run(round, source.align(round))
+
+    def _start_rounds(self) -> None:
         world, planner = self.world, self._planner
-        while self.greeted and self._may_plan and (channel_is_up or planner.reader):
+        while not planner.source.wants_alignment:
             in_flight = self._plans.values()
             plan = planner.next(world.store.state, in_flight, world.randomness, world.clock())
             if plan is None:
@@ -44,14 +69,14 @@ class AliceSession(Session):
             round = self._new_round(self.latest_round + 1)
             self._plans[round.number] = plan
             self._run(round, run_round(round, plan, planner))
-        if self.greeted and not (self.rounds or planner.done or self._is_resting):
-            self._rest_if_short()
-        if self.greeted and planner.done and not self.rounds and not self._finished:
-            self._finished = True
-            if planner.reader:
-                ending = Finished(reason=planner.done.reason, detail=planner.done.detail)
-                world.emit(ToPeer(wire.encode(ending)))
-            world.emit(planner.done)
+
+    def _finish_or_rest(self) -> None:
+        if not (done := self._planner.done):
+            return self._rest_if_short()
+        self._phase = "finished"
+        if self._planner.source.has_end:
+            self.world.emit(ToPeer(wire.encode(Finished(reason=done.reason, detail=done.detail))))
+        self.world.emit(done)
 
     def _rest_if_short(self) -> None:
         state = self.world.store.state
@@ -62,7 +87,7 @@ class AliceSession(Session):
             raise PeerError("the reserve of tag keys has run out, and a new greeting refills it")
         if not self._planner.is_endless:
             raise StoreError(shortage)
-        self._is_resting = True
+        self._phase = "resting"
         self.world.emit(Notice(shortage, "preshared key"))
 
     def _open(self, packet: wire.Packet) -> None:
@@ -84,11 +109,12 @@ class AliceSession(Session):
             raise PeerError("a welcome that leaves key without an ε in the pools")
         self._tags_greeted = state.heads["tags"]
         self._greeted(self._hello.nonce + welcome.nonce)
-        if self._planner.reader:
-            round = self._new_round(self.latest_round + 1)
-            self._run(round, align(round, self._planner.reader, self._planner.rules))
+        self._phase = "planning"
+        self._planner.source.connected()
+        self._align_if_wanted()
 
     def _ended(self, result: RoundResult) -> None:
         self._plans.pop(result.number, None)
-        self._may_plan |= result.outcome == "aligned"
+        if result.outcome == "aligned":
+            self._phase = "planning"
         self._planner.learn(result)

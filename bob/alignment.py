@@ -7,21 +7,14 @@ import numpy as np
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Detections, Measurements
 from qke.common.limits import MAX_LIST
+from qke.common.protocol.aligned_recording import Rows
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import (
-    RecordingReader,
-    Rows,
-    check_seal,
-    require_fit,
-    seal,
-)
-from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.recording_reader import RecordingReader, check_seal, require_fit, seal
+from qke.common.protocol.round import Round, Steps
 from qke.common.protocol.wire import read_bits
 
 
-def align(round: Round, alices: Recording, reader: RecordingReader | None) -> Steps[None]:
-    if reader is None:
-        raise Aborted("refused", "Alice has a recording and Bob has none; give both --raw")
+def align(round: Round, alices: Recording, reader: RecordingReader) -> Steps[None]:
     ours, recording, rows = reader.describe(round), reader.recording, None
     check_seal(round, alices)
     if isinstance(recording, Measurements) and recording.detections:
@@ -30,8 +23,8 @@ def align(round: Round, alices: Recording, reader: RecordingReader | None) -> St
     round.send(ours)
     if isinstance(recording, Measurements):
         rows = yield from _sift(round, recording)
-    reader.load_sifted(round, rows, ours.length)
-    round.send(Aligned(round=round.number, public_bits=reader.public_bits))
+    reader.align(round, rows, ours.length)
+    round.send(Aligned(round=round.number, public_bits=reader.aligned.public_bits))
 
 
 def _place_detections(

@@ -1,7 +1,9 @@
 """Bob's side of a finite-key round, from step 6 on. docs/finite-key.md explains it. No I/O."""
 
+from qke.bob.acceptance import BobSide, Policy, require
 from qke.bob.commit import verify_and_commit
 from qke.common.bits import BitArray, Bits
+from qke.common.codes.long_design import load_design
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.errors import PeerError
 from qke.common.hashing.privacy_amplification import (
@@ -10,6 +12,7 @@ from qke.common.hashing.privacy_amplification import (
     seed_bits,
     toeplitz_hash,
 )
+from qke.common.keys.state import StoreState
 from qke.common.protocol import checks, finite_round
 from qke.common.protocol.messages import (
     BasisSample,
@@ -30,7 +33,15 @@ from qke.common.security.key_length import Budget
 from qke.common.security.leak_plan import LeakPlan
 
 
-def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted) -> Steps[None]:
+def accept(terms: FiniteTerms, policy: Policy, state: StoreState) -> None:
+    require(
+        terms.code_version == (version := load_design().version),
+        f"Alice has version {terms.code_version} of the long codes and Bob version {version}; "
+        "run one release on all sides",
+    )
+
+
+def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted, _: None) -> Steps[None]:
     budget = Budget.of(terms.epsilon)
     sifted = finite_round.begin(round, terms, sifted)
 
@@ -76,3 +87,6 @@ def _reconcile(round: Round, corrector: Corrector) -> Steps[BitArray]:
             round.send(Reconciled(round=round.number, nonce=round.fresh()))
             return corrector.corrected()
         round.send(Request(round=round.number, bits=request.data))
+
+
+FINITE_KEY = BobSide(accept, finite_key)

@@ -1,9 +1,10 @@
-"""Bob's side of a round, in the paper's steps (sections II B and II E). No I/O."""
+"""Bob's side of a round from step 6 on, in the paper's steps (sections II B and II E). No I/O."""
 
 from functools import lru_cache
 
 import numpy as np
 
+from qke.bob.acceptance import BobSide, accept_paper
 from qke.bob.commit import verify_and_commit
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
@@ -15,13 +16,8 @@ from qke.common.keys.allotment import KappaGoal
 from qke.common.protocol import checks, extraction
 from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.messages import (
-    Bases,
     Check,
     Decoded,
-    Kept,
-    Measure,
-    Measured,
-    Outcomes,
     Passed,
     RoundCheck,
     Sample,
@@ -29,32 +25,9 @@ from qke.common.protocol.messages import (
     Syndromes,
 )
 from qke.common.protocol.round import Aborted, Round, Steps
-from qke.common.protocol.sifting import Sifted, sift
-from qke.common.protocol.terms import PaperTerms, Qubits
+from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.terms import PaperTerms
 from qke.common.protocol.wire import read_bits
-
-
-def measure_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Sifted]:
-    # Step 4: measure in random bases.
-    bases = round.choose_bases(qubits)
-    round.send(Measure(batch=qubits.batch, count=qubits.count, bases=bases.data))
-    outcomes = yield from round.expect(Outcomes)
-    bits, count, detected = read_bits(outcomes.bits, qubits.count), qubits.count, None
-    if outcomes.detected is not None:
-        detected = read_bits(outcomes.detected, count)
-        count = detected.count()
-    round.note_measured(qubits, outcomes.sent, count)
-    round.send(
-        Measured(round=round.number, nonce=round.fresh(), sent=outcomes.sent, detected=count)
-    )
-
-    # Step 5, sifting: keep the bits that arrived and were prepared in the same basis.
-    announced = yield from round.expect(Bases)
-    kept = ~(bases ^ read_bits(announced.bases, qubits.count))
-    if detected is not None:
-        kept &= detected
-    round.send(Kept(round=round.number, kept=kept.data))
-    return sift(bits, bases if with_bases else None, kept)
 
 
 def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:
@@ -68,7 +41,9 @@ def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitAr
     return bits
 
 
-def improved(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Steps[None]:
+def improved(round: Round, terms: PaperTerms, sifted: Sifted, code: Code) -> Steps[None]:
+    bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
+
     # Steps 7 and 8: decode the difference of the syndromes.
     announced = yield from round.expect(Syndromes)
     blocks, decoded = _correct(round, code, bits, _syndromes(announced, code, terms))
@@ -101,7 +76,9 @@ def improved(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Ste
     )
 
 
-def original(round: Round, terms: PaperTerms, code: Code, bits: BitArray) -> Steps[None]:
+def original(round: Round, terms: PaperTerms, sifted: Sifted, code: Code) -> Steps[None]:
+    bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
+
     # Step 8 of section II B: κ unmasks the syndromes, and the decoder's guess is trusted.
     announced = yield from round.expect(Syndromes)
     masked = _syndromes(announced, code, terms)
@@ -133,3 +110,7 @@ def _correct(round: Round, code: Code, bits: BitArray, syndromes: Matrix) -> tup
 @lru_cache(maxsize=2)
 def _decoder(code: Code) -> RoundDecoder:
     return RoundDecoder(code.H)
+
+
+IMPROVED = BobSide(accept_paper, improved)
+ORIGINAL = BobSide(accept_paper, original)

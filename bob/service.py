@@ -42,4 +42,4 @@ async def serve(
         config.listen, context, ["alice"], admit, MAX_LINK_FRAME, party.log
     )
     async with server:
-        return await party.run(answer_callers, uses_channel=policy.reader is None)
+        return await party.run(answer_callers, uses_channel=policy.source.uses_channel)

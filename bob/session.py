@@ -1,7 +1,6 @@
 """Bob's state machine for one connection: answer Alice's greeting, then her proposals. No I/O."""
 
 from qke.bob.acceptance import Policy
-from qke.bob.alignment import align
 from qke.bob.rounds import run_round
 from qke.common.errors import PeerError, QkeError
 from qke.common.keys import recovery, refill
@@ -21,7 +20,7 @@ class BobSession(Session):
     def advance(self, channel_is_up: bool) -> None:
         # An Alice without a recording waits in silence for her channel.
         is_overdue = self.world.clock() - self._opened > self._timeout
-        if self._policy.reader and self.greeted and not self.latest_round and is_overdue:
+        if self._policy.source.has_end and self.greeted and not self.latest_round and is_overdue:
             self.world.emit(Done("refused", "Alice has offered no recording; give both --raw"))
 
     def _open(self, packet: wire.Packet) -> None:
@@ -38,16 +37,16 @@ class BobSession(Session):
         elif isinstance(message, Recording) and self.greeted and not self.rounds:
             round = self._new_round(message.round)
             round.hear(packet)
-            self._run(round, align(round, message, self._policy.reader))
+            self._run(round, self._policy.source.align(round, message))
         elif isinstance(message, Finished) and self.greeted:
-            if self._policy.reader:
+            if self._policy.source.has_end:
                 self.world.emit(Done(message.reason, message.detail))
         else:
             raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
 
     def _ended(self, result: RoundResult) -> None:
         # An Alice without a recording never says that she has finished.
-        if self._policy.reader and result.reason == "refused":
+        if self._policy.source.has_end and result.reason == "refused":
             self.world.emit(Done("refused", result.detail))
 
     def _welcome(self, hello: Hello) -> None:

@@ -9,6 +9,7 @@ from qke.alice.planning.source import describe_errors
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted
+from qke.common.protocols import GENERAL_PROTOCOL
 from qke.common.security.decoy import splitting
 from qke.common.security.leak_plan import upper_rate
 from qke.common.settings import AliceRules
@@ -30,7 +31,7 @@ def calibration_size(round_bits: int) -> int:
 
 
 def explain(reader: RecordingReader, forecast: Forecast, sizing: Sizing, kappa: int) -> Aborted:
-    rules, errors, levels = sizing.rules, forecast.errors, reader.intensities
+    rules, errors, levels = sizing.rules, forecast.errors, reader.aligned.intensities
     if levels and (suspicion := splitting(levels.settings, levels.counts())):
         return Aborted("decoy_check", f"no key can be made: {suspicion}")
     unlimited = type(sizing)(
@@ -52,27 +53,27 @@ def explain(reader: RecordingReader, forecast: Forecast, sizing: Sizing, kappa: 
     if lengths is None:
         # A file that no error rate could save is too short first, whatever else is wrong with it.
         least = _shortest_round(unlimited, forecast, 0.0, kappa)
-        if least is None or least <= reader.length:
+        if least is None or least <= reader.aligned.length:
             return too_many_errors(forecast, rules)
         lengths, condition = length_for(0.0) or (least, least), "even without errors"
     needed, length = lengths
     remedy = f"--round-bits {min(needed, MAX_ROUND_BITS)}" if needed > sizing.wanted_bits else ""
-    if remedy and reader.length >= length:
+    if remedy and reader.aligned.length >= length:
         return Aborted(
             "too_many_errors", f"{condition}, key needs {remedy}{_hint(forecast, rules)}"
         )
-    rows = math.ceil(length * reader.rows / reader.length)
-    public = reader.public_bits
+    rows = math.ceil(length * reader.rows / reader.aligned.length)
+    public = reader.aligned.public_bits
     return Aborted(
         "too_few_sifted",
-        f"the recording is too short for any key: it holds {reader.length:,} sifted bits, "
+        f"the recording is too short for any key: it holds {reader.aligned.length:,} sifted bits, "
         + (f"of which an earlier run made {public:,} public, " if public else "")
         + f"and {condition} it would need {length:,}"
         + ("" if sure else " or more")
         + (f" (about {rows:,} rows of Alice's)" if rows != length else "")
         + (f", with {remedy}" if remedy else "")
         # Among a few bits, unequal bases are chance.
-        + (_hint(forecast, rules) if reader.length >= _SMALLEST_CALIBRATION else ""),
+        + (_hint(forecast, rules) if reader.aligned.length >= _SMALLEST_CALIBRATION else ""),
     )
 
 
@@ -99,16 +100,17 @@ def too_many_errors(forecast: Forecast, rules: AliceRules) -> Aborted:
         )
     elif qber > _UNSIFTED_RATE and forecast.z_share is None:
         hint = "; near 25%, the bits may not be sifted yet, and then need a basis column"
-    elif rules.protocol != "finite-key" and worst < _FINITE_KEY_REACH:
-        hint = hint or "; --protocol finite-key stands more errors"
+    elif not rules.traits.bounds_each_basis and worst < _FINITE_KEY_REACH:
+        hint = hint or f"; --protocol {GENERAL_PROTOCOL} stands more errors"
     return Aborted("too_many_errors", f"no key can be made {describe_errors(errors, 1)}{hint}")
 
 
 def _hint(forecast: Forecast, rules: AliceRules) -> str:
     share = forecast.z_share
-    if rules.protocol == "finite-key" or share is None or 0.4 < share < 0.6:
+    if rules.traits.bounds_each_basis or share is None or 0.4 < share < 0.6:
         return ""
-    return f"; {share:.0%} of the sifted bits are in Z, and --protocol finite-key is made for that"
+    remedy = f"--protocol {GENERAL_PROTOCOL}"
+    return f"; {share:.0%} of the sifted bits are in Z, and {remedy} is made for that"
 
 
 def _shortest_round(sizing: Sizing, forecast: Forecast, qber: float, kappa: int) -> int | None:

@@ -32,7 +32,10 @@ class FiniteSizing(Sizing):
         if size <= TAG_KEY_BITS or (key_bits := self._key_bits(size, forecast)) <= 2 * TAG_KEY_BITS:
             return None
         terms = FiniteTerms(
-            sifted_bits=size, epsilon=self.rules.epsilon, code_version=load_design().version
+            protocol=self.rules.protocol,
+            sifted_bits=size,
+            epsilon=self.rules.epsilon,
+            code_version=load_design().version,
         )
         return Draft(
             terms,

@@ -26,7 +26,7 @@ class PaperSizing(Sizing):
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)
         # In `original`, κ is spent before the commit puts rounds in order.
-        self.window = 1 if rules.protocol == "original" else WINDOW
+        self.window = WINDOW if rules.traits.verifies_key else 1
         self.wanted_bits = rules.full_round_bits + sample_size(rules.full_round_bits)
         self._mu = check_bit_count(rules)
         self._current: str | None = None
@@ -55,7 +55,7 @@ class PaperSizing(Sizing):
         blocks = max(1, min(full_blocks, kappa // code.c)) if code.c else full_blocks
         sample = sample or sample_size(blocks * code.n)
         terms = PaperTerms(
-            protocol="original" if self.rules.protocol == "original" else "improved",
+            protocol=self.rules.protocol,
             code=identity(code),
             blocks=blocks,
             sample_bits=sample,

@@ -4,39 +4,28 @@ A `Source` says where the raw bits come from, and a `Sizing` what a protocol mak
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from qke.alice.planning.bandwidth import BandwidthCap
-from qke.alice.planning.finite_sizing import FiniteSizing
-from qke.alice.planning.paper_sizing import PaperSizing
-from qke.alice.planning.pulse_source import PulseSource
-from qke.alice.planning.qubit_source import BUSY_QUBITS, QubitSource
+from qke.alice.planning.qubit_source import BUSY_QUBITS
 from qke.alice.planning.rationed_sizing import RationedSizing
-from qke.alice.planning.recorded_sizing import RecordedSizing
-from qke.alice.planning.recorded_source import RecordedSource
-from qke.alice.planning.sizing import Draft, Sizing
+from qke.alice.planning.sizing import Draft
 from qke.alice.planning.source import Source
+from qke.alice.side import AliceSide
 from qke.common.codes.assisted import Code
 from qke.common.keys import refill
 from qke.common.keys.allotment import RESERVE_GOAL
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
-from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.raw_source import RawData, open_source
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
 
-SOURCES: dict[str, Callable[[AliceRules], Source]] = {"qubit": QubitSource, "decoy": PulseSource}
-# For each protocol: on the channel, and on a recording, whose lost bits cannot be made again.
-SIZINGS: dict[str, tuple[type[Sizing], type[Sizing]]] = {
-    "improved": (PaperSizing, RecordedSizing),
-    "original": (PaperSizing, RecordedSizing),
-    "finite-key": (FiniteSizing, FiniteSizing),
-}
 _INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
 _PAUSE_A_VOID_ROUND = 0.25
 _LONGEST_VOID_PAUSE = 60.0
@@ -57,22 +46,22 @@ class Planner:
         state: StoreState,
         rounds: int | None = None,
         code: Code | None = None,
-        reader: RecordingReader | None = None,
+        reader: RawData | None = None,
         rationed: bool = False,
     ) -> None:
         """`code` stands in for the one that the rules name, and `reader` for the channel."""
         self.rules = rules
-        self.reader = reader
+        self.side: AliceSide = rules.traits.load("alice")
+        self.source: Source = open_source("alice", rules, reader)
         self.bandwidth = BandwidthCap(rules.round_timeout)
         # Small rounds would waste a recording's bits, and a size that the user set stands.
-        self._fits_bandwidth = reader is None and rules.round_bits is None
-        self.source = RecordedSource(rules, reader) if reader else SOURCES[rules.source](rules)
+        self._fits_bandwidth = self.source.uses_channel and rules.round_bits is None
         fixed = code or fixed_code(rules)
-        sizing = RationedSizing if rationed else SIZINGS[rules.protocol][bool(reader)]
-        self._sizing = sizing(rules, fixed, _kappa_ever(state))
-        self.least_kappa = 0 if rules.protocol == "finite-key" else fixed.c if fixed else 1
+        sizing = self.side.sizing if self.source.uses_channel else self.side.recorded_sizing
+        self._sizing = (RationedSizing if rationed else sizing)(rules, fixed, _kappa_ever(state))
+        self.least_kappa = (fixed.c if fixed else 1) if rules.traits.uses_paper_codes else 0
         # A run that has to end cannot wait for more preshared key.
-        self.is_endless = rounds is None and not reader
+        self.is_endless = rounds is None and not self.source.has_end
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
         self._rounds_left = math.inf if rounds is None else rounds
         self._window = 1
@@ -141,9 +130,7 @@ class Planner:
         is_news = result.number > self._last_aborted
         if is_news and result.reason not in _INTERRUPTIONS and not is_judged:
             source.observe(result)
-        source.has_made_key |= result.outcome == "committed"
-        if result.reason == "refused" and self.reader:
-            source.done = Done("refused", result.detail)
+        source.ended(result)
         if result.outcome == "aligned":
             # The tags of the next commit also cover the alignment's messages. With one round in
             # flight, the parties cannot disagree on which commit that is.
@@ -178,7 +165,7 @@ class Planner:
         return next(filter(None, drafts), None)
 
     def _pool_is_full(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
-        if self.reader:
+        if self.source.has_end:
             # A recording cannot wait for applications to draw.
             return False
         missing = sum(

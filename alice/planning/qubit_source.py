@@ -4,13 +4,15 @@ import math
 
 from qke.alice.planning.history import Frequency
 from qke.alice.planning.sizing import Draft, Forecast, Sizing, too_small
-from qke.alice.planning.source import Source, describe_errors
+from qke.alice.planning.source import Source, announce_intensities, describe_errors
+from qke.alice.transmission import send_and_sift
 from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.limits import MAX_QUBITS
 from qke.common.protocol.result import RoundResult
-from qke.common.protocol.round import Aborted
-from qke.common.protocol.terms import Qubits
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.terms import Qubits, Raw, Terms
 from qke.common.randomness import Randomness
 from qke.common.security.decoy import Decoys
 from qke.common.security.finite_plan import best_bias, sifting_rate, z_share
@@ -62,9 +64,14 @@ class QubitSource(Source):
             return too_small(self.rules.full_round_bits, needed)
         return Aborted("too_many_errors", f"{problem}, key needs rounds of {needed:,} bits")
 
+    def _sift(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
+        assert isinstance(raw, Qubits)
+        sifted = yield from send_and_sift(round, raw, terms.counts_each_basis)
+        return announce_intensities(round, sifted)
+
     def _z_basis(self) -> float:
         rules = self.rules
-        if rules.protocol != "finite-key":
+        if not rules.traits.bounds_each_basis:
             return 0.5
         # Rounded, so that the choice is seldom made again.
         worst = float(f"{max(each.rate for each in self.errors.in_each_basis()):.3f}")

@@ -1,13 +1,15 @@
-"""A source's part of planning: where a round's raw bits come from, and what to expect of them."""
+"""Alice's end of a source: it gives raw bits, and tells the planner what to expect of them."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 from qke.alice.planning.history import ErrorHistory
 from qke.alice.planning.sizing import Draft, Forecast, Sizing
 from qke.common.errors import InputError
-from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.messages import SiftedLevels
+from qke.common.protocol.raw_source import RawSource
 from qke.common.protocol.result import RoundResult
-from qke.common.protocol.round import Aborted
+from qke.common.protocol.round import Aborted, Round, Steps
+from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Qubits, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
@@ -17,8 +19,8 @@ from qke.common.settings import AliceRules
 _DOUBT = 1 / 8
 
 
-class Source(ABC):
-    reader: RecordingReader | None = None
+class Source(RawSource):
+    wants_alignment = False  # no round is planned until `align` has run
     longest_pause = 1.0  # seconds, after rounds that abort
 
     def __init__(self, rules: AliceRules) -> None:
@@ -37,6 +39,17 @@ class Source(ABC):
             self.errors = self.errors.scaled(_DOUBT)
         if result.counts:
             self.errors.observe(result.counts)
+
+    def connected(self) -> None:
+        """Called at each greeting."""
+
+    def align(self, round: Round) -> Steps[None]:
+        """Match stored bits with Bob's, in a round of its own."""
+        yield from ()
+
+    def ended(self, result: RoundResult) -> None:
+        """Called for every round, even one whose sample is out of date."""
+        self.has_made_key |= result.outcome == "committed"
 
     def objection(self) -> Aborted | None:
         """Why no round should run, even if one would give key."""
@@ -61,6 +74,13 @@ class Source(ABC):
     @abstractmethod
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
         """Why no round could give key."""
+
+
+def announce_intensities(round: Round, sifted: Sifted) -> Sifted:
+    """Only after sifting, when Eve can no longer treat a decoy and a signal differently."""
+    if sifted.intensities:
+        round.send(SiftedLevels(round=round.number, levels=sifted.intensities.to_send()))
+    return sifted
 
 
 def describe_errors(errors: ErrorHistory, digits: int) -> str:

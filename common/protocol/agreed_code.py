@@ -13,8 +13,8 @@ def fixed_code(rules: Rules) -> Code | None:
         if rules.code2:
             raise InputError("code2 needs a fixed first code; set code as well")
         return None
-    if rules.protocol == "finite-key":
-        raise InputError("finite-key builds its own long codes; leave code at auto")
+    if not rules.traits.uses_paper_codes:
+        raise InputError(f"{rules.protocol} builds its own long codes; leave code at auto")
     code = load_code(rules.code, rules.code2)
     mu = check_bit_count(rules)
     if code.m - code.c - mu <= 0:
@@ -27,7 +27,7 @@ def fixed_code(rules: Rules) -> Code | None:
 
 
 def check_bit_count(rules: Rules) -> int:
-    return rules.mu if rules.protocol == "improved" else 0
+    return rules.mu if rules.traits.verifies_key else 0
 
 
 def identity(code: Code) -> CodeIdentity:

@@ -6,14 +6,13 @@ from typing import Any
 from qke.common.bits import BitArray, Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
-from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sampling import shuffle
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import PaperTerms
 from qke.common.protocols import GENERAL_PROTOCOL
 from qke.common.report import RoundReport
-from qke.common.security.decoy import contradiction, decoy_yield
+from qke.common.security.decoy import decoy_yield
 from qke.common.security.key_length import Tally
 from qke.common.security.parameter_estimation import abort_threshold
 from qke.common.security.sample_counts import DecoyCounts, SampleCounts
@@ -28,6 +27,10 @@ class Layout:
     code: Code | None = None  # a calibration has none
     threshold: float = 1.0  # the highest error rate that the sample may show
 
+    @classmethod
+    def of(cls, terms: PaperTerms, code: Code) -> "Layout":
+        return cls(terms.sample_bits, terms.blocks, code, terms.threshold)
+
     @property
     def block_bits(self) -> int:
         return self.blocks * self.code.n if self.code else 0
@@ -40,11 +43,6 @@ class Layout:
             lambda part: part and Bits.pack(shuffle(part, seed)[start:])
         )
         return shuffled[:start], replace(labels, bits=Bits.pack(shuffled[start:]))
-
-
-def paper_layout(round: Round, terms: PaperTerms, code: Code) -> Layout:
-    round.report.code, round.report.threshold = terms.code.name, terms.threshold
-    return Layout(terms.sample_bits, terms.blocks, code, terms.threshold)
 
 
 def require_enough(round: Round, sifted_bits: int, layout: Layout) -> None:
@@ -96,11 +94,6 @@ def decoy_as_json(counts: SampleCounts) -> dict[str, Any] | None:
     found = {name: value for name, value in vars(decoy).items() if name != "settings"}
     found["decoy_yield"] = decoy_yield(decoy.settings, decoy.detections)
     return decoy.settings.model_dump() | found
-
-
-def require_possible(intensities: Intensities) -> None:
-    if objection := contradiction(intensities.settings, intensities.counts()):
-        raise Aborted("refused", objection)
 
 
 def require_few_errors(round: Round, counts: SampleCounts, layout: Layout) -> None:

@@ -7,7 +7,7 @@ from pydantic import Field
 from qke.common.keys.state import PoolBits, StoreSummary
 from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, TEST_RATE_STEPS, WINDOW
 from qke.common.model import Count, Digest, Model, Rate, Text, Token
-from qke.common.protocol.terms import Raw, Terms
+from qke.common.protocol.terms import AnyTerms, Raw
 from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
 from qke.common.report import Reason
 from qke.common.security.decoy import Decoys
@@ -58,7 +58,7 @@ class Receipt(RoundMessage):
 
 class Proposal(RoundMessage):
     raw: Raw
-    terms: Terms
+    terms: AnyTerms
 
 
 class Acceptance(RoundMessage):

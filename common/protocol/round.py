@@ -15,7 +15,7 @@ from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Message, RoundMessage
 from qke.common.protocol.result import RoundResult, Signals
-from qke.common.protocol.terms import Calibration, Qubits, Raw, Terms
+from qke.common.protocol.terms import Calibration, PaperTerms, Qubits, Raw, Terms
 from qke.common.protocol.world import NewKey, ToChannel, ToPeer, World
 from qke.common.report import Outcome, Reason, RoundReport, Traffic
 from qke.common.security.assumptions import Guarantee
@@ -80,6 +80,8 @@ class Round:
     def begin(self, raw: Raw, terms: Terms) -> None:
         self.raw, self.terms = raw, terms
         self.report.protocol = terms.protocol
+        if isinstance(terms, PaperTerms):
+            self.report.code, self.report.threshold = terms.code.name, terms.threshold
 
     def choose_bases(self, qubits: Qubits) -> Bits:
         """1 for X. From here until `note_measured`, the round depends on the channel."""

@@ -1,11 +1,13 @@
 """What a round is going to do: proposed by Alice, checked by Bob, and covered by the tags."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, SerializeAsAny
+from pydantic_core import PydanticCustomError
 
 from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS, MIN_EPSILON
 from qke.common.model import Count, Model, Rate, Text, Token
+from qke.common.protocols import PROTOCOLS, Protocol
 from qke.common.security.decoy import Decoys
 
 BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
@@ -35,15 +37,30 @@ class CodeIdentity(Model):
     fingerprint: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 
 
-class Calibration(Model):
+class Terms(Model):
+    """The base of each protocol's terms."""
+
+    protocol: str
+    counts_each_basis: ClassVar[bool] = True  # or the bases of the channel's bits are dropped
+
+    @property
+    def stated_epsilon(self) -> float | None:
+        return None
+
+    @property
+    def traits(self) -> Protocol:
+        return PROTOCOLS[self.protocol]
+
+
+class Calibration(Terms):
     """Steps 1 to 6 with every bit in the sample, to learn the loss and the error rate."""
 
-    protocol: Literal["calibration"] = "calibration"
+    protocol: str = "calibration"
     code: CodeIdentity | None
 
 
-class PaperTerms(Model):
-    protocol: Literal["improved", "original"]
+class PaperTerms(Terms):
+    counts_each_basis = False
     code: CodeIdentity
     blocks: BitCount
     sample_bits: BitCount  # δn · blocks
@@ -51,12 +68,25 @@ class PaperTerms(Model):
     threshold: Rate
 
 
-class FiniteTerms(Model):
-    protocol: Literal["finite-key"] = "finite-key"
+class FiniteTerms(Terms):
     sifted_bits: Annotated[int, Field(ge=2, le=MAX_ROUND_BITS)]  # any more are dropped
     epsilon: Annotated[float, Field(ge=MIN_EPSILON, le=0.01)]
     code_version: Count  # of the long codes
 
+    @property
+    def stated_epsilon(self) -> float:
+        return self.epsilon
+
+
+def _of_their_protocol(fields: object) -> object:
+    if not isinstance(fields, dict):
+        return fields
+    if (name := fields.get("protocol")) == "calibration":
+        return Calibration.model_validate(fields)
+    if not (isinstance(name, str) and name in PROTOCOLS):
+        raise PydanticCustomError("unknown_protocol", "no such protocol")
+    return PROTOCOLS[name].load("terms").model_validate(fields)
+
 
 Raw = Annotated[Qubits | Stretch, Field(discriminator="kind")]
-Terms = Annotated[Calibration | PaperTerms | FiniteTerms, Field(discriminator="protocol")]
+AnyTerms = Annotated[SerializeAsAny[Terms], BeforeValidator(_of_their_protocol)]

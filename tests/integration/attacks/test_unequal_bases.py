@@ -1,6 +1,7 @@
 """With 90% Z, an eavesdropper who measures everything in Z leaves few errors in all."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -32,8 +33,7 @@ def test_if_the_sample_ignores_the_bases_she_has_the_whole_key(monkeypatch):
     load = RecordingReader._load
 
     def forget_the_bases(reader, *arguments):
-        load(reader, *arguments)
-        reader._bases = reader.z_share = None
+        return replace(load(reader, *arguments), bases=None)
 
     monkeypatch.setattr(RecordingReader, "_load", forget_the_bases)
     eve = attack()

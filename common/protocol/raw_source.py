@@ -1,0 +1,58 @@
+"""Where a party's raw bits come from: steps 1 to 5 of a round. No I/O."""
+
+from abc import ABC, abstractmethod
+from pkgutil import resolve_name
+from typing import Any, Protocol
+
+from qke.common.protocol import source_health
+from qke.common.protocol.result import RoundResult
+from qke.common.protocol.round import Round, Steps
+from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.terms import Raw, Terms
+from qke.common.protocol.world import Role
+from qke.common.settings import Rules
+
+# Alice's class and Bob's for each kind. They are named as text, since neither imports the other.
+SOURCES = {
+    "qubit": ("qke.alice.planning.qubit_source:QubitSource", "qke.bob.sources:ChannelSource"),
+    "decoy": ("qke.alice.planning.pulse_source:PulseSource", "qke.bob.sources:ChannelSource"),
+    "recording": (
+        "qke.alice.planning.recorded_source:RecordedSource",
+        "qke.bob.sources:RecordedSource",
+    ),
+}
+
+
+class RawData(Protocol):
+    """What a user gives a party in place of the channel."""
+
+    @property
+    def kind(self) -> str:
+        """Its row in SOURCES."""
+
+
+class RawSource(ABC):
+    """One party's end of a source. It outlives connections."""
+
+    uses_channel = True
+    has_end = False  # so the run ends with it, and cannot wait for anything
+
+    def take(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
+        """A round's sifted bits. Every round of every source gets them here, tested."""
+        sifted = yield from self._sift(round, raw, terms)
+        source_health.check_taken(sifted)
+        return sifted
+
+    @abstractmethod
+    def _sift(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
+        """The messages from Bob's acceptance to the end of step 5."""
+
+    def calibrated(self, result: RoundResult) -> None:  # noqa: B027
+        """Called once a calibration's samples have been compared."""
+
+
+def open_source(role: Role, rules: Rules, data: RawData | None) -> Any:
+    """Without data, it is the channel, with the signals that the rules name."""
+    alice, bob = SOURCES[data.kind if data else rules.source]
+    source = resolve_name(alice if role == "alice" else bob)
+    return source(rules, data) if data else source(rules)
