@@ -31,11 +31,11 @@ class Policy:
     """Bob's settings, with the code and the source that they name. It outlives connections."""
 
     def __init__(
-        self, rules: Rules, fixed: Code | None = None, reader: RawData | None = None
+        self, rules: Rules, fixed: Code | None = None, data: RawData | None = None
     ) -> None:
         self.rules = rules
         self.fixed = fixed
-        self.source: Source = open_source("bob", rules, reader)
+        self.source: Source = open_source("bob", rules, data)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from qke.common.codes.long_design import load_design
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import TEST_RATE_STEPS
 from qke.common.protocol.sifting import Sifted
-from qke.common.protocol.terms import FiniteTerms
 from qke.common.security.decoy_plan import plan_pulse_sample
 from qke.common.security.finite_plan import Expectation, plan_sample, smallest_round
 from qke.common.settings import AliceRules
@@ -31,7 +30,7 @@ class FiniteSizing(Sizing):
         # The length follows the round's own sample, so leave room for its luck.
         if size <= TAG_KEY_BITS or (key_bits := self._key_bits(size, forecast)) <= 2 * TAG_KEY_BITS:
             return None
-        terms = FiniteTerms(
+        terms = self.rules.traits.load("terms")(
             protocol=self.rules.protocol,
             sifted_bits=size,
             epsilon=self.rules.epsilon,

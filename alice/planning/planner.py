@@ -46,13 +46,13 @@ class Planner:
         state: StoreState,
         rounds: int | None = None,
         code: Code | None = None,
-        reader: RawData | None = None,
+        data: RawData | None = None,
         rationed: bool = False,
     ) -> None:
-        """`code` stands in for the one that the rules name, and `reader` for the channel."""
+        """`code` stands in for the one that the rules name, and `data` for the channel."""
         self.rules = rules
         self.side: AliceSide = rules.traits.load("alice")
-        self.source: Source = open_source("alice", rules, reader)
+        self.source: Source = open_source("alice", rules, data)
         self.bandwidth = BandwidthCap(rules.round_timeout)
         # Small rounds would waste a recording's bits, and a size that the user set stands.
         self._fits_bandwidth = self.source.uses_channel and rules.round_bits is None

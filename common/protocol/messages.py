@@ -1,5 +1,6 @@
 """Every message, in the order of a session. docs/protocol.md specifies them."""
 
+import re
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -16,6 +17,10 @@ QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
 Refusal = Literal["empty", "uncollected", "unlisted"]
 ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]
 
+# Each kind of message and its `type` on the wire. A class adds itself, wherever it is defined.
+NAMES: dict[type["Message"], str] = {}
+KINDS: dict[str, type["Message"]] = {}
+
 
 class Message(Model):
     """On the wire, its `type` is its class's name in snake case."""
@@ -23,8 +28,13 @@ class Message(Model):
     step: ClassVar[str] = "-"  # in the paper
     stage: ClassVar[str] = "planning"  # whose work leads up to it
 
+    def __init_subclass__(cls, is_base: bool = False) -> None:
+        if not is_base:
+            NAMES[cls] = name = re.sub(r"\B(?=[A-Z])", "_", cls.__name__).lower()
+            KINDS[name] = cls
 
-class Sealed(Message):
+
+class Sealed(Message, is_base=True):
     """A message outside any round, and so outside the tags. `seal` is an HMAC of the rest."""
 
     seal: Digest = bytes(32)
@@ -45,11 +55,11 @@ class Welcome(Sealed):
     last_tag: Annotated[bytes, Field(max_length=16)]
 
 
-class RoundMessage(Message):
+class RoundMessage(Message, is_base=True):
     round: Count
 
 
-class Receipt(RoundMessage):
+class Receipt(RoundMessage, is_base=True):
     """Says that Bob has acted. The tags cover `nonce`, drawn after the act, so a relay cannot
     send this ahead of him: the two parties' transcripts would differ."""
 

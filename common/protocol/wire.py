@@ -1,8 +1,6 @@
 """Messages to and from binary frames: one MessagePack map with a version and a type."""
 
 import hmac
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,7 +10,8 @@ from pydantic import ValidationError
 from qke.common.bits import Bits, bytes_for
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_LIST
-from qke.common.protocol.messages import Message, Receipt, RoundMessage, Sealed
+from qke.common.protocol.messages import KINDS, Message, Sealed
+from qke.common.protocol.messages import NAMES as NAMES
 
 VERSION = 2
 _MAX_CONTAINERS = 4096
@@ -20,17 +19,6 @@ _MAX_CONTAINERS = 4096
 _SHORT_LIST = 64
 
 SealedMessage = TypeVar("SealedMessage", bound=Sealed)
-
-
-def _descendants(base: type[Message]) -> Iterator[type[Message]]:
-    for child in base.__subclasses__():
-        if child not in (Sealed, RoundMessage, Receipt):
-            yield child
-        yield from _descendants(child)
-
-
-NAMES = {kind: re.sub(r"\B(?=[A-Z])", "_", kind.__name__).lower() for kind in _descendants(Message)}
-_KINDS = {name: kind for kind, name in NAMES.items()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,10 +60,10 @@ def decode(frame: bytes | str) -> Packet:
     version, name = fields.pop("version", None), fields.pop("type", None)
     if type(version) is not int or version != VERSION:
         raise OtherVersion(version)
-    if not isinstance(name, str) or name not in _KINDS:
+    if not isinstance(name, str) or name not in KINDS:
         raise PeerError("a message of unknown type")
     try:
-        return Packet(_KINDS[name].model_validate(fields), frame)
+        return Packet(KINDS[name].model_validate(fields), frame)
     except ValidationError as error:
         problem = error.errors()[0]
         field = ".".join(map(str, problem["loc"]))
