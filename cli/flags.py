@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 from qke.common import quantities
 from qke.common.errors import InputError
@@ -11,6 +11,7 @@ from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 from qke.common.protocols import PROTOCOLS
 
 Value = TypeVar("Value")
+Parse = Callable[[str], object]
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,6 +27,22 @@ class Parser(argparse.ArgumentParser):
             add_flags()
         return super().parse_known_args(*arguments, **options)
 
+    def add_value(
+        self, name: str, parse: Parse, metavar: str, meaning: str, **options: Any
+    ) -> None:
+        self.add_argument(name, type=flag_type(parse), metavar=metavar, help=meaning, **options)
+
+    def add_values(
+        self, name: str, parse: Parse, metavar: str, meaning: str, **options: Any
+    ) -> None:
+        self.add_value(name, parse, metavar, meaning, nargs="+", action="extend", **options)
+
+    def add_choice(self, name: str, choices: Iterable[str], meaning: str, **options: Any) -> None:
+        self.add_argument(name, type=str.lower, choices=choices, help=meaning, **options)
+
+    def add_switch(self, name: str, meaning: str) -> None:
+        self.add_argument(name, action="store_true", help=meaning)
+
     def add_actions(self) -> "Commands":
         return self.add_subparsers(title="actions", dest="action", metavar="ACTION", required=True)
 
@@ -36,10 +53,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
-if TYPE_CHECKING:
-    Commands: TypeAlias = argparse._SubParsersAction[Parser]
-else:
-    Commands = argparse._SubParsersAction
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 
 
 def add_command(commands: Commands, name: str, summary: str) -> Parser:
@@ -49,66 +63,52 @@ def add_command(commands: Commands, name: str, summary: str) -> Parser:
 
 
 def add_json(command: Parser) -> None:
-    command.add_argument("--json", action="store_true", help="print one JSON object")
+    command.add_switch("--json", "print one JSON object")
 
 
 def add_conditions(command: Parser) -> None:
-    command.add_argument(
-        "--qber",
-        type=qber,
-        metavar="P",
-        help="the error rate, or for pulses the misalignment (2%%)",
-    )
-    command.add_argument("--loss", type=rate, metavar="F", help="the share of qubits lost (0)")
-    command.add_argument("--eve", type=rate, metavar="F", help="the share that Eve attacks (0)")
-    command.add_argument(
+    command.add_value("--qber", qber, "P", "the error rate, or for pulses the misalignment (2%%)")
+    command.add_value("--loss", rate, "F", "the share of qubits lost (0)")
+    command.add_value("--eve", rate, "F", "the share that Eve attacks (0)")
+    command.add_choice(
         "--attack",
-        type=str.lower,
-        choices=("intercept", "split"),
-        help="intercept and resend, or photon-number splitting (intercept)",
+        ("intercept", "split"),
+        "intercept and resend, or photon-number splitting (intercept)",
     )
-    command.add_argument(
-        "--distance",
-        type=flag_type(quantities.parse_distance),
-        metavar="KM",
-        help="the fibre's length (0)",
-    )
+    command.add_value("--distance", quantities.parse_distance, "KM", "the fibre's length (0)")
     add_optics(command)
 
 
 def add_optics(command: Parser) -> None:
-    for name, parse, metavar, meaning in (
-        ("attenuation", quantities.parse_attenuation, "DB", "the fibre's loss a km (0.2)"),
-        ("efficiency", quantities.parse_efficiency, "P", "of the detectors, for pulses (10%%)"),
-        ("dark", quantities.parse_rate, "P", "a detector's chance of a dark count (6e-7)"),
-    ):
-        command.add_argument(f"--{name}", type=flag_type(parse), metavar=metavar, help=meaning)
+    add = command.add_value
+    add("--attenuation", quantities.parse_attenuation, "DB", "the fibre's loss a km (0.2)")
+    add("--efficiency", quantities.parse_efficiency, "P", "of the detectors, for pulses (10%%)")
+    add("--dark", rate, "P", "a detector's chance of a dark count (6e-7)")
 
 
 def add_source(command: Parser, usual_bias: str = "auto") -> None:
-    command.add_argument(
+    command.add_choice(
         "--source",
-        type=str.lower,
-        choices=("qubit", "decoy"),
-        help="single qubits, or laser pulses with decoy states and finite-key (qubit)",
+        ("qubit", "decoy"),
+        "single qubits, or laser pulses with decoy states and finite-key (qubit)",
     )
-    command.add_argument(
+    command.add_value(
         "--z-basis",
-        type=flag_type(lambda text: quantities.parse_z_basis(text) or "auto"),
-        metavar="P",
-        help=f"each party's chance of picking Z in finite-key, or auto ({usual_bias})",
+        lambda text: quantities.parse_z_basis(text) or "auto",
+        "P",
+        f"each party's chance of picking Z in finite-key, or auto ({usual_bias})",
     )
-    command.add_argument(
+    command.add_value(
         "--intensities",
-        type=flag_type(lambda text: listed(quantities.parse_intensities(text))),
-        metavar="A,B,C",
-        help="the pulses' mean photon numbers, falling",
+        lambda text: listed(quantities.parse_intensities(text)),
+        "A,B,C",
+        "the pulses' mean photon numbers, falling",
     )
-    command.add_argument(
+    command.add_value(
         "--intensity-shares",
-        type=flag_type(lambda text: listed(quantities.parse_shares(text))),
-        metavar="P,Q,R",
-        help="the chance of each intensity",
+        lambda text: listed(quantities.parse_shares(text)),
+        "P,Q,R",
+        "the chance of each intensity",
     )
 
 
@@ -118,99 +118,72 @@ def listed(numbers: Iterable[float]) -> str:
 
 
 def add_bit_order(command: Parser) -> None:
-    command.add_argument(
+    command.add_choice(
         "--bit-order",
-        type=str.lower,
-        choices=("big", "little"),
+        ("big", "little"),
+        "which end of a packed byte comes first (big)",
         default="big",
-        help="which end of a packed byte comes first (big)",
     )
 
 
 def add_folder(command: Parser) -> None:
-    command.add_argument("folder", type=Path, metavar="DIR", help="the folder from `qke init`")
+    command.add_value("folder", Path, "DIR", "the folder from `qke init`")
 
 
 def add_config(command: Parser) -> None:
-    command.add_argument(
-        "--config", type=Path, required=True, metavar="FILE", help="a config.toml from `qke init`"
-    )
+    command.add_value("--config", Path, "FILE", "a config.toml from `qke init`", required=True)
 
 
 def add_seed_bits(command: Parser) -> None:
-    command.add_argument(
-        "--seed-bits",
-        type=count_from(1, 1 << 30),
-        metavar="N",
-        help="preshared bits κ (a full round's)",
+    command.add_value(
+        "--seed-bits", count_from(1, 1 << 30), "N", "preshared bits κ (a full round's)"
     )
 
 
 def add_rules(command: Parser, plans: bool) -> None:
-    command.add_argument(
-        "--protocol",
-        type=str.lower,
-        choices=PROTOCOLS,
-        help="the protocol (improved)",
-    )
-    command.add_argument(
-        "--code", metavar="NAME", help="a code's name, a matrix file, or auto (auto)"
-    )
-    command.add_argument("--code2", metavar="NAME", help="a different C2, for privacy")
-    command.add_argument(
-        "--mu", type=count_from(0, MAX_MU), metavar="N", help="check bits a block (20)"
-    )
-    command.add_argument(
-        "--epsilon", type=epsilon, metavar="E", help="finite-key's bound for a round (1e-10)"
-    )
+    command.add_choice("--protocol", PROTOCOLS, "the protocol (improved)")
+    command.add_value("--code", str, "NAME", "a code's name, a matrix file, or auto (auto)")
+    command.add_value("--code2", str, "NAME", "a different C2, for privacy")
+    command.add_value("--mu", count_from(0, MAX_MU), "N", "check bits a block (20)")
+    command.add_value("--epsilon", epsilon, "E", "finite-key's bound for a round (1e-10)")
     add_source(command)
     if plans:
-        command.add_argument(
+        command.add_value(
             "--round-bits",
-            type=count_from(1, MAX_ROUND_BITS),
-            metavar="N",
-            help="block bits a round (1.22e6), or sifted bits for finite-key (1e7)",
+            count_from(1, MAX_ROUND_BITS),
+            "N",
+            "block bits a round (1.22e6), or sifted bits for finite-key (1e7)",
         )
 
 
 def add_raw_form(command: Parser) -> None:
-    command.add_argument(
+    command.add_choice(
         "--raw-format",
-        type=str.lower,
-        choices=("auto", "table", "text", "npy", "packed"),
+        ("auto", "table", "text", "npy", "packed"),
+        "the form of a recording (auto)",
         default="auto",
-        help="the form of a recording (auto)",
     )
     add_bit_order(command)
-    command.add_argument(
+    command.add_value(
         "--columns",
-        metavar="ROLE=NAME,…",
-        help="a table's columns, as in bit=q,basis=m; bob.bit=r is for one party alone",
+        str,
+        "ROLE=NAME,…",
+        "a table's columns, as in bit=q,basis=m; bob.bit=r is for one party alone",
     )
-    command.add_argument(
+    command.add_switch(
         "--allow-no-errors",
-        action="store_true",
-        help="take sifted recordings that agree in every bit, as from a simulation without noise",
+        "take sifted recordings that agree in every bit, as from a simulation without noise",
     )
 
 
 def add_sampling(command: Parser) -> None:
-    command.add_argument(
-        "--max-errors", type=count, metavar="N", help="end a point at this many block errors"
-    )
-    command.add_argument(
-        "--seed",
-        type=count_from(0, 2**32 - 1),
-        default=0,
-        metavar="N",
-        help="picks the channel's errors (0)",
+    command.add_value("--max-errors", count, "N", "end a point at this many block errors")
+    command.add_value(
+        "--seed", count_from(0, 2**32 - 1), "N", "picks the channel's errors (0)", default=0
     )
     where = command.add_mutually_exclusive_group()
     where.add_argument(
-        "--workers",
-        type=count_from(1, 1024),
-        metavar="N",
-        help="local processes (one a core)",
+        "--workers", type=count_from(1, 1024), metavar="N", help="local processes (one a core)"
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask scheduler")
 
@@ -230,13 +203,7 @@ def add_check(command: Parser) -> None:
 
 
 def add_format(command: Parser) -> None:
-    command.add_argument(
-        "--format",
-        type=str.lower,
-        choices=("png", "svg"),
-        default="png",
-        help="of the figures (png)",
-    )
+    command.add_choice("--format", ("png", "svg"), "of the figures (png)", default="png")
 
 
 def flag_type(parse: Callable[[str], Value]) -> Callable[[str], Value]:

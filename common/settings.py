@@ -5,22 +5,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from qke.common.defaults import AUTO as AUTO
-from qke.common.defaults import (
-    CONDITIONS,
-    DEFAULT_MU,
-    EPSILON,
-    OPTICS,
-)
+from qke.common.defaults import CONDITIONS, DEFAULT_MU, EPSILON, OPTICS
 from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 from qke.common.protocols import DEFAULT_PROTOCOL, GENERAL_PROTOCOL, PROTOCOLS, Protocol

@@ -36,7 +36,7 @@ def build_parser() -> Parser:
         description="Quantum key expansion over a simulated channel. Start with `qke demo`.",
         epilog="Exit status: 0 done, 1 failed, 2 bad usage or input, 3 ran but made no key.",
     )
-    parser.add_argument("--version", action="store_true", help="print the version")
+    parser.add_switch("--version", "print the version")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
     for name, (_, summary) in COMMANDS.items():
         command = add_command(commands, name, summary)

@@ -11,8 +11,8 @@ PARTS = ("decoder", "long-code", "link", "delay", "noisy", "finite-key", "decoy"
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument(
-        "--only", nargs="+", choices=PARTS, metavar="PART", help=f"some of: {', '.join(PARTS)}"
+    command.add_value(
+        "--only", str, "PART", f"some of: {', '.join(PARTS)}", nargs="+", choices=PARTS
     )
     flags.add_json(command)
 

@@ -27,31 +27,31 @@ def add_flags(command: flags.Parser) -> None:
     )
     # With nargs="?", argparse would refuse a NAME that follows a flag.
     name.required = False
-    issue.add_argument(
-        "--csr", type=Path, metavar="FILE", help="certify the key in this request, and make none"
-    )
+    issue.add_value("--csr", Path, "FILE", "certify the key in this request, and make none")
 
     renew = flags.add_command(actions, "renew", "renew certificates, and leave the pools alone")
     _add_shared(renew)
-    renew.add_argument(
+    renew.add_value(
         "--only",
+        str,
+        "NAME",
+        "just this service or application; may be repeated (all in DIR)",
         action="append",
         default=[],
-        metavar="NAME",
-        help="just this service or application; may be repeated (all in DIR)",
     )
     for role in ("alice", "bob", "channel"):
-        renew.add_argument(
+        renew.add_value(
             f"--{role}-host",
+            str,
+            "HOST",
+            f"one more name by which others reach {role}; may be repeated",
             action="append",
             default=[],
-            metavar="HOST",
-            help=f"one more name by which others reach {role}; may be repeated",
         )
 
     revoke = flags.add_command(actions, "revoke", "end a holder's certificates, with no restart")
     flags.add_folder(revoke)
-    revoke.add_argument("name", metavar="NAME", help="an application, a service or operator")
+    revoke.add_value("name", str, "NAME", "an application, a service or operator")
 
     listing = flags.add_command(actions, "list", "show each holder, its expiry and its state")
     flags.add_folder(listing)
@@ -60,9 +60,7 @@ def add_flags(command: flags.Parser) -> None:
 
 def _add_shared(command: flags.Parser) -> None:
     flags.add_folder(command)
-    command.add_argument(
-        "--days", type=flags.count_from(1, 7300), metavar="N", help="how long it is valid (825)"
-    )
+    command.add_value("--days", flags.count_from(1, 7300), "N", "how long it is valid (825)")
 
 
 def run(arguments: Namespace) -> int:

@@ -19,21 +19,20 @@ if TYPE_CHECKING:
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument(
+    command.add_value(
         "code",
-        nargs="?",
-        metavar="NAME|FILE",
-        help="a name such as pg1-2-5-9-2, or a parity-check matrix (alist, Matrix Market, dense "
+        str,
+        "NAME|FILE",
+        "a name such as pg1-2-5-9-2, or a parity-check matrix (alist, Matrix Market, dense "
         "text, .qc, LDPC4QKD's JSON, .npy, .npz, .mat); leave it out to list the paper's codes",
+        nargs="?",
     )
-    command.add_argument(
-        "--code2", metavar="NAME|FILE", help="C2, which erases Eve's knowledge (C1)"
-    )
-    command.add_argument(
+    command.add_value("--code2", str, "NAME|FILE", "C2, which erases Eve's knowledge (C1)")
+    command.add_value(
         "--export",
-        type=Path,
-        metavar="FILE",
-        help="write H, H1p, E1, F1, H2p, E2 and F2 to a .npz file, or H to an .alist file",
+        Path,
+        "FILE",
+        "write H, H1p, E1, F1, H2p, E2 and F2 to a .npz file, or H to an .alist file",
     )
     flags.add_json(command)
 

@@ -25,23 +25,15 @@ _MOST_ORIGINAL_SEED_BITS = 1 << 30
 def add_flags(command: flags.Parser) -> None:
     flags.add_conditions(command)
     flags.add_rules(command, plans=True)
-    command.add_argument(
-        "--rounds", type=flags.count, metavar="N", help="rounds to run (10; 3 for finite-key)"
-    )
+    command.add_value("--rounds", flags.count, "N", "rounds to run (10; 3 for finite-key)")
     flags.add_seed_bits(command)
-    command.add_argument("--trace", action="store_true", help="print each message of each round")
-    command.add_argument("--key-out", type=Path, metavar="DIR", help="write alice.key and bob.key")
-    command.add_argument("--web", action="store_true", help="keep running, and serve a live page")
-    command.add_argument(
-        "--web-port", type=flags.count_from(1, 65535), metavar="N", help="its port (any free one)"
-    )
+    command.add_switch("--trace", "print each message of each round")
+    command.add_value("--key-out", Path, "DIR", "write alice.key and bob.key")
+    command.add_switch("--web", "keep running, and serve a live page")
+    command.add_value("--web-port", flags.count_from(1, 65535), "N", "its port (any free one)")
     for role in ("alice", "bob"):
-        command.add_argument(
-            f"--{role}-raw", type=Path, metavar="FILE", help=f"{role.title()}'s recording"
-        )
-    command.add_argument(
-        "--raw", type=Path, metavar="FILE", help="one table with both parties' columns"
-    )
+        command.add_value(f"--{role}-raw", Path, "FILE", f"{role.title()}'s recording")
+    command.add_value("--raw", Path, "FILE", "one table with both parties' columns")
     flags.add_raw_form(command)
     flags.add_json(command)
 
@@ -71,10 +63,7 @@ def run(arguments: Namespace) -> int:
 def _report(summary: dict[str, Any], arguments: Namespace) -> int:
     from qke.cli.run_report import NO_KEY, render_summary
 
-    if arguments.json:
-        print(json.dumps(summary))
-    else:
-        print(render_summary(summary))
+    print(json.dumps(summary) if arguments.json else render_summary(summary))
     if not summary["key_bits"]:
         if arguments.json:
             print(f"qke: no key was made: {summary['last_abort_detail']}", file=sys.stderr)
@@ -96,11 +85,7 @@ def _check_flags(arguments: Namespace) -> None:
     if arguments.columns and not (arguments.raw or arguments.alice_raw):
         raise InputError("--columns needs --raw, or --alice-raw and --bob-raw")
     live = (*CHANNEL_KEYS, "z_basis", "web")
-    clashes = {
-        "raw": live,
-        "alice_raw": live,
-        "web": ("rounds", "key_out", "json", "trace"),
-    }
+    clashes = {"raw": live, "alice_raw": live, "web": ("rounds", "key_out", "json", "trace")}
     for mode, others in clashes.items():
         for other in others:
             if (

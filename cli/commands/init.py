@@ -18,26 +18,20 @@ if TYPE_CHECKING:
 
 def add_flags(command: flags.Parser) -> None:
     command.add_argument("folder", type=Path, metavar="DIR")
-    command.add_argument(
-        "--if-missing", action="store_true", help="keep a link that is there; fill empty folders"
-    )
-    command.add_argument(
+    command.add_switch("--if-missing", "keep a link that is there; fill empty folders")
+    command.add_value(
         "--port-base",
-        type=flags.count_from(1, 65529),
+        flags.count_from(1, 65529),
+        "N",
+        "the first of seven ports (7400)",
         default=PORT_BASE,
-        metavar="N",
-        help="the first of seven ports (7400)",
     )
     flags.add_seed_bits(command)
-    command.add_argument(
-        "--preshared", type=Path, metavar="FILE", help="your own preshared key, as raw bytes"
-    )
+    command.add_value("--preshared", Path, "FILE", "your own preshared key, as raw bytes")
     flags.add_conditions(command)
     flags.add_rules(command, plans=True)
     for role in ("alice", "bob", "channel"):
-        command.add_argument(
-            f"--{role}-host", metavar="HOST", help=f"the name by which others reach {role}"
-        )
+        command.add_value(f"--{role}-host", str, "HOST", f"the name by which others reach {role}")
 
 
 def run(arguments: Namespace) -> int:

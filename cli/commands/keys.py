@@ -20,19 +20,17 @@ def add_flags(command: flags.Parser) -> None:
 
     take = flags.add_command(actions, "take", "draw new keys, and print each with its ID")
     _add_caller(take, side="alice")
-    take.add_argument(
-        "--for", dest="other", metavar="NAME", help="who may collect them (the other side's app)"
+    take.add_value(
+        "--for", str, "NAME", "who may collect them (the other side's app)", dest="other"
     )
-    take.add_argument("--number", type=flags.count, default=1, metavar="N", help="how many (1)")
-    take.add_argument("--size", type=flags.count, default=256, metavar="N", help="bits each (256)")
+    take.add_value("--number", flags.count, "N", "how many (1)", default=1)
+    take.add_value("--size", flags.count, "N", "bits each (256)", default=256)
     _add_output(take)
 
     get = flags.add_command(actions, "get", "collect keys that the other side has drawn")
     _add_caller(get, side="bob")
-    get.add_argument("key_ids", nargs="+", metavar="KEY_ID", help="as `qke keys take` printed it")
-    get.add_argument(
-        "--from", dest="other", metavar="NAME", help="who drew them (the other side's app)"
-    )
+    get.add_value("key_ids", str, "KEY_ID", "as `qke keys take` printed it", nargs="+")
+    get.add_value("--from", str, "NAME", "who drew them (the other side's app)", dest="other")
     _add_output(get)
 
     waiting = flags.add_command(actions, "waiting", "list the keys that wait to be collected")
@@ -40,47 +38,40 @@ def add_flags(command: flags.Parser) -> None:
 
     discard = flags.add_command(actions, "discard", "erase keys that wait to be collected")
     _add_selection(discard)
-    discard.add_argument(
-        "--id", dest="key_ids", action="append", metavar="KEY_ID", help="this key; may be repeated"
+    discard.add_value(
+        "--id", str, "KEY_ID", "this key; may be repeated", dest="key_ids", action="append"
     )
-    discard.add_argument("--all", action="store_true", help="every key that waits on that side")
+    discard.add_switch("--all", "every key that waits on that side")
 
 
 def _add_side(command: flags.Parser, side: str) -> None:
     flags.add_folder(command)
-    command.add_argument(
-        "--side",
-        type=str.lower,
-        choices=("alice", "bob"),
-        default=side,
-        help=f"whose key API to call ({side})",
-    )
-    command.add_argument(
+    command.add_choice("--side", ("alice", "bob"), f"whose key API to call ({side})", default=side)
+    command.add_value(
         "--api",
-        metavar="HOST:PORT",
-        help="its address (from DIR's configs, or else 127.0.0.1:7402 for alice, 7403 for bob)",
+        str,
+        "HOST:PORT",
+        "its address (from DIR's configs, or else 127.0.0.1:7402 for alice, 7403 for bob)",
     )
 
 
 def _add_selection(command: flags.Parser) -> None:
     command.epilog = "It calls the running service with the certificate in DIR/operator."
     _add_side(command, "bob")
-    command.add_argument("--from", dest="master", metavar="NAME", help="those that NAME drew")
-    command.add_argument("--for", dest="slave", metavar="NAME", help="those that wait for NAME")
+    command.add_value("--from", str, "NAME", "those that NAME drew", dest="master")
+    command.add_value("--for", str, "NAME", "those that wait for NAME", dest="slave")
     flags.add_json(command)
 
 
 def _add_caller(command: flags.Parser, side: str) -> None:
     _add_side(command, side)
-    command.add_argument(
-        "--app", metavar="NAME", help="call with DIR/apps/NAME.crt (alice-app or bob-app, by side)"
+    command.add_value(
+        "--app", str, "NAME", "call with DIR/apps/NAME.crt (alice-app or bob-app, by side)"
     )
 
 
 def _add_output(command: flags.Parser) -> None:
-    command.add_argument(
-        "--out", type=Path, metavar="FILE", help="write the keys' bytes here, and print only IDs"
-    )
+    command.add_value("--out", Path, "FILE", "write the keys' bytes here, and print only IDs")
     flags.add_json(command)
 
 

@@ -35,10 +35,8 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
     summary["last_abort_detail"] = done.detail or summary["last_abort_detail"]
     if reader and (columns := _columns_of(reader)):
         summary["columns"] = {role: columns}
-    if arguments.json or config.log_format == "json":
-        print(json.dumps(summary))
-    else:
-        print(render_summary(summary))
+    as_json = arguments.json or config.log_format == "json"
+    print(json.dumps(summary) if as_json else render_summary(summary))
     if done.reason == "disconnected":
         raise PeerError(done.detail)
     if summary["key_bits"]:

@@ -16,10 +16,8 @@ if TYPE_CHECKING:
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument("file", type=Path, metavar="FILE.csv", help="what `qke sweep` wrote")
-    command.add_argument(
-        "--out", type=Path, default=Path(), metavar="DIR", help="where to write (here)"
-    )
+    command.add_value("file", Path, "FILE.csv", "what `qke sweep` wrote")
+    command.add_value("--out", Path, "DIR", "where to write (here)", default=Path())
     flags.add_format(command)
     flags.add_check(command)
     flags.add_json(command)

@@ -11,12 +11,8 @@ from qke.cli.commands.status import party_config
 def add_flags(command: flags.Parser) -> None:
     actions = command.add_actions()
     add = flags.add_command(actions, "add", "give a stopped party a file of random bytes")
-    add.add_argument(
-        "--config", type=Path, required=True, metavar="FILE", help="Alice's or Bob's config.toml"
-    )
-    add.add_argument(
-        "key_file", type=Path, metavar="KEYFILE", help="raw bytes, the same at both parties"
-    )
+    add.add_value("--config", Path, "FILE", "Alice's or Bob's config.toml", required=True)
+    add.add_value("key_file", Path, "KEYFILE", "raw bytes, the same at both parties")
 
 
 def run(arguments: Namespace) -> int:

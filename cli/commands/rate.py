@@ -24,43 +24,29 @@ _ROW = "{:>10}  {:>8}  {:>6}  {:>10}  {:>10}  {:>10}"
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument(
-        "--qber",
-        type=flags.qber,
-        nargs="+",
-        action="extend",
-        metavar="P",
-        help="error rates, like 0.02 or 2%% (0.5%%, and 1%% to 10%%)",
+    command.add_values(
+        "--qber", flags.qber, "P", "error rates, like 0.02 or 2%% (0.5%%, and 1%% to 10%%)"
     )
-    command.add_argument(
+    command.add_value(
         "--round-bits",
-        type=flags.count_from(2, MAX_ROUND_BITS),
+        flags.count_from(2, MAX_ROUND_BITS),
+        "N",
+        "sifted bits a round (1e7)",
         default=FINITE_ROUND_BITS,
-        metavar="N",
-        help="sifted bits a round (1e7)",
     )
-    command.add_argument(
-        "--epsilon",
-        type=flags.epsilon,
-        default=EPSILON,
-        metavar="E",
-        help="the security bound of a round (1e-10)",
+    command.add_value(
+        "--epsilon", flags.epsilon, "E", "the security bound of a round (1e-10)", default=EPSILON
     )
     flags.add_source(command, usual_bias="auto; for pulses only")
-    command.add_argument(
+    command.add_values(
         "--distance",
-        type=flags.flag_type(parse_distances),
-        nargs="+",
-        action="extend",
-        metavar="KM",
-        help="for pulses, lengths of fibre, or a range like 0:200:10 (0:200:25)",
+        parse_distances,
+        "KM",
+        "for pulses, lengths of fibre, or a range like 0:200:10 (0:200:25)",
     )
     flags.add_optics(command)
-    command.add_argument(
-        "--plot",
-        type=Path,
-        metavar="FILE",
-        help="also draw it beside the limit, as .png, .svg or .pdf",
+    command.add_value(
+        "--plot", Path, "FILE", "also draw it beside the limit, as .png, .svg or .pdf"
     )
     flags.add_json(command)
 

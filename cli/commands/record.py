@@ -13,12 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qke.cli import flags
-from qke.cli.choices import (
-    check_attack,
-    chosen_fibre,
-    chosen_rules,
-    chosen_settings,
-)
+from qke.cli.choices import check_attack, chosen_fibre, chosen_rules, chosen_settings
 from qke.common.defaults import AUTO, EPSILON, FINITE_ROUND_BITS
 from qke.common.errors import InputError
 from qke.common.protocols import GENERAL_PROTOCOL
@@ -45,19 +40,18 @@ class _Run:
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument("folder", type=Path, metavar="DIR", help="where the two files go")
-    command.add_argument(
+    command.add_value("folder", Path, "DIR", "where the two files go")
+    command.add_choice(
         "--format",
-        type=str.lower,
-        choices=("table", "states", "text", "lines", "npy", "packed"),
+        ("table", "states", "text", "lines", "npy", "packed"),
+        "table and states are unsifted, and the others sifted bits (table)",
         default="table",
-        help="table and states are unsifted, and the others sifted bits (table)",
     )
-    command.add_argument(
+    command.add_value(
         "--length",
-        type=flags.count_from(1, 10**15),
-        metavar="N",
-        help="signals sent, or bits in a sifted form (1e6; for pulses, enough for 2e6 clicks)",
+        flags.count_from(1, 10**15),
+        "N",
+        "signals sent, or bits in a sifted form (1e6; for pulses, enough for 2e6 clicks)",
     )
     flags.add_conditions(command)
     flags.add_source(command, usual_bias="auto for pulses, or else 0.5")
@@ -92,15 +86,8 @@ def run(arguments: Namespace) -> int:
                 file.write(piece)
         stack.close()
         undo.pop_all()
-    command = [
-        "qke",
-        "demo",
-        "--alice-raw",
-        str(paths[0]),
-        "--bob-raw",
-        str(paths[1]),
-        *source.flags,
-    ]
+    command = ["qke", "demo", "--alice-raw", str(paths[0]), "--bob-raw", str(paths[1])]
+    command += source.flags
     if arguments.bit_order != "big":
         command += ["--bit-order", arguments.bit_order]
     if form not in writers.UNSIFTED_FORMATS and fibre.qber + fibre.eve < _FAINT_NOISE:

@@ -8,10 +8,8 @@ from qke.cli.commands.plot import make_folder, print_paths, write_results
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument("folder", type=Path, metavar="DIR", help="a folder to create or resume")
-    command.add_argument(
-        "--full", action="store_true", help="the paper's 200000 blocks a point; takes days of CPU"
-    )
+    command.add_value("folder", Path, "DIR", "a folder to create or resume")
+    command.add_switch("--full", "the paper's 200000 blocks a point; takes days of CPU")
     flags.add_sampling(command)
     flags.add_format(command)
     flags.add_json(command)

@@ -15,10 +15,8 @@ def add_flags(command: flags.Parser) -> None:
 
     role = command.get_default("command")
     flags.add_config(command)
-    command.add_argument(
-        "--log-format", type=str.lower, choices=("text", "json"), help="one line an event (text)"
-    )
-    command.add_argument("--supervised", action="store_true", help=SUPPRESS)
+    command.add_choice("--log-format", ("text", "json"), "one line an event (text)")
+    command.add_switch("--supervised", SUPPRESS)
     if role == "channel":
         flags.add_conditions(command)
     else:
@@ -33,15 +31,11 @@ def add_flags(command: flags.Parser) -> None:
 def _add_party_flags(party: flags.Parser, role: str) -> None:
     flags.add_rules(party, plans=role == "alice")
     if role == "alice":
-        party.add_argument("--rounds", type=flags.count, metavar="N", help="stop after N rounds")
-    party.add_argument(
-        "--raw", type=Path, metavar="FILE", help="use this recording, not the channel, and exit"
-    )
+        party.add_value("--rounds", flags.count, "N", "stop after N rounds")
+    party.add_value("--raw", Path, "FILE", "use this recording, not the channel, and exit")
     flags.add_raw_form(party)
     party.add_argument("--key-out", type=Path, help=SUPPRESS)
-    party.add_argument(
-        "--json", action="store_true", help="log to standard error, and end with one JSON object"
-    )
+    party.add_switch("--json", "log to standard error, and end with one JSON object")
 
 
 def run(arguments: Namespace) -> int:

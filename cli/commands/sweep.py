@@ -13,47 +13,33 @@ _MAX_STEPS = 1000
 
 
 def add_flags(command: flags.Parser) -> None:
-    command.add_argument(
+    command.add_values(
         "--code",
-        nargs="+",
-        action="extend",
+        str,
+        "CODE",
+        "names, matrix files, or table1, table2 and table3 for the paper's lists",
         required=True,
-        metavar="CODE",
-        help="names, matrix files, or table1, table2 and table3 for the paper's lists",
     )
-    command.add_argument("--code2", metavar="CODE", help="C2 for every code, if it differs from C1")
-    command.add_argument(
-        "--qber",
-        nargs="+",
-        action="extend",
-        type=flags.flag_type(_error_rates),
-        required=True,
-        metavar="P",
-        help="error rates, as 0.02, 2%% or FIRST:LAST:STEP",
+    command.add_value("--code2", str, "CODE", "C2 for every code, if it differs from C1")
+    command.add_values(
+        "--qber", _error_rates, "P", "error rates, as 0.02, 2%% or FIRST:LAST:STEP", required=True
     )
-    command.add_argument(
-        "--samples",
-        type=flags.count,
-        default=200_000,
-        metavar="N",
-        help="blocks a point (the paper's 200000)",
+    command.add_value(
+        "--samples", flags.count, "N", "blocks a point (the paper's 200000)", default=200_000
     )
-    command.add_argument(
+    command.add_choice(
         "--decoder",
-        type=str.lower,
-        choices=("fast", "spa"),
+        ("fast", "spa"),
+        "the services' decoder (default), or the paper's sum-product",
         default="fast",
-        help="the services' decoder (default), or the paper's sum-product",
     )
-    command.add_argument(
+    command.add_value(
         "--iterations",
-        type=flags.count_from(1, 100_000),
-        metavar="N",
-        help="the most iterations for a block (100); for published curves, add --decoder spa",
+        flags.count_from(1, 100_000),
+        "N",
+        "the most iterations for a block (100); for published curves, add --decoder spa",
     )
-    command.add_argument(
-        "--out", type=Path, required=True, metavar="FILE.csv", help="a file to create or resume"
-    )
+    command.add_value("--out", Path, "FILE.csv", "a file to create or resume", required=True)
     flags.add_sampling(command)
     flags.add_check(command)
     flags.add_json(command)

@@ -10,17 +10,18 @@ def add_flags(command: flags.Parser) -> None:
         "An address that is left out comes from DIR's configs, or else is init's default."
     )
     flags.add_folder(command)
-    command.add_argument(
+    command.add_value(
         "--listen",
+        str,
+        "HOST:PORT",
+        "where to serve the page (127.0.0.1:7407)",
         default="127.0.0.1:7407",
-        metavar="HOST:PORT",
-        help="where to serve the page (127.0.0.1:7407)",
     )
-    command.add_argument("--channel", metavar="HOST:PORT", help="the channel")
+    command.add_value("--channel", str, "HOST:PORT", "the channel")
     for service, meaning in (("api", "key API"), ("monitor", "monitor")):
         for role in ("alice", "bob"):
-            command.add_argument(
-                f"--{role}-{service}", metavar="HOST:PORT", help=f"{role.title()}'s {meaning}"
+            command.add_value(
+                f"--{role}-{service}", str, "HOST:PORT", f"{role.title()}'s {meaning}"
             )
 
 

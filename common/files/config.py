@@ -27,12 +27,7 @@ from qke.common.settings import (
 
 _LIMIT_BYTES = 1 << 16
 _KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
-_STRUCTURED = (
-    "intensities",
-    "intensity_shares",
-    "applications",
-    "require_epsilon",
-)
+_STRUCTURED = ("intensities", "intensity_shares", "applications", "require_epsilon")
 # Quoted text, which is left alone, or a space that TOML does not know.
 _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 

@@ -74,11 +74,7 @@ class Observer:
             ("preshared_bits_spent", "Preshared key spent as kappa", state.heads["kappa"]),
             ("auth_bits_spent", "Preshared key spent on tags", state.heads["tags"]),
             ("drawn_bits", "Key drawn by applications", state.drawn_bits()),
-            (
-                "void_rounds",
-                "Rounds that wasted their tag keys",
-                totals.get("rounds_void", 0),
-            ),
+            ("void_rounds", "Rounds that wasted their tag keys", totals.get("rounds_void", 0)),
             ("refilled_bits", "Key moved from the pool to the preshared key", state.refilled_bits),
         ):
             yield CounterMetricFamily(f"qke_{name}", meaning, total)
