@@ -15,8 +15,10 @@ FORMATS = ["table", "states", "text", "lines", "npy", "packed"]
 
 @pytest.fixture(autouse=True)
 def many_seeded_pieces(monkeypatch):
-    randomness = Randomness(bytes(32))
-    monkeypatch.setattr("qke.common.randomness.Randomness", lambda: randomness)
+    seeds, start = (bytes([number]) * 32 for number in range(256)), Randomness.__init__
+    monkeypatch.setattr(
+        Randomness, "__init__", lambda self, key=None: start(self, key or next(seeds))
+    )
     monkeypatch.setattr(recording, "AT_ONCE", 1 << 15)
 
 
