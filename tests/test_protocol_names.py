@@ -8,7 +8,7 @@ import pytest
 from qke.common.protocols import PROTOCOLS
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ("channel", "cli", "common/monitoring", "lab", "scripts")
+FOLDERS = ("alice", "bob", "channel", "cli", "common", "lab", "scripts")
 NAME = rf"""(?:["'](?:{"|".join(PROTOCOLS)})["']|\b(?:DEFAULT|GENERAL)_PROTOCOL\b)"""
 COMPARISON = re.compile(rf"(?:[=!]==?|\bcase|\bin [(\[{{][^)\]}}]*?)\s*{NAME}|{NAME}\s*[=!]=")
 
