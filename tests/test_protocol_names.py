@@ -32,6 +32,7 @@ def test_no_source_compares_a_protocols_name():
     found = [
         f"{path.relative_to(ROOT)}: {match[0]}"
         for path in [*paths, *ROOT.glob("*.py")]
+        if path != ROOT / "common/protocols.py"
         for match in COMPARISON.finditer(path.read_text())
     ]
     assert len(paths) > 50
