@@ -1,7 +1,7 @@
 """The public Python API, which `qke` exports. docs/python-api.md says what is promised."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from qke.common.codes.limits import DECODER_LIMITS, KEY_LIMITS, MAX_CELLS, Limit
 from qke.common.decoding.decoder import Decoder
 from qke.common.defaults import EPSILON, OPTICS, ROUND_BITS
 from qke.common.errors import InputError
+from qke.common.files.count_table import read_counts
 from qke.common.files.matrices.library import Checks, read_checks
 from qke.common.files.recordings.measurements import SiftedBits
 from qke.common.keys.seeding import RESERVE_BITS, seed_stores
@@ -35,15 +36,17 @@ from qke.common.quantities import (
     parse_efficiency,
     parse_epsilon,
     parse_intensities,
+    parse_leak_factor,
     parse_qber,
     parse_rate,
     parse_shares,
     parse_z_basis,
 )
 from qke.common.randomness import Randomness
-from qke.common.security.finite_plan import Expectation, plan_sample, z_share
-from qke.common.settings import AliceRules
+from qke.common.security.published_counts import key_from_counts
+from qke.common.settings import AliceRules, validated
 from qke.lab.figures.distance_rate import plan_for
+from qke.lab.figures.finite_rate import plan_qubits
 from qke.lab.memory import End, LinkInMemory
 from qke.lab.party import open_party
 
@@ -139,10 +142,12 @@ def run_protocol(
 
 
 def key_length(
-    sifted_bits: int,
-    qber: float,
+    sifted_bits: int | None = None,
+    qber: float | None = None,
     epsilon: float = EPSILON,
     *,
+    counts: str | os.PathLike[str] | Iterable[Mapping[str, object]] | None = None,
+    leak_factor: float | None = None,
     source: Literal["qubit", "decoy"] = "qubit",
     z_basis: float | None = None,
     distance: float = OPTICS["distance"],
@@ -155,12 +160,34 @@ def key_length(
     """The secret bits that one finite-key round makes at a known error rate. 0 if none.
 
     For laser pulses, `qber` is the misalignment, and settings that are not given are the best.
+    `counts`, a table's path or its rows, takes the place of `sifted_bits` and `qber`.
     """
+    epsilon = _parsed("epsilon", parse_epsilon, epsilon)
+    decoys = {
+        name: _parsed(name, parse, np.ravel(values).tolist())
+        for name, parse, values in (
+            ("intensities", parse_intensities, intensities),
+            ("intensity_shares", parse_shares, intensity_shares),
+        )
+        if values is not None
+    }
+    if counts is not None:
+        if (sifted_bits, qber, z_basis) != (None, None, None):
+            raise InputError("counts: the table gives sifted_bits, qber and z_basis; omit those")
+        table = Path(counts) if isinstance(counts, str | os.PathLike) else counts
+        settings = decoys.get("intensities"), decoys.get("intensity_shares")
+        published = _parsed("counts", lambda rows: read_counts(rows, *settings), table)
+        if source == "decoy" and not published.decoys:
+            raise InputError("counts: the table has no intensities, which the decoy bound needs")
+        if leak_factor is not None:
+            leak_factor = _parsed("leak_factor", parse_leak_factor, leak_factor)
+        return key_from_counts(published, epsilon, leak_factor).key_bits
+    if leak_factor is not None:
+        raise InputError("leak_factor: it is for a table; give counts too")
     bits = _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits)
-    qber, epsilon = _parsed("qber", parse_qber, qber), _parsed("epsilon", parse_epsilon, epsilon)
+    qber = _parsed("qber", parse_qber, qber)
     z_basis = _parsed("z_basis", parse_z_basis, z_basis)
-    has_decoys = intensities is not None or intensity_shares is not None
-    if source not in ("qubit", "decoy") or (source == "qubit" and has_decoys):
+    if source not in ("qubit", "decoy") or (source == "qubit" and decoys):
         raise InputError("source: give 'qubit', or 'decoy' for laser pulses and their intensities")
     fibre = Fibre(
         qber,
@@ -170,18 +197,9 @@ def key_length(
         dark=_parsed("dark", parse_rate, dark),
     )
     if source == "qubit":
-        shares = [1.0] if z_basis is None else [z_share(z_basis), 1 - z_share(z_basis)]
-        return max(0, plan_sample([Expectation(bits * s, qber) for s in shares], epsilon).key_bits)
-    decoys = {
-        name: _parsed(name, parse, np.ravel(values).tolist())
-        for name, parse, values in (
-            ("intensities", parse_intensities, intensities),
-            ("intensity_shares", parse_shares, intensity_shares),
-        )
-        if values is not None
-    }
-    settings = {"source": source, "round_bits": bits, "epsilon": epsilon, "z_basis": z_basis}
-    return max(0, plan_for(fibre, AliceRules.model_validate(settings | decoys)).key_bits)
+        return max(0, plan_qubits(bits, qber, epsilon, z_basis)[0].key_bits)
+    rules = {"source": source, "round_bits": bits, "epsilon": epsilon, "z_basis": z_basis}
+    return max(0, plan_for(fibre, validated(AliceRules, rules | decoys, str)).key_bits)
 
 
 def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Value:

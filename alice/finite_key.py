@@ -15,7 +15,7 @@ from qke.common.hashing.privacy_amplification import (
     seed_bits,
     toeplitz_hash,
 )
-from qke.common.protocol import checks, finite_round
+from qke.common.protocol import finite_round
 from qke.common.protocol.messages import (
     BasisSample,
     Disclosure,
@@ -50,7 +50,7 @@ def finite_key(
     round.send(BasisSample(round=round.number, seed=seed, shares=test_rates, bits=sample.bits.data))
     bits = division.key_bits()
     reply = yield from round.expect(SampleReply)
-    counts = checks.compare_samples(round, sifted, sample, read_bits(reply.bits, len(sample)))
+    counts = division.compare(round, reply.bits)
     entropy = finite_round.estimate_entropy(counts, budget)
     finite_round.report_entropy(round.report, counts, entropy)
 

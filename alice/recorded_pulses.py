@@ -21,27 +21,31 @@ def recorded_decoys(reader: RecordingReader, rules: Rules, lists_all_pulses: boo
         if rules.source == "decoy":
             reader.refuse("has no column of intensities, which the decoy bound needs")
         return None
-    counts = np.bincount(table.intensities, minlength=3).tolist()
-    found, values = np.count_nonzero(counts), table.intensity_values
     stated = rules.intensities
+    counts = np.bincount(table.intensities, minlength=len(stated or ())).tolist()
+    found, values = np.count_nonzero(counts), table.intensity_values
     lacks_only_vacuum = (
         not lists_all_pulses
         and stated
+        and len(stated) == 3
         and stated[2] < _VACUUM_AT_MOST
         and all(counts[:2])
         and len(counts) == 3
     )
-    if found != 3 and not lacks_only_vacuum:
+    has = f"has pulses of {found} intensit{'y' if found == 1 else 'ies'}"
+    if found not in (2, 3):
         reader.refuse(
-            f"has pulses of {found} intensit{'y' if found == 1 else 'ies'}, and the decoy bound "
-            "needs three: signal, decoy and vacuum; any other number needs another proof"
+            f"{has}, and the decoy bound needs two or three; any other number needs another proof"
         )
+    if stated and not (found == len(counts) == len(stated) or lacks_only_vacuum):
+        reader.refuse(f"{has}, which contradict the {len(stated)} of --intensities")
     if not (stated and rules.intensity_shares):
-        example = ",".join(f"{mu:g}" for mu in values) if values else "A,B,C"
+        example = ",".join(f"{mu:g}" for mu in values) if values else "A,B,C"[: 2 * found - 1]
+        shares = "P,Q,R"[: 2 * found - 1]
         reader.refuse(
             "has a column of intensities, and laser pulses are not single qubits; for the decoy "
-            f"bound, give --intensities {example} and --intensity-shares P,Q,R, the chances with "
-            "which Alice picked them"
+            f"bound, give --intensities {example} and --intensity-shares {shares}, the chances "
+            "with which Alice picked them"
         )
     decoys = Decoys(intensities=list(stated or ()), shares=list(rules.intensity_shares or ()))
     pairs = zip(values or (), decoys.intensities, strict=False)

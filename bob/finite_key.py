@@ -13,7 +13,7 @@ from qke.common.hashing.privacy_amplification import (
     toeplitz_hash,
 )
 from qke.common.keys.state import StoreState
-from qke.common.protocol import checks, finite_round
+from qke.common.protocol import finite_round
 from qke.common.protocol.messages import (
     BasisSample,
     Disclosure,
@@ -48,9 +48,8 @@ def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted, _: None) -> Ste
     # Step 6, parameter estimation: Bob works out the length of the key himself.
     announced = yield from round.expect(BasisSample)
     division = finite_round.divide(sifted, announced.seed, announced.shares)
-    sample = division.sample
-    counts = checks.compare_samples(round, sifted, sample, read_bits(announced.bits, len(sample)))
-    round.send(SampleReply(round=round.number, bits=sample.bits.data))
+    counts = division.compare(round, announced.bits)
+    round.send(SampleReply(round=round.number, bits=division.sample.bits.data))
     entropy = finite_round.estimate_entropy(counts, budget)
     finite_round.report_entropy(round.report, counts, entropy)
     bits = division.key_bits()

@@ -101,13 +101,13 @@ def add_source(command: Parser, usual_bias: str = "auto") -> None:
     command.add_value(
         "--intensities",
         lambda text: listed(quantities.parse_intensities(text)),
-        "A,B,C",
-        "the pulses' mean photon numbers, falling",
+        "A,B[,C]",
+        "the pulses' two or three mean photon numbers, falling",
     )
     command.add_value(
         "--intensity-shares",
         lambda text: listed(quantities.parse_shares(text)),
-        "P,Q,R",
+        "P,Q[,R]",
         "the chance of each intensity",
     )
 

@@ -48,6 +48,13 @@ def parse_epsilon(value: object) -> float:
     return float(epsilon)
 
 
+def parse_leak_factor(value: object) -> float:
+    factor = _number(text := str(value).strip())
+    if factor is None or not 1 <= factor <= 10:
+        raise InputError(f"{text!r} is not a factor from 1 to 10; write it like 1.16")
+    return float(factor)
+
+
 def parse_distance(value: object) -> float:
     return _measure(value, "km", MAX_DISTANCE, "50")
 
@@ -110,25 +117,33 @@ def parse_shares(value: object) -> tuple[float, ...]:
 
 
 def check_intensities(intensities: Sequence[float]) -> None:
-    if len(intensities) != 3:
+    if len(intensities) not in (2, 3):
         raise InputError(
-            f"the decoy bound needs three intensities, not {len(intensities)}: signal, decoy and "
-            "vacuum, like 0.5,0.15,0; any other number needs another proof"
+            f"the decoy bound needs two or three intensities, not {len(intensities)}, like "
+            "0.5,0.12 or 0.5,0.15,0; any other number needs another proof"
         )
-    a, b, c = intensities
+    a, b, c, *_ = *intensities, 0.0
     if not (b >= c + 1e-6 and c >= 0 and b + c + 1e-6 <= a <= _MAX_INTENSITY):
+        rule = "0, and the first must exceed the other two together; write them like 0.5,0.15,0"
+        if len(intensities) == 2:
+            rule = "a millionth; write them like 0.5,0.12"
         raise InputError(
             f"the intensities must fall, from at most {_MAX_INTENSITY:g} photons to no fewer than "
-            "0, and the first must exceed the other two together; write them like 0.5,0.15,0"
+            + rule
         )
 
 
 def check_shares(shares: Sequence[float], tolerance: float) -> None:
-    if not (len(shares) == 3 and min(shares) >= 1e-6 and abs(sum(shares) - 1) <= tolerance):
+    if not (len(shares) in (2, 3) and min(shares) >= 1e-6 and abs(sum(shares) - 1) <= tolerance):
         raise InputError(
-            "the three intensities need three shares above 0 that add up to 1; write them like "
+            "the intensities need two or three shares above 0 that add up to 1; write them like "
             "0.7,0.2,0.1"
         )
+
+
+def check_one_share_each(intensities: Sequence[float], shares: Sequence[float]) -> None:
+    if len(intensities) != len(shares):
+        raise InputError(f"{len(intensities)} intensities need as many shares, not {len(shares)}")
 
 
 def _items(value: object) -> list[str]:

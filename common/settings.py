@@ -13,6 +13,7 @@ from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 from qke.common.protocols import DEFAULT_PROTOCOL, GENERAL_PROTOCOL, PROTOCOLS, Protocol
 from qke.common.quantities import (
+    check_one_share_each,
     parse_attenuation,
     parse_count,
     parse_distance,
@@ -187,6 +188,11 @@ class Rules(Settings):
     def _fit_together(self) -> Self:
         for key, value in needed_by_pulses(vars(self)).items():
             raise Misfit(key, f"laser pulses need {value}, not {vars(self)[key]}; leave it out")
+        if self.intensities and self.intensity_shares:
+            try:
+                check_one_share_each(self.intensities, self.intensity_shares)
+            except InputError as error:
+                raise Misfit("intensity_shares", str(error)) from None
         remedy = f"choose the protocol {GENERAL_PROTOCOL}"
         if self.z_basis is not None and not self.traits.bounds_each_basis:
             raise Misfit("z_basis", f"{self.protocol} needs equal bases; {remedy}, or use auto")

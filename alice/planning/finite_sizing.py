@@ -65,8 +65,14 @@ def choose_test_rates(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> l
     """How much of each basis to test, now that their counts are known."""
     in_x = sifted.bases.count() if sifted.bases else None
     parts = expectations([len(sifted)] if in_x is None else [len(sifted) - in_x, in_x], errors)
-    # The decoy bound needs a sample that is chosen without regard to the intensities.
-    plan = plan_sample(parts, epsilon, _USUAL_SECRET_RATE if sifted.intensities else None)
+    # The decoy bound needs a sample that is chosen without regard to the intensities that came
+    # up. So the plan takes each one's clicks to follow its mean photon number.
+    if not (pulses := sifted.intensities):
+        plan = plan_sample(parts, epsilon)
+    elif len(means := pulses.settings.intensities) == 2:
+        plan = plan_pulse_sample(parts, pulses.settings, means, epsilon)
+    else:
+        plan = plan_sample(parts, epsilon, lambda _: _USUAL_SECRET_RATE)
     return [round(rate * TEST_RATE_STEPS) for rate in plan.test_rates]
 
 

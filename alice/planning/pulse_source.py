@@ -5,12 +5,14 @@ from dataclasses import replace
 
 from qke.alice.planning.qubit_source import LARGEST_BATCH, QubitSource
 from qke.alice.planning.sizing import Forecast, Pulses, Sizing
+from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError
+from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted
 from qke.common.security.decoy import Decoys, splitting
-from qke.common.security.decoy_plan import USUAL, FibreModel, plan_pulses
-from qke.common.security.finite_plan import sifting_rate, z_share
+from qke.common.security.decoy_plan import USUAL, FibreModel, PulsePlan, plan_pulses, usual_decoys
+from qke.common.security.finite_plan import sifting_rate, smallest_round, z_share
 from qke.common.settings import AliceRules
 
 # Settings are chosen again when the clicks or the errors have changed by this factor's logarithm.
@@ -28,14 +30,11 @@ class PulseSource(QubitSource):
 
     def __init__(self, rules: AliceRules) -> None:
         super().__init__(rules)
-        self._decoys = Decoys(
-            intensities=list(rules.intensities or USUAL.intensities),
-            shares=list(rules.intensity_shares or USUAL.shares),
-        )
+        self._decoys = usual_decoys(rules.intensities, rules.intensity_shares)
         self._chosen_z_basis = rules.z_basis or 0.5
         self._fibre: FibreModel | None = None
         self._planned_for: FibreModel | None = None
-        self._gains = [0.0, 0.0, 0.0]
+        self._gains = [0.0] * len(self._decoys.shares)
         self._suspicion: str | None = None
 
     def observe(self, result: RoundResult) -> None:
@@ -71,6 +70,19 @@ class PulseSource(QubitSource):
             )
         return super().obstacle(sizing, kappa)
 
+    def _smallest_round(self, sizing: Sizing, kappa: int) -> int | None:
+        """With the settings that suit a round of that size, which differ much among small ones."""
+        if not (fibre := self._fibre) or self._suspicion or sizing.wanted_bits >= FINITE_ROUND_BITS:
+            return super()._smallest_round(sizing, kappa)
+        # The next calibration will differ a little.
+        feared = replace(fibre, misalignment=fibre.misalignment + 3 * self.errors.overall.deviation)
+        return smallest_round(lambda bits: self._plan(feared, bits).key_bits, 3 * TAG_KEY_BITS)
+
+    def _plan(self, fibre: FibreModel, bits: int) -> PulsePlan:
+        rules = self.rules
+        given = rules.z_basis, rules.intensities, rules.intensity_shares
+        return plan_pulses(fibre, bits, rules.epsilon, *given)
+
     def _z_basis(self) -> float:
         return self._chosen_z_basis
 
@@ -84,15 +96,7 @@ class PulseSource(QubitSource):
         return any(abs(math.log(now / then)) > _DRIFT for now, then in pairs)
 
     def _choose_settings(self, fibre: FibreModel) -> None:
-        rules, self._planned_for = self.rules, fibre
-        plan = plan_pulses(
-            fibre,
-            rules.full_round_bits,
-            rules.epsilon,
-            rules.z_basis,
-            rules.intensities,
-            rules.intensity_shares,
-        )
+        plan, self._planned_for = self._plan(fibre, self.rules.full_round_bits), fibre
         if plan.key_bits <= 0:
             return
         # The share of dark counts, and so the error rate, follows the intensities.

@@ -52,10 +52,7 @@ class QubitSource(Source):
         return self._qubits(sizing.calibration_bits, 0.5, _LARGEST_CALIBRATION, randomness)
 
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
-        needed, problem = (
-            sizing.smallest_round(self.forecast(), kappa),
-            describe_errors(self.errors, 2),
-        )
+        needed, problem = self._smallest_round(sizing, kappa), describe_errors(self.errors, 2)
         if needed is None:
             return Aborted("too_many_errors", f"no key can be made {problem}")
         if needed <= sizing.wanted_bits:
@@ -63,6 +60,9 @@ class QubitSource(Source):
         if sizing.wanted_bits < FINITE_ROUND_BITS and not self.has_made_key:
             return too_small(self.rules.full_round_bits, needed)
         return Aborted("too_many_errors", f"{problem}, key needs rounds of {needed:,} bits")
+
+    def _smallest_round(self, sizing: Sizing, kappa: int) -> int | None:
+        return sizing.smallest_round(self.forecast(), kappa)
 
     def _sift(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
         assert isinstance(raw, Qubits)

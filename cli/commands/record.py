@@ -148,12 +148,14 @@ def _pulses(arguments: Namespace, fibre: Fibre) -> _Run:
     from qke.channel.pulses import PulseChannel
     from qke.common.files.recordings import writers
     from qke.common.randomness import Randomness
-    from qke.common.security.decoy_plan import USUAL
+    from qke.common.security.decoy_plan import usual_decoys
     from qke.lab.figures.distance_rate import plan_for
     from qke.lab.recording import record_pulses
 
     form, rules = arguments.format, chosen_rules(arguments)
-    chance = PulseChannel(fibre, rules.intensities or USUAL.intensities).chance
+    chance = PulseChannel(
+        fibre, usual_decoys(rules.intensities, rules.intensity_shares).intensities
+    ).chance
     length = arguments.length or int(float(f"{_USUAL_CLICKS / chance:.1g}"))
     round_bits = min(max(round(length * chance / 2), 2), FINITE_ROUND_BITS)
     plan = plan_for(fibre, rules.model_copy(update={"round_bits": round_bits}))

@@ -12,10 +12,10 @@ from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import PaperTerms
 from qke.common.protocols import GENERAL_PROTOCOL
 from qke.common.report import RoundReport
-from qke.common.security.decoy import decoy_yield
+from qke.common.security.decoy import DecoyCounts, decoy_yield
 from qke.common.security.key_length import Tally
 from qke.common.security.parameter_estimation import abort_threshold
-from qke.common.security.sample_counts import DecoyCounts, SampleCounts
+from qke.common.security.sample_counts import SampleCounts
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,10 @@ def require_enough(round: Round, sifted_bits: int, layout: Layout) -> None:
         raise Aborted("too_few_sifted", f"{sifted_bits:,} sifted bits, and {needed:,} are needed")
 
 
-def compare_samples(round: Round, sifted: Sifted, sample: Sifted, theirs: Bits) -> SampleCounts:
-    counts = round.counts = _count(sifted, sample, sample.bits ^ theirs)
+def compare_samples(
+    round: Round, sifted: Sifted, sample: Sifted, theirs: Bits, z_test_rate: float = 0.0
+) -> SampleCounts:
+    counts = round.counts = _count(sifted, sample, sample.bits ^ theirs, z_test_rate)
     report, overall = round.report, counts.overall
     report.sample_bits, report.sample_errors = overall.test_bits, overall.test_errors
     report.qber = counts.qber
@@ -60,7 +62,7 @@ def compare_samples(round: Round, sifted: Sifted, sample: Sifted, theirs: Bits) 
     return counts
 
 
-def _count(sifted: Sifted, sample: Sifted, errors: Bits) -> SampleCounts:
+def _count(sifted: Sifted, sample: Sifted, errors: Bits, z_test_rate: float) -> SampleCounts:
     both = Tally(len(sifted) - len(sample), len(sample), errors.count())
     if not (sifted.bases and sample.bases):
         return SampleCounts(both)
@@ -80,6 +82,8 @@ def _count(sifted: Sifted, sample: Sifted, errors: Bits) -> SampleCounts:
         key_detections=[found - in_sample for found, in_sample in in_z],
         test_detections=sample.intensities.counts(sample.bases),
         test_errors=sample.intensities.counts(errors_in_x),
+        z_test_errors=sample.intensities.counts(errors ^ errors_in_x),
+        z_test_rate=z_test_rate,
     )
     return SampleCounts(both, (z, x), decoy)
 

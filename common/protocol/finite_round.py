@@ -12,9 +12,11 @@ from qke.common.protocol import checks, sampling
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sifting import Sifted, select
 from qke.common.protocol.terms import FiniteTerms
+from qke.common.protocol.wire import read_bits
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
-from qke.common.security.decoy import single_photons, splitting
+from qke.common.security.decoy import splitting
+from qke.common.security.decoy_bound import single_photons
 from qke.common.security.key_length import Budget, phase_error_bounds, qubit_entropy
 from qke.common.security.leak_plan import LeakPlan
 from qke.common.security.parameter_estimation import break_even, inverse_entropy
@@ -32,6 +34,11 @@ class Division:
     sample: Sifted
     kept: Bits  # 1 for each sifted bit that is not in the sample
     order_seed: bytes
+    z_test_rate: float  # the chance that each bit in Z had of joining the sample
+
+    def compare(self, round: Round, theirs: bytes) -> SampleCounts:
+        bits = read_bits(theirs, len(self.sample))
+        return checks.compare_samples(round, self.sifted, self.sample, bits, self.z_test_rate)
 
     def key_bits(self) -> BitArray:
         """Scattered, so that every block meets the same error rate. ε holds in any order."""
@@ -57,7 +64,7 @@ def divide(sifted: Sifted, seed: bytes, test_rates: Sequence[int]) -> Division:
     if not 0 < tested.count() < len(sifted):
         raise Aborted("too_few_sifted", "the sample holds none of the bits, or all of them")
     sample = sifted.map(lambda part: select(part, tested))
-    return Division(sifted, sample, ~tested, order_seed)
+    return Division(sifted, sample, ~tested, order_seed, test_rates[0] / TEST_RATE_STEPS)
 
 
 @dataclass(frozen=True)
@@ -67,13 +74,14 @@ class Entropy:
     bits: float
     phase_errors: Sequence[float]  # the bound on their rate, for each tally
     single_photon_bits: float = 0.0
+    vacuum_bits: float = 0.0
 
 
 def estimate_entropy(counts: SampleCounts, budget: Budget) -> Entropy:
     if decoy := counts.decoy:
-        seen = decoy.key_detections, decoy.test_detections, decoy.test_errors
-        single = single_photons(decoy.settings, *seen, budget.tail)
-        return Entropy(single.entropy_bits, [single.phase_error_rate, 0.5], single.key_bits)
+        single = single_photons(decoy, budget.tail)
+        bounds = [single.phase_error_rate, 0.5]
+        return Entropy(single.entropy_bits, bounds, single.key_bits, single.vacuum_bits)
     bounds = phase_error_bounds(counts.tallies, budget.tail)
     return Entropy(qubit_entropy(counts.tallies, bounds), bounds)
 
@@ -120,7 +128,10 @@ def _details(counts: SampleCounts, entropy: Entropy) -> dict[str, Any]:
             tally["phase_error_bound"] = bound
         details["bases"] = bases
     if decoy := checks.decoy_as_json(counts):
-        details["decoy"] = decoy | {"single_photon_bits": entropy.single_photon_bits}
+        details["decoy"] = decoy | {
+            "single_photon_bits": entropy.single_photon_bits,
+            "vacuum_bits": entropy.vacuum_bits,
+        }
     return details
 
 

@@ -24,7 +24,7 @@ class Intensities:
 
     @classmethod
     def draw(cls, settings: Decoys, count: int, randomness: Randomness) -> "Intensities":
-        _, decoy, vacuum = settings.shares
+        _, decoy, vacuum, *_ = *settings.shares, 0.0
         weak = randomness.coins(decoy + vacuum, count)
         empty = weak & randomness.coins(vacuum / (decoy + vacuum), count)
         return cls(settings, weak ^ empty, empty)
@@ -38,6 +38,8 @@ class Intensities:
         decoy, vacuum = read_bits(sent.decoy, count), read_bits(sent.vacuum, count)
         if (decoy & vacuum).count():
             raise PeerError("a pulse with two intensities")
+        if len(settings.intensities) == 2 and vacuum.count():
+            raise PeerError("a pulse of a third intensity, where the terms have two")
         return cls(settings, decoy, vacuum)
 
     def to_send(self) -> PulseLevels:
@@ -54,7 +56,7 @@ class Intensities:
         return Intensities(self.settings, change(self.decoy), change(self.vacuum))
 
     def counts(self, among: Bits | None = None) -> list[int]:
-        """The signals, the decoys and the vacuum pulses."""
+        """The signals, the decoys and, with three intensities, the vacuum pulses."""
         if among is None:
             total, weak = len(self.decoy), [self.decoy.count(), self.vacuum.count()]
         else:
@@ -62,4 +64,4 @@ class Intensities:
                 among.count(),
                 [(self.decoy & among).count(), (self.vacuum & among).count()],
             )
-        return [total - sum(weak), *weak]
+        return [total - sum(weak), *weak][: len(self.settings.intensities)]

@@ -3,11 +3,13 @@
 Nothing here bears on secrecy, which the round's own counts settle.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from qke.common.security.decoy import Counts, Decoys, single_photons
+from qke.common.security.decoy import Counts, DecoyCounts, Decoys
+from qke.common.security.decoy_bound import single_photons
 from qke.common.security.finite_plan import (
     TYPICAL_SAMPLE_BITS,
     Expectation,
@@ -22,7 +24,10 @@ from qke.common.security.leak_plan import HEADROOMS, leak_cap
 # What a modulator's extinction leaves of a vacuum pulse.
 VACUUM = 0.0002
 USUAL = Decoys(intensities=[0.55, 0.18, VACUUM], shares=[0.7, 0.2, 0.1])
+_USUAL_TWO = Decoys(intensities=[0.54, 0.12], shares=[0.8, 0.2])
 _USUAL_Z_BASIS = 0.8
+# Near the best for two intensities, whose bound needs the sample in Z. Three need next to none.
+_Z_TEST_RATE = {2: 1 / 32, 3: 0.0}
 _LEAST_SHARE = 0.005
 
 
@@ -37,10 +42,10 @@ class FibreModel:
     @classmethod
     def fit(cls, decoys: Decoys, gains: Counts, qber: float) -> "FibreModel":
         """From the chance of a click at each intensity, and the error rate of them all."""
-        a, _, c = decoys.intensities
-        signal, vacuum = (-math.log1p(-min(gains[level], 0.99)) for level in (0, 2))
-        transmittance = max((signal - vacuum) / (a - c), 1e-15)
-        dark = max(vacuum - c * transmittance, 0.0) / 2
+        a, *_, c = decoys.intensities
+        signal, weakest = (-math.log1p(-min(gains[level], 0.99)) for level in (0, -1))
+        transmittance = max((signal - weakest) / (a - c), 1e-15)
+        dark = max(weakest - c * transmittance, 0.0) / 2
         clicks = cls(transmittance, dark, 0.0).mean_gain(decoys)
         misalignment = (qber * clicks - dark) / max(clicks - 2 * dark, 1e-18)
         return cls(transmittance, dark, min(max(misalignment, 0.0), 0.5))
@@ -72,8 +77,16 @@ def plan_pulse_sample(
     parts: Sequence[Expectation], decoys: Decoys, gains: Counts, epsilon: float
 ) -> SamplePlan:
     """`parts` is Z and X. Only the proportions of `gains` matter."""
-    z, x = parts
-    return plan_sample(parts, epsilon, _secret_rate(z.bits, x, decoys, gains, Budget.of(epsilon)))
+    rate = functools.partial(_secret_rate, parts, decoys, gains, Budget.of(epsilon))
+    return plan_sample(parts, epsilon, rate)
+
+
+def usual_decoys(intensities: Counts | None, shares: Counts | None) -> Decoys:
+    """Settings to start with. There are three intensities, unless what is given says two."""
+    usual = _USUAL_TWO if len(intensities or shares or ()) == 2 else USUAL
+    return Decoys(
+        intensities=list(intensities or usual.intensities), shares=list(shares or usual.shares)
+    )
 
 
 def plan_pulses(
@@ -88,14 +101,16 @@ def plan_pulses(
     # Only pulses need it, and it is slow to load.
     from scipy.optimize import minimize
 
-    budget = Budget.of(epsilon)
+    budget, levels = Budget.of(epsilon), len(usual_decoys(intensities, shares).shares)
+    test_rate = _Z_TEST_RATE[levels]
 
     def settings(point: Sequence[float]) -> tuple[float, Decoys]:
         z, a, b_over_a, p_a, p_b_of_rest = map(float, point)
         rest = 1 - p_a
+        p_b = rest * p_b_of_rest if levels == 3 else rest
         decoys = Decoys.model_construct(
-            intensities=list(intensities or (a, a * b_over_a, VACUUM)),
-            shares=list(shares or (p_a, rest * p_b_of_rest, rest * (1 - p_b_of_rest))),
+            intensities=list(intensities or (a, a * b_over_a, VACUUM)[:levels]),
+            shares=list(shares or (p_a, p_b, rest - p_b)[:levels]),
         )
         return z_basis or z, decoys
 
@@ -105,9 +120,10 @@ def plan_pulses(
 
     def cost(point: Sequence[float]) -> float:
         z, decoys = settings(point)
-        (in_z, in_x), gains = parts_at(z, decoys), fibre.gains(decoys)
-        entropy_bits = in_z.bits * _secret_rate(in_z.bits, in_x, decoys, gains, budget)
-        leak_bits, _ = leak_cap(math.ceil(in_z.bits), in_z.qber, TYPICAL_SAMPLE_BITS, HEADROOMS[0])
+        parts, gains = parts_at(z, decoys), fibre.gains(decoys)
+        kept = parts[0].bits * (1 - test_rate)
+        entropy_bits = kept * _secret_rate(parts, decoys, gains, budget, test_rate)
+        leak_bits, _ = leak_cap(math.ceil(kept), parts[0].qber, TYPICAL_SAMPLE_BITS, HEADROOMS[0])
         key_bits = entropy_bits - leak_bits
         if key_bits <= 0:
             # Where there is no key, head for where the entropy comes closest to the leak.
@@ -130,7 +146,8 @@ def plan_pulses(
     if not shares:
         signal, decoy = (round(share, 3) for share in found.shares[:2])
         decoy = min(decoy, round(1 - signal - _LEAST_SHARE, 3))
-        shares = [signal, decoy, round(1 - signal - decoy, 3)]
+        shares = [signal, decoy][: levels - 1]
+        shares.append(round(1 - sum(shares), 3))
     decoys = Decoys(
         intensities=list(intensities or (round(mu, 4) for mu in found.intensities)),
         shares=list(shares),
@@ -141,23 +158,34 @@ def plan_pulses(
 
 
 def _secret_rate(
-    z_bits: float, x: Expectation, decoys: Decoys, gains: Counts, budget: Budget
+    parts: Sequence[Expectation], decoys: Decoys, gains: Counts, budget: Budget, test_rate: float
 ) -> float:
-    """The entropy that the bound will find in each Z bit."""
-    a, _, c = decoys.intensities
+    """The entropy that the bound will find in each Z bit outside the sample."""
+    (z, x), (a, *_, c) = parts, decoys.intensities
+    z_bits = z.bits * (1 - test_rate)
     if not (clicks := _mean(decoys, gains)) or z_bits < 1:
         return 0.0
-    background = max(0.0, gains[2] - c * (gains[0] - gains[2]) / (a - c))
-    misalignment = max(0.0, x.qber * clicks - background / 2) / max(clicks - background, 1e-300)
-    error_gains = [background / 2 + misalignment * max(gain - background, 0) for gain in gains]
+    background = max(0.0, gains[-1] - c * (gains[0] - gains[-1]) / (a - c))
+
+    def error_gains(qber: float) -> list[float]:
+        misalignment = max(0.0, qber * clicks - background / 2) / max(clicks - background, 1e-300)
+        return [background / 2 + misalignment * max(gain - background, 0) for gain in gains]
 
     def counts(bits: float, chances: Counts) -> list[float]:
         return [
             bits * p * chance / clicks for p, chance in zip(decoys.shares, chances, strict=True)
         ]
 
-    tallies = counts(z_bits, gains), counts(x.bits, gains), counts(x.bits, error_gains)
-    return single_photons(decoys, *tallies, budget.tail).entropy_bits / z_bits
+    expected = DecoyCounts(
+        decoys,
+        detections=counts(z.bits + x.bits, gains),
+        key_detections=counts(z_bits, gains),
+        test_detections=counts(x.bits, gains),
+        test_errors=counts(x.bits, error_gains(x.qber)),
+        z_test_errors=counts(z.bits * test_rate, error_gains(z.qber)),
+        z_test_rate=test_rate,
+    )
+    return single_photons(expected, budget.tail).entropy_bits / z_bits
 
 
 def _mean(decoys: Decoys, values: Counts) -> float:

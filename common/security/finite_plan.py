@@ -20,6 +20,9 @@ _LEAST_TEST_RATE = 1 / 256
 _BIASES = (0.5, 0.6, 0.7, 0.76, 0.81, 0.85, 0.88, 0.9, 0.92, 0.935, 0.95, 0.96, 0.97, 0.98)
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
+# For laser pulses: the entropy in each Z bit that is kept, given the test rate in Z.
+SecretRate = Callable[[float], float]
+
 
 @dataclass(frozen=True)
 class Expectation:
@@ -40,9 +43,9 @@ class SamplePlan:
 
 
 def plan_sample(
-    parts: Sequence[Expectation], epsilon: float, secret_rate: float | None = None
+    parts: Sequence[Expectation], epsilon: float, secret_rate: SecretRate | None = None
 ) -> SamplePlan:
-    """`parts` is Z and X, or all the bits as one. Pulses give `secret_rate`, for each Z bit."""
+    """`parts` is Z and X, or all the bits as one. Pulses need `secret_rate`."""
     plan = functools.partial(_expect, parts, Budget.of(epsilon), secret_rate)
     if secret_rate is not None:
         return _best(lambda rate: plan((rate, 1.0)))
@@ -107,7 +110,7 @@ def smallest_round(key_bits: Callable[[int], int], min_key_bits: int) -> int | N
 def _expect(
     parts: Sequence[Expectation],
     budget: Budget,
-    secret_rate: float | None,
+    secret_rate: SecretRate | None,
     test_rates: tuple[float, ...],
 ) -> SamplePlan:
     tests = [part.bits * rate for part, rate in zip(parts, test_rates, strict=True)]
@@ -126,7 +129,7 @@ def _expect(
             if own.bits >= 1
         )
         if secret_rate is None
-        else n * secret_rate
+        else n * secret_rate(test_rates[0])
     )
     leak_bits, _ = leak_cap(n, *pooled_estimate(kept), HEADROOMS[0])
     key_bits = budget.key_bits(entropy_bits, leak_bits)

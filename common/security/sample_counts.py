@@ -1,21 +1,9 @@
 """What a round's sample has shown. The key's length follows from these counts alone."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from qke.common.security.decoy import Decoys
+from qke.common.security.decoy import DecoyCounts
 from qke.common.security.key_length import Tally
-
-
-@dataclass(frozen=True)
-class DecoyCounts:
-    """Each sequence has a count for each intensity."""
-
-    settings: Decoys
-    detections: Sequence[int]  # all the sifted bits
-    key_detections: Sequence[int]  # in Z, outside the sample
-    test_detections: Sequence[int]  # in X
-    test_errors: Sequence[int]
 
 
 @dataclass(frozen=True)

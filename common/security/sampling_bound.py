@@ -30,6 +30,14 @@ def phase_error_bound(bits: int, test_bits: int, test_errors: int, tail: float) 
     return (ruled_out - 1 - test_errors) / bits
 
 
+def serfling_margin(bits: float, test_bits: float, log_odds: float) -> float:
+    """The errors of `bits` exceed the sample's rate by more with chance at most e^−log_odds.
+
+    Looser than `phase_error_bound`, but it holds for counts of any size, whole or not.
+    """
+    return math.sqrt(log_odds / 2 * (bits + test_bits) * (test_bits + 1) / (bits * test_bits**2))
+
+
 def _log_cdf(seen: int, total: int, errors: int, drawn: int) -> float:
     """No less than the logarithm of the hypergeometric CDF, for `seen` below the mean."""
     log_last = (

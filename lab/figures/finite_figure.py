@@ -11,7 +11,7 @@ from qke.alice.planning.code_choice import CODE_TABLE
 from qke.common.defaults import DEFAULT_MU
 from qke.common.files.text import create_bytes, file_error
 from qke.common.security.parameter_estimation import rate_limit
-from qke.lab.figures.finite_rate import Forecast, forecast
+from qke.lab.figures.finite_rate import Bias, Forecast, forecast
 from qke.lab.sweep.counts import totals
 from qke.lab.sweep.rates import Check, rates
 from qke.lab.sweep.sweep_file import read_sweep
@@ -44,14 +44,14 @@ def paper_rates() -> dict[float, float]:
     return dict(sorted(best.items()))
 
 
-def draw(round_bits: int, epsilon: float, marked: Sequence[Forecast]) -> Figure:
+def draw(round_bits: int, epsilon: float, marked: Sequence[Forecast], bias: Bias = None) -> Figure:
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     axes = figure.add_subplot()
     percents = np.linspace(0, _LAST_PERCENT, 116)
     limits = [rate_limit(percent / 100) for percent in percents]
     axes.plot(percents, limits, "k--", linewidth=1, label="limit, 1 − 2h")
 
-    rates = [forecast(round_bits, percent / 100, epsilon).net_rate for percent in percents]
+    rates = [forecast(round_bits, percent / 100, epsilon, bias).net_rate for percent in percents]
     label = f"finite-key, {round_bits:,} sifted bits a round, ε = {epsilon:g}"
     axes.plot(percents, rates, color=_FINITE_COLOUR, label=label)
     points = [100 * point.qber for point in marked], [point.net_rate for point in marked]

@@ -74,11 +74,15 @@ def test_vacuum_pulses_that_never_clicked_are_no_obstacle():
     [
         (HERS, {"protocol": "finite-key"}, "give --intensities A,B,C and --intensity-shares"),
         (HERS, {"intensities": [0.5, 0.15, 0]}, "--intensity-shares P,Q,R"),
-        (replace(HERS, intensities=HERS.intensities // 2 * 2), SETTINGS, "pulses of 2 intensities"),
+        (
+            replace(HERS, intensities=HERS.intensities // 2 * 2),
+            SETTINGS,
+            "pulses of 2 intensities",
+        ),
         (
             replace(HERS, intensities=np.minimum(HERS.intensities, 1), intensity_values=(0.5, 0.1)),
             {},
-            "pulses of 2 intensities",
+            "--intensities 0.5,0.1 and --intensity-shares P,Q,",
         ),
         (
             replace(HERS, intensity_values=(0.5, 0.1, 0.0)),

@@ -12,7 +12,7 @@ from qke.common.errors import PeerError
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Measure, Prepare
 from qke.common.randomness import Randomness
-from qke.common.security.decoy import Decoys, single_photons
+from qke.common.security.decoy import Decoys
 
 DECOYS = Decoys(intensities=[0.5, 0.15, 0.0002], shares=[0.6, 0.25, 0.15])
 MEANS, SHARES = np.array(DECOYS.intensities), np.array(DECOYS.shares)
@@ -97,38 +97,6 @@ def test_splitting_leaves_the_signals_their_clicks_and_starves_the_decoys(distan
 def test_splitting_cannot_make_up_for_its_loss_on_a_short_fibre():
     sent, clicks, _ = through_the_channel(Fibre(eve=1, attack="split"))
     assert clicks[0] / sent[0] < 0.9 * (1 - np.exp(-0.05))
-
-
-@pytest.mark.parametrize(
-    "attack",
-    [{}, {"eve": 0.2}, {"eve": 0.4, "attack": "split"}, {"distance": 165}],
-    ids=["none", "intercept", "split", "dark counts"],
-)
-@pytest.mark.slow
-def test_the_decoy_bound_fails_no_more_often_than_stated(attack):
-    """The channel knows each pulse's photon number, and the errors that X would have shown."""
-    channel = PulseChannel(Fibre(**{"qber": 0.02, "distance": 50} | attack), DECOYS.intensities)
-    random, rounds, tail, pulses = np.random.default_rng(3), 100, 0.05, 100_000
-    failures, tightness = 0, []
-    for _ in range(rounds):
-        levels = np.searchsorted(np.cumsum(SHARES), random.random(pulses)).astype(np.uint8)
-        draws, in_x = random.random(pulses), random.random(pulses) < 0.4
-        wrong, clicked = channel.outcomes(levels, draws)
-        single = clicked & (photon_numbers(channel, levels, draws) == 1)
-        counts = (
-            np.bincount(levels[part], minlength=3)
-            for part in (clicked & ~in_x, clicked & in_x, wrong & in_x)
-        )
-        bound, in_key = single_photons(DECOYS, *counts, tail), single & ~in_x
-        failures += (
-            bound.key_bits > in_key.sum()
-            or bound.test_bits > (single & in_x).sum()
-            or bound.test_errors < (single & in_x & wrong).sum()
-            or bound.phase_error_rate < wrong[in_key].mean()
-        )
-        tightness.append(bound.key_bits / in_key.sum())
-    assert failures <= tail * rounds
-    assert np.mean(tightness) > 0.6
 
 
 def test_the_photon_numbers_are_poisson():

@@ -88,7 +88,7 @@ def test_flags_services_and_keywords_refuse_alike(clash, tmp_path, capsys):
         ("demo --attack split --eve 1", "set --source to decoy"),
         ("demo --source decoy --attack split", "--attack needs --eve"),
         ("demo --dark 1e-6", "set --source to decoy"),
-        ("demo --intensities 0.5,0.1", "three intensities, not 2"),
+        ("demo --intensities 0.5", "three intensities, not 1"),
         ("demo --intensities 0.1,0.5,0", "must fall"),
         ("demo --intensities signal,decoy,vacuum", "mean photon numbers"),
         ("demo --intensity-shares 0.7,0.2,0.2", "add up to 1"),

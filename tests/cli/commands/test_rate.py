@@ -31,6 +31,16 @@ def test_a_round_too_small_names_a_size_that_gives_key(capsys):
     assert f"--round-bits {small['smallest_round_bits']}" in capsys.readouterr().out
 
 
+def test_qubits_take_a_bias(capsys):
+    equal, set_, best = (
+        rates(capsys, "--qber", "2%", *bias)[0]
+        for bias in ([], ["--z-basis", "0.9"], ["--z-basis", "auto"])
+    )
+    assert [each["z_basis"] for each in (equal, set_, best)] == [0.5, 0.9, 0.96]
+    assert equal["net_rate_a_detection"] == equal["net_rate"] / 2
+    assert best["net_rate_a_detection"] == pytest.approx(0.589, abs=0.01)
+
+
 def test_a_smaller_epsilon_costs_key(capsys):
     loose, tight = (rates(capsys, "--qber", "2%", "--epsilon", e)[0] for e in ("1e-6", "1e-20"))
     assert loose["net_rate"] > tight["net_rate"] > 0

@@ -1,22 +1,24 @@
 import math
+from dataclasses import astuple
 
 import numpy as np
 import pytest
 from pydantic import ValidationError
 from qkd import _core as peer
 
-from qke.common.security.decoy import (
-    Decoys,
-    contradiction,
-    least_detections,
-    most_errors,
-    single_photons,
-    splitting,
-)
+from qke.common.security.decoy import DecoyCounts, Decoys, contradiction, splitting
+from qke.common.security.decoy_bound import from_three, single_photons
 from qke.common.security.decoy_plan import FibreModel, plan_pulses
 
 DECOYS = Decoys(intensities=[0.5, 0.15, 0.0002], shares=[0.7, 0.2, 0.1])
 IN_Z, IN_X, ERRORS = (23_243_420, 1_996_898, 2130), (1_452_714, 124_806, 133), (35_087, 3048, 27)
+
+
+TWO = Decoys(intensities=[0.5, 0.125], shares=[0.8, 0.2])
+
+
+def counts_of(decoys, in_z, in_x, errors, *z_sample):
+    return DecoyCounts(decoys, (), in_z, in_x, errors, *z_sample)
 
 
 def hoeffding(counts):
@@ -26,17 +28,51 @@ def hoeffding(counts):
 
 
 def test_gives_the_reference_values():
-    single = single_photons(DECOYS, IN_Z, IN_X, ERRORS, 1e-21)
+    single = single_photons(counts_of(DECOYS, IN_Z, IN_X, ERRORS), 1e-21)
+    assert single.vacuum_bits == pytest.approx(562.53, abs=0.005)
     assert single.key_bits == pytest.approx(14_890_845.8, abs=0.05)
     assert single.test_bits == pytest.approx(887_335.5, abs=0.05)
     assert single.test_errors == pytest.approx(33_783.12, abs=0.005)
     assert single.phase_error_rate == pytest.approx(0.0435863, abs=5e-8)
 
 
+def test_where_dark_counts_matter_the_cap_and_the_vacuum_double_the_entropy():
+    seen = (914_238, 82_650, 3112), (72_730, 6575, 248), (1563, 304, 122)
+    single = single_photons(counts_of(DECOYS, *seen), 1e-21)
+    assert astuple(single) == pytest.approx(
+        (527_597.39, 28_806.96, 1989, 0.0995760, 17_142.05), rel=1e-6
+    )
+    assert single.entropy_bits == pytest.approx(298_008.56, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("seen", "expected"),
+    [
+        (
+            [(9_113_695, 573_805), (174_936, 11_014), (1955, 161), (0, 271)],
+            (5_256_144.48, 83_262.97, 2116, 0.0429741, 3_911_800.44),
+        ),
+        (
+            [(9_107_521, 579_979), (4_178_361, 266_083), (41_834, 2673), (0, 188)],
+            (5_461_327.72, 2_548_479.00, 38_939.35, 0.0190934, 4_716_842.53),
+        ),
+        (
+            [(9_080_081, 607_419), (1_721_569, 115_166), (36_987, 6095), (0, 1037)],
+            (4_918_972.75, 948_387.46, 35_556.64, 0.0431299, 3_657_437.37),
+        ),
+    ],
+    ids=["all errors", "the decoy's errors", "the difference"],
+)
+def test_two_intensities_give_the_reference_values(seen, expected):
+    single = single_photons(counts_of(TWO, *seen, 1 / 32), 1e-21)
+    assert (*astuple(single)[:4], single.entropy_bits) == pytest.approx(expected, rel=3e-6)
+    assert single.vacuum_bits == 0
+    assert single_photons(counts_of(TWO, *seen, 0.0), 1e-21).entropy_bits == 0
+
+
 def test_gives_the_reference_values_with_the_papers_deviation():
-    assert least_detections(DECOYS, IN_Z, hoeffding) == pytest.approx(14_454_094.65, abs=0.005)
-    assert least_detections(DECOYS, IN_X, hoeffding) == pytest.approx(779_553.52, abs=0.005)
-    assert most_errors(DECOYS, ERRORS, hoeffding) == pytest.approx(45_444.30, abs=0.005)
+    _, *found = from_three(counts_of(DECOYS, IN_Z, IN_X, ERRORS), hoeffding)
+    assert found == pytest.approx([14_454_094.65, 779_553.52, 45_444.30], abs=0.005)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -49,10 +85,9 @@ def test_the_estimators_match_the_qkd_package(seed):
     errors = tuple(counts * (0.02 + 1e-5 / np.array(gains)))
     theirs = (*intensities, tuple(decoys.shares))
     _, single = peer.decoy_counts(*theirs, tuple(counts), 1e-10 / 21)
-    assert least_detections(decoys, counts, hoeffding) == pytest.approx(single, rel=1e-9)
-    assert most_errors(decoys, errors, hoeffding) == pytest.approx(
-        peer.decoy_errors(*theirs, errors, 1e-10 / 21), rel=1e-9
-    )
+    _, in_z, _, most_errors = from_three(counts_of(decoys, counts, counts, errors), hoeffding)
+    assert in_z == pytest.approx(single, rel=1e-9)
+    assert most_errors == pytest.approx(peer.decoy_errors(*theirs, errors, 1e-10 / 21), rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +102,7 @@ def test_the_estimators_match_the_qkd_package(seed):
     ids=["no Z", "no X", "few X", "more single photons than clicks", "fewer errors than none"],
 )
 def test_counts_that_show_nothing_give_no_entropy(counts):
-    assert single_photons(DECOYS, *counts, 1e-21).entropy_bits == 0
+    assert single_photons(counts_of(DECOYS, *counts), 1e-21).entropy_bits == 0
 
 
 @pytest.mark.parametrize("transmittance", [1, 0.1, 1e-4, 1e-9])
@@ -89,6 +124,7 @@ def test_wrong_settings_are_seen_in_the_counts():
     "change",
     [
         {"intensities": [0.5, 0.1]},
+        {"intensities": [0.5, 0.0], "shares": [0.8, 0.2]},
         {"intensities": [0.3, 0.2, 0.1]},
         {"intensities": [0.5, 0.1, 0.1]},
         {"intensities": [0.5, 0.1, -0.1]},
@@ -103,10 +139,15 @@ def test_refuses_what_the_estimators_do_not_cover(change):
         Decoys.model_validate(DECOYS.model_dump() | change)
 
 
-@pytest.mark.parametrize(("km", "least"), [(0, 1e-2), (50, 9.8e-4), (100, 9e-5), (150, 4.8e-6)])
-def test_the_chosen_settings_come_close_to_the_reference_rates(km, least):
-    plan = plan_pulses(FibreModel(0.1 * 10 ** (-0.02 * km), 6e-7, 0.01), 10**7, 1e-10)
-    assert least < plan.key_bits / plan.pulses < 1.12 * least
+@pytest.mark.parametrize(
+    ("shares", "km", "reference"),
+    [(None, 50, 1.14e-3), (None, 100, 1.08e-4), (None, 150, 6.5e-6)]
+    + [((0.82, 0.18), km, rate) for km, rate in ((50, 1.03e-3), (100, 9.7e-5), (150, 4.8e-6))],
+)
+def test_the_chosen_settings_come_close_to_the_reference_rates(shares, km, reference):
+    fibre = FibreModel(0.1 * 10 ** (-0.02 * km), 6e-7, 0.01)
+    plan = plan_pulses(fibre, 10**7, 1e-10, shares=shares)
+    assert plan.key_bits / plan.pulses == pytest.approx(reference, rel=0.04)
 
 
 def test_the_users_settings_are_kept():

@@ -4,7 +4,7 @@ import pytest
 
 from qke.alice.planning import pulse_source
 from qke.common.protocol import finite_round
-from qke.common.security.decoy import SinglePhotons
+from qke.common.security.decoy_bound import SinglePhotons
 from qke.common.security.sampling_bound import phase_error_bound
 from support.eavesdropper import over_fibre
 
@@ -12,8 +12,9 @@ SPLIT = {"qber": 0.01, "distance": 50, "eve": 1.0, "attack": "split"}
 PULSES = {"source": "decoy", "round_bits": 600_000}
 
 
-def test_the_errors_stay_normal_and_no_key_is_made_or_spent():
-    eve = over_fibre(SPLIT, **PULSES)
+@pytest.mark.parametrize("levels", [{}, {"intensities": "0.5,0.125"}], ids=["three", "two"])
+def test_the_errors_stay_normal_and_no_key_is_made_or_spent(levels):
+    eve = over_fibre(SPLIT, **PULSES | levels)
     assert eve.keys == {"alice": [], "bob": []}
     for role, end in eve.ends.items():
         (report,) = eve.reports[role]
@@ -38,7 +39,8 @@ def test_the_round_finds_no_single_photons(unsuspecting):
 
 
 def test_a_length_that_ignores_the_decoys_would_give_key(unsuspecting, monkeypatch):
-    def all_single(_decoys, in_z, in_x, errors, tail):
+    def all_single(counts, tail):
+        in_z, in_x, errors = counts.key_detections, counts.test_detections, counts.test_errors
         bound = phase_error_bound(sum(in_z), sum(in_x), sum(errors), tail)
         return SinglePhotons(sum(in_z), sum(in_x), sum(errors), bound)
 
@@ -54,3 +56,11 @@ def test_partial_splitting_costs_what_she_learns():
     ]
     assert 0.4 < singles[1] / singles[0] < 0.7
     assert 0 < len(attacked.keys["bob"][0]) < 0.7 * len(honest.keys["bob"][0])
+
+
+def test_two_intensities_make_key_that_their_own_round_defends(unsuspecting):
+    two = PULSES | {"intensities": "0.5,0.125"}
+    honest = over_fibre(SPLIT | {"eve": 0.0}, **two)
+    assert honest.keys["alice"] == honest.keys["bob"]
+    assert len(honest.keys["bob"][0]) > 80_000
+    assert over_fibre(SPLIT, **two).keys == {"alice": [], "bob": []}

@@ -244,8 +244,8 @@ def recovery_does_not_catch_up(monkeypatch):
 
 
 def an_abort_quotes_raw_bits(monkeypatch):
-    def compare_samples(round, sifted, ours, theirs):
-        counts = real(round, sifted, ours, theirs)
+    def compare_samples(round, sifted, ours, *others):
+        counts = real(round, sifted, ours, *others)
         if counts.qber > 0.1:
             raise Aborted("too_many_errors", f"our sample begins {ours.bits.data[:16].hex()}")
         return counts

@@ -21,7 +21,7 @@ from qke.common.keys.state import APPLICATION_POOLS, Origin
 from qke.common.protocol import authentication, extraction, finite_round, wire
 from qke.common.randomness import Randomness
 from qke.common.security import finite_plan, key_length, leak_plan, parameter_estimation
-from qke.common.security.decoy import SinglePhotons
+from qke.common.security.decoy_bound import SinglePhotons
 from qke.common.settings import AliceRules
 
 SAMPLE_BITS = 2048
@@ -112,10 +112,12 @@ def _fixed_pulse_sample(parts, _decoys, _gains, epsilon):
     return _fixed_sample(parts, epsilon, secret_rate=True)
 
 
-def _all_single(_decoys, key_detections, test_detections, test_errors, _tail):
+def _all_single(counts, _tail):
     """So few pulses would certify no single photon, so take each for one."""
-    tested, errors = sum(test_detections), sum(test_errors)
-    return SinglePhotons(sum(key_detections), tested, errors, min(0.5, 0.01 + errors / tested))
+    tested, errors = sum(counts.test_detections), sum(counts.test_errors)
+    return SinglePhotons(
+        sum(counts.key_detections), tested, errors, min(0.5, 0.01 + errors / tested)
+    )
 
 
 @contextmanager
