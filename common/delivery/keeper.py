@@ -7,8 +7,10 @@ from collections.abc import Callable
 
 from qke.common.delivery.audit import Audit
 from qke.common.delivery.service import Keys
-from qke.common.errors import QkeError
-from qke.common.keys.state import Selection, Store, WaitingKey
+from qke.common.errors import InputError, QkeError
+from qke.common.keys.state import Selection, Store, StoreState, WaitingKey
+from qke.common.protocol.draws import refused
+from qke.common.protocol.messages import Order
 from qke.common.protocol.waiting import KEYS_A_DISCARD, Reply, WaitingRoom, WaitingRules
 
 _MOST_TURNS = 8
@@ -22,6 +24,19 @@ class Keeper:
 
     async def collect(self, master: str, slave: str, key_ids: list[bytes]) -> Keys:
         return await self.ask(lambda reply: self.room.collect(master, slave, key_ids, reply))
+
+    async def keep(self, order: Order, data: bytes) -> None:
+        """Let the order's keys, joined in `data`, wait here. On return they are on disk."""
+
+        def work(state: StoreState) -> list[WaitingKey]:
+            if any(key_id in self.room.store.waiting for key_id in order.key_ids):
+                raise InputError("a key ID is already in use")
+            if refusal := self.room.refusal(order):
+                raise refused(refusal)
+            self.room.keep(state, order, data)
+            return []
+
+        await self.ask(lambda reply: self.room.do(work, reply))
 
     async def discard(self, selection: Selection) -> tuple[int, int]:
         """Returns how many keys, and how many bits."""
@@ -47,8 +62,9 @@ class Keeper:
             # On the event loop: a thread would wait for the GIL after each short statement.
             with self.audit.log.together():
                 self.room.commit()
+            pause = min(0 if self.room.jobs else 1, self._advance())
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(1, self._advance())):
+                async with asyncio.timeout(pause):
                     await self._has_news.wait()
             await self._linger()
 

@@ -53,10 +53,11 @@ def operator_routes(keeper: Keeper) -> list[web.RouteDef]:
 
 
 def _waiting(keeper: Keeper, selection: Selection) -> web.Response:
+    waiting = keeper.room.store.waiting
     pairs = [
-        {"master": master, "slave": slave, "bits": bits}
-        for (master, slave), bits in keeper.room.store.backlog().pairs.most_common()
-        if selection.master in (None, master) and selection.slave in (None, slave)
+        {"master": names[0], "slave": names[1], "bits": bits}
+        for names, bits in waiting.backlog.bits.most_common()
+        if len(names) == 2 and selection.has_pair(*names)
     ]
     keys = [
         {
@@ -66,6 +67,6 @@ def _waiting(keeper: Keeper, selection: Selection) -> web.Response:
             "bits": len(key.key),
             "expires": f"{datetime.fromtimestamp(min(key.expires, _LAST_DATE), UTC):%FT%TZ}",
         }
-        for key in keeper.room.store.select_waiting(selection, MOST_LISTED)
+        for key in waiting.select(selection, MOST_LISTED)
     ]
     return web.json_response({"pairs": pairs[:MOST_LISTED], "keys": keys})

@@ -4,8 +4,9 @@ Key lies in four pools. Each is a stream of bits with the same offsets at both p
 its head are spent and erased, bits up to its tail are shared, and bits past that await a commit.
 """
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import dataclass
@@ -232,20 +233,45 @@ class Selection:
     master: str | None = None
     slave: str | None = None
     key_ids: Sequence[bytes] = ()
+    expired_by: float = math.inf
+
+    def has_pair(self, master: str, slave: str) -> bool:
+        return self.master in (None, master) and self.slave in (None, slave)
 
 
 class Backlog:
-    """The bits that wait, for each master and slave, and for each master in all."""
+    """How much waits: under (master, slave), under (master,) for all its slaves, and under ()."""
 
     def __init__(self) -> None:
-        self.pairs: Counter[tuple[str, str]] = Counter()
-        self.masters: Counter[str] = Counter()
+        self.keys: Counter[tuple[str, ...]] = Counter()
+        self.bits: Counter[tuple[str, ...]] = Counter()
 
-    def add(self, master: str, slave: str, bits: int) -> None:
-        self.masters[master] += bits
-        self.pairs[master, slave] += bits
-        if not self.pairs[master, slave]:
-            del self.pairs[master, slave]
+    def add(self, master: str, slave: str, keys: int, bits: int) -> None:
+        for names in ((), (master,), (master, slave)):
+            self.keys[names] += keys
+            self.bits[names] += bits
+            if not self.keys[names]:
+                del self.keys[names], self.bits[names]
+
+
+class WaitingKeys(Protocol):
+    backlog: Backlog
+
+    def __contains__(self, key_id: bytes) -> bool: ...
+
+    def add(self, keys: Iterable[WaitingKey]) -> None: ...
+
+    def find(self, key_ids: Sequence[bytes]) -> list[WaitingKey]: ...
+
+    def select(self, selection: Selection, limit: int) -> list[WaitingKey]:
+        """The first to expire come first."""
+
+    def erase(self, keys: Iterable[WaitingKey]) -> None: ...
+
+    def withhold(self, withholds: bool) -> None:
+        """Mark all the keys that now wait, or none."""
+
+    def is_withheld(self, key_ids: Sequence[bytes]) -> bool: ...
 
 
 class Store(Protocol):
@@ -270,22 +296,11 @@ class Store(Protocol):
     def erase_from(self, pool: Area, offset: int) -> None:
         """`offset` is where an earlier write began."""
 
-    def add_waiting(self, keys: Sequence[WaitingKey]) -> None: ...
+    @property
+    def waiting(self) -> WaitingKeys: ...
 
-    def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]: ...
-
-    def expired_waiting(self, now: float) -> list[WaitingKey]: ...
-
-    def select_waiting(self, selection: Selection, limit: int) -> list[WaitingKey]: ...
-
-    def erase_waiting(self, keys: Sequence[WaitingKey]) -> None: ...
-
-    def withhold_waiting(self, withholds: bool) -> None:
-        """Mark all the keys that now wait, or none."""
-
-    def is_withheld(self, key_ids: Sequence[bytes]) -> bool: ...
-
-    def backlog(self) -> Backlog: ...
+    def has_space_for(self, size: int) -> bool:
+        """Whether the disk can take this many more bytes, and leave enough for rounds to go on."""
 
     def add_fingerprints(self, fingerprints: Fingerprints) -> None: ...
 

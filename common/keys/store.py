@@ -2,10 +2,11 @@
 
 import json
 import os
+import shutil
 import sqlite3
 import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,17 +17,16 @@ from pydantic import ValidationError
 from qke.common.bits import Bits
 from qke.common.errors import InputError, StoreError
 from qke.common.keys import schema, withholding
+from qke.common.keys.bundles import Bundles
 from qke.common.keys.failures import HELD, damaged, explained
 from qke.common.keys.guard import Guard
 from qke.common.keys.scrubber import Scrubber
 from qke.common.keys.state import (
     POOLS,
     Area,
-    Backlog,
     Fingerprints,
     Origin,
     Pool,
-    Selection,
     StoreState,
     WaitingKey,
 )
@@ -34,10 +34,21 @@ from qke.common.keys.state import (
 # Spending rewrites one chunk, so they are small.
 _CHUNK_BITS = 8 * 32_000
 _HEAD_BITS = 8 * 1_500
-_PADDING = bytes(schema.PAGE_BYTES)
 _FAILURES = (sqlite3.DatabaseError, UnicodeDecodeError)
-_SELECT_WAITING = "SELECT key_id, master, slave, bits, expires, crc FROM waiting WHERE"
-_SETTINGS = ("secure_delete = ON", "synchronous = FULL", "fullfsync = ON", "wal_autocheckpoint = 0")
+_SETTINGS = (
+    "secure_delete = ON",
+    # A temporary file, for a sort or for undoing a statement, would be beyond secure_delete.
+    "temp_store = MEMORY",
+    "synchronous = FULL",
+    "fullfsync = ON",
+    "wal_autocheckpoint = 0",
+)
+# Waiting keys leave this much of the disk free, for the log and for the rounds.
+SPARE_BYTES = 16 << 20
+# Free pages beyond these go back to the disk. The pools soon use a few again.
+_SLACK_PAGES = (2 << 20) // schema.PAGE_BYTES
+_KEYS_A_MOVE = 500
+_MOST_REBUILT_BYTES = 128 << 20
 
 
 class KeyStore:
@@ -51,7 +62,7 @@ class KeyStore:
         self._lock = threading.RLock()
         self._guard: Guard | None = None
         self._scrubber: Scrubber | None = None
-        self._backlog: Backlog | None = None
+        self._waiting: Bundles | None = None
         for setting in _SETTINGS:
             self._run(f"PRAGMA {setting}")
         self._state_crc = 0
@@ -69,6 +80,7 @@ class KeyStore:
             store._start_scrubbing()
         with store.transaction() as state:
             store._migrate()
+            store._run("DROP TABLE waiting")
             for pool, seed in seeds.items():
                 store.write(pool, 0, seed, Origin(round=0, protocol="preshared"))
                 state.tails[pool] = len(seed)
@@ -94,9 +106,13 @@ class KeyStore:
             store._verify()
             store._guard.check(store.state.link, store.state.writes)
             store._start_scrubbing()
-            if store._version() < schema.FORMAT_VERSION:
+            if store._pragma("user_version") < schema.FORMAT_VERSION:
                 with store.transaction():
                     store._migrate()
+            store._bundle_single_keys()
+            if store.waiting.backlog.bits[()] != store.state.waiting_bits:
+                raise damaged(path, "key is missing")
+            store._make_shrinkable()
         except BaseException:
             store.close()
             raise
@@ -126,17 +142,23 @@ class KeyStore:
                         "second service or a restore; stop that, and start again"
                     )
                 yield state
+                if self._waiting:
+                    self._waiting.write()
                 state.writes += 1
                 encoded = state.model_dump_json(by_alias=True).encode()
                 crc = zlib.crc32(encoded)
                 self._run("UPDATE books SET json = ?, crc = ?", encoded, crc)
+                self._give_space_back()
                 self._run("COMMIT")
             except BaseException:
-                self._backlog = None
+                if self._waiting and self._waiting.changed:
+                    self._waiting = None
                 if self._connection.in_transaction:
                     self._run("ROLLBACK")
                 raise
             self._state, self._state_crc = state, crc
+            if self._waiting:
+                self._waiting.changed.clear()
             if self._guard:
                 self._guard.advance(state.link, state.writes)
             if self._scrubber:
@@ -183,56 +205,18 @@ class KeyStore:
     def erase_from(self, pool: Area, offset: int) -> None:
         self._run("DELETE FROM chunks WHERE pool = ? AND start >= ?", pool, offset)
 
-    def add_waiting(self, keys: Sequence[WaitingKey]) -> None:
-        for key in keys:
-            labels = (key.key_id, key.master, key.slave, float(key.expires))
-            row = (*labels, _checksum(key.key.data, *labels), _PADDING, key.key.data)
-            self._run("INSERT INTO waiting VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
-            if self._backlog:
-                self._backlog.add(key.master, key.slave, len(key.key))
+    @property
+    def waiting(self) -> Bundles:
+        """For one thread, though any may use it inside a transaction."""
+        if self._waiting is None:
+            with self._lock:
+                self._waiting = Bundles(self._run, self._check)
+        return self._waiting
 
-    def find_waiting(self, key_ids: Sequence[bytes]) -> list[WaitingKey]:
-        rows = self._run_on_each(f"{_SELECT_WAITING} key_id IN", key_ids)
-        found = {key.key_id: key for key in self._waiting(rows)}
-        return [found[key_id] for key_id in key_ids if key_id in found]
-
-    def expired_waiting(self, now: float) -> list[WaitingKey]:
-        return self._waiting(self._run(f"{_SELECT_WAITING} expires <= ? LIMIT 10000", now))
-
-    def select_waiting(self, selection: Selection, limit: int) -> list[WaitingKey]:
-        """The oldest first."""
-        master, slave, key_ids = selection.master, selection.slave, selection.key_ids
-        named = f"AND key_id IN ({','.join('?' * len(key_ids))})" if key_ids else ""
-        rows = self._run(
-            f"{_SELECT_WAITING} master = coalesce(?, master) AND slave = coalesce(?, slave) "
-            f"{named} ORDER BY expires LIMIT ?",
-            *(master, slave, *key_ids, limit),
-        )
-        return self._waiting(rows)
-
-    def erase_waiting(self, keys: Sequence[WaitingKey]) -> None:
-        self._run_on_each("DELETE FROM waiting WHERE key_id IN", [key.key_id for key in keys])
-        if self._backlog:
-            for key in keys:
-                self._backlog.add(key.master, key.slave, -len(key.key))
-
-    def withhold_waiting(self, withholds: bool) -> None:
-        self._run("DELETE FROM withheld_waiting")
-        if withholds:
-            self._run("INSERT INTO withheld_waiting SELECT key_id FROM waiting")
-
-    def is_withheld(self, key_ids: Sequence[bytes]) -> bool:
-        return bool(self._run_on_each("SELECT 1 FROM withheld_waiting WHERE key_id IN", key_ids))
-
-    def backlog(self) -> Backlog:
-        """Counted when first asked for, and kept up from then on."""
-        with self._lock:
-            if self._backlog is None:
-                rows = self._run("SELECT master, slave, 8 * length(bits) FROM waiting")
-                self._backlog = Backlog()
-                for row in rows:
-                    self._backlog.add(*row)
-            return self._backlog
+    def has_space_for(self, size: int) -> bool:
+        # Each byte goes to the log first, and then to the file.
+        needed = SPARE_BYTES + 2 * (size + self.waiting.unwritten_bytes())
+        return not self._guard or shutil.disk_usage(self._path).free >= needed
 
     def add_fingerprints(self, fingerprints: Fingerprints) -> None:
         self._run("INSERT OR IGNORE INTO marks SELECT value FROM json_each(?)", _json(fingerprints))
@@ -247,7 +231,7 @@ class KeyStore:
         return set(marks[np.isin(marks, asked)].tolist())
 
     def add_excerpt(self, length: int, stride: int, words: bytes) -> None:
-        crc = _checksum(words, length, stride)
+        crc = schema.checksum(words, length, stride)
         self._run("INSERT INTO excerpts VALUES (?, ?, ?, ?)", length, stride, crc, words)
 
     def excerpts(self) -> list[tuple[int, int, bytes]]:
@@ -265,15 +249,15 @@ class KeyStore:
         )
 
     def _start_scrubbing(self) -> None:
-        def empty_log() -> None:
-            if self._run("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
-                raise StoreError(f"cannot use the key store {self._path}: {HELD}")
-            # Without its cache, the next transaction sees if the file was replaced meanwhile.
-            self._run("PRAGMA shrink_memory")
-
         # A crash may have left spent key in the log.
-        empty_log()
-        self._scrubber = Scrubber(empty_log, self._lock)
+        self._empty_log()
+        self._scrubber = Scrubber(self._empty_log, self._lock)
+
+    def _empty_log(self) -> None:
+        if self._run("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
+            raise StoreError(f"cannot use the key store {self._path}: {HELD}")
+        # Without its cache, the next transaction sees if the file was replaced meanwhile.
+        self._run("PRAGMA shrink_memory")
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         try:
@@ -282,20 +266,11 @@ class KeyStore:
         except _FAILURES as error:
             raise explained(self._path, error) from None
 
-    def _run_on_each(self, statement: str, values: Sequence[object]) -> list[Any]:
-        """For a statement that ends in IN."""
-        parts = (values[start : start + 500] for start in range(0, len(values), 500))
-        return [
-            row
-            for part in parts
-            for row in self._run(f"{statement} ({','.join('?' * len(part))})", *part)
-        ]
-
     def _insert(self, pool: Area, start: int, chunk: Bits, *origin: object) -> None:
         self._run(
             "INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
             *(pool, start, len(chunk), *origin),
-            *(_checksum(chunk.data, pool, start, len(chunk)), _PADDING, chunk.data),
+            *(schema.checksum(chunk.data, pool, start, len(chunk)), schema.PADDING, chunk.data),
         )
 
     def _chunks(self, pool: Area, first: int, stop: int) -> list[tuple[int, Bits]]:
@@ -309,28 +284,52 @@ class KeyStore:
             self._check(crc, data, pool, start, length)
         return [(start, Bits(data, length)) for start, length, _crc, data in rows]
 
-    def _waiting(self, rows: list[Any]) -> list[WaitingKey]:
-        keys = []
-        for key_id, master, slave, data, expires, crc in rows:
-            self._check(crc, data, key_id, master, slave, expires)
-            keys.append(WaitingKey(key_id, master, slave, Bits(data, 8 * len(data)), expires))
-        return keys
-
     def _check(self, crc: int, data: object, *labels: object) -> None:
-        if not isinstance(data, bytes) or crc != _checksum(data, *labels):
+        if not isinstance(data, bytes) or crc != schema.checksum(data, *labels):
             raise damaged(self._path, "a checksum fails")
 
-    def _version(self) -> int:
-        return int(self._run("PRAGMA user_version")[0][0])
+    def _pragma(self, name: str) -> int:
+        return int(self._run(f"PRAGMA {name}")[0][0])
 
     def _migrate(self) -> None:
-        for step in schema.MIGRATIONS[max(1, self._version()) - 1 :]:
+        for step in schema.MIGRATIONS[max(1, self._pragma("user_version")) - 1 :]:
             for statement in step:
                 self._run(statement)
         self._run(f"PRAGMA user_version = {schema.FORMAT_VERSION}")
 
+    def _bundle_single_keys(self) -> None:
+        """Formats 1 and 2 gave each waiting key a row. After a crash, this goes on where it was."""
+        while self._run("SELECT 1 FROM sqlite_master WHERE name = 'waiting'"):
+            with self.transaction():
+                some = f"FROM waiting ORDER BY rowid LIMIT {_KEYS_A_MOVE}"
+                rows = self._run(f"SELECT key_id, master, slave, expires, crc, bits {some}")
+                for key_id, master, slave, expires, crc, data in rows:
+                    self._check(crc, data, key_id, master, slave, expires)
+                    key = Bits(data, 8 * len(data))
+                    self.waiting.add([WaitingKey(key_id, master, slave, key, expires)])
+                self._run(f"DELETE FROM waiting WHERE rowid IN (SELECT rowid {some})")
+                if not rows:
+                    self._run("DROP TABLE waiting")
+            self._empty_log()
+
+    def _give_space_back(self) -> None:
+        surplus = self._pragma("freelist_count") - _SLACK_PAGES
+        if surplus > 0 and self._pragma("auto_vacuum"):
+            # Python stops this statement after its first page, whatever it asks for.
+            for _page in range(surplus):
+                self._run("PRAGMA incremental_vacuum(1)")
+
+    def _make_shrinkable(self) -> None:
+        """A file of format 1 or 2 gives space back only once it is rebuilt, which is in memory."""
+        size = (self._pragma("page_count") - self._pragma("freelist_count")) * schema.PAGE_BYTES
+        fits = size <= min(_MOST_REBUILT_BYTES, shutil.disk_usage(self._path).free // 2)
+        if fits and not self._pragma("auto_vacuum"):
+            self._run("PRAGMA auto_vacuum = INCREMENTAL")
+            self._run("VACUUM")
+            self._empty_log()
+
     def _load_state(self) -> StoreState:
-        if self._version() > schema.FORMAT_VERSION:
+        if self._pragma("user_version") > schema.FORMAT_VERSION:
             raise StoreError(f"{self._path} was written by a newer qke; upgrade qke")
         try:
             ((encoded, crc),) = self._run("SELECT CAST(json AS BLOB), crc FROM books")
@@ -357,10 +356,6 @@ class KeyStore:
                 self.read(area, offset, min(stride, stop - offset))
         for file in self.state.added:
             self.read("added", file.start, file.bits)
-        key_ids = [key_id for (key_id,) in self._run("SELECT key_id FROM waiting")]
-        waiting_bits = sum(len(key.key) for each in key_ids for key in self.find_waiting([each]))
-        if waiting_bits != self.state.waiting_bits:
-            raise damaged(self._path, "key is missing")
 
 
 def _origin(round: int, label: str, epsilon: float | None) -> Origin:
@@ -377,7 +372,3 @@ def _connect(location: str) -> sqlite3.Connection:
 def _json(fingerprints: Fingerprints) -> str:
     """Sorted, so that SQLite visits each page once."""
     return json.dumps(np.sort(np.asarray(fingerprints, np.int64)).tolist())
-
-
-def _checksum(data: bytes, *labels: object) -> int:
-    return zlib.crc32(data, zlib.crc32(" ".join(map(str, labels)).encode()))

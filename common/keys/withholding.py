@@ -49,7 +49,7 @@ def apply(store: Store, state: StoreState, switch: Switch) -> None:
             _give_back(store, state, pool, area, switch.bits.of(pool))
         elif switch.bits.of(pool):
             _withhold(store, state, pool, area)
-    store.withhold_waiting(switch.requires_epsilon)
+    store.waiting.withhold(switch.requires_epsilon)
     state.requires_epsilon = switch.requires_epsilon
     state.withheld = switch.bits if switch.requires_epsilon else PoolBits()
 

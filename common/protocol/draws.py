@@ -32,6 +32,15 @@ _REFUSALS: dict[Refusal, tuple[type[QkeError], str]] = {
         "too much of the caller's key waits uncollected on the other side; "
         "collect it, or see `qke keys discard`",
     ),
+    "full": (
+        NoKey,
+        "the other side has no room for more waiting keys; "
+        "free some of its disk, or see `qke keys discard`",
+    ),
+    "oversized": (
+        InputError,
+        "the request is larger than the other side's pool_capacity_bits; ask for less at a time",
+    ),
     "unlisted": (InputError, "this pair is not among the other side's `applications`"),
 }
 
@@ -70,7 +79,7 @@ class Draws:
     ) -> None:
         world = self._world
         if size * number > drawable_bits(self._room, world.role):
-            reply(_refused("empty"))
+            reply(refused("empty"))
             return
         tokens = (world.randomness.token(16) for _ in range(number))
         key_ids = [uuid.UUID(bytes=token, version=4).bytes for token in tokens]
@@ -148,7 +157,7 @@ class Draws:
             raise PeerError("a draw from the wrong place in the pool")
         read = io.BytesIO(commit.take(self._world.store, state, pool, wanted).data).read
         return [
-            _refused(refusal) if refusal else cut(request.order, read(request.order.bits // 8))
+            refused(refusal) if refusal else cut(request.order, read(request.order.bits // 8))
             for request, refusal in pairs
         ]
 
@@ -169,7 +178,7 @@ class Draws:
         """Each order is granted whole or not at all."""
         store, pool = self._world.store, self._world.peer
         key_ids = [key_id for order in draw.orders for key_id in order.key_ids]
-        if len(set(key_ids)) < len(key_ids) or store.find_waiting(key_ids):
+        if len(set(key_ids)) < len(key_ids) or any(each in store.waiting for each in key_ids):
             raise PeerError("a draw with a key ID that is already in use")
         offset, wanted = state.heads[pool], sum(order.bits for order in draw.orders)
         # Only key that both parties have committed.
@@ -177,8 +186,8 @@ class Draws:
         data, taken = commit.peek(store, state, pool, 0, shared).data, 0
         refusals: list[Refusal | None] = []
         for order in draw.orders:
-            refusal = self._room.refusal(state, order)
-            if taken + order.bits > shared and refusal != "unlisted":
+            refusal = self._room.refusal(order)
+            if taken + order.bits > shared and refusal not in ("unlisted", "oversized"):
                 refusal = "empty"
             refusals.append(refusal)
             if not refusal:
@@ -205,6 +214,6 @@ def drawable_bits(room: WaitingRoom, pool: Role) -> int:
     return 0 if awaits_switch else state.level(pool)
 
 
-def _refused(refusal: Refusal) -> QkeError:
+def refused(refusal: Refusal) -> QkeError:
     kind, message = _REFUSALS[refusal]
     return kind(message)

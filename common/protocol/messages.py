@@ -14,7 +14,7 @@ from qke.common.report import Reason
 from qke.common.security.decoy import Decoys
 
 QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
-Refusal = Literal["empty", "uncollected", "unlisted"]
+Refusal = Literal["empty", "uncollected", "unlisted", "full", "oversized"]
 ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]
 
 # Each kind of message and its `type` on the wire. A class adds itself, wherever it is defined.

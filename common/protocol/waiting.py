@@ -13,6 +13,8 @@ Result = TypeVar("Result")
 Action = Literal["draw", "set_aside", "collection", "expiry", "discard"]
 Reply = Callable[[list[WaitingKey] | QkeError], object]
 KEYS_A_DISCARD = 1000
+# However short they are, each takes memory for the index.
+KEYS_A_PAIR, KEYS_IN_ALL = 1 << 17, 1 << 20
 # Without a list a master can invent partners, so all of its pairs share this many allowances.
 _ALLOWANCES_A_MASTER = 4
 
@@ -64,23 +66,27 @@ class WaitingRoom:
         for (_work, reply), outcome in zip(jobs, outcomes, strict=True):
             reply(outcome)
 
-    def refusal(self, state: StoreState, order: Order) -> Refusal | None:
+    def refusal(self, order: Order) -> Refusal | None:
         """Why the order's keys may not wait here."""
         partners, allowance = self.rules.partners, self.rules.allowance_bits
         if partners is not None and order.master not in partners.get(order.slave, ()):
             return "unlisted"
-        # While all that waits fits in one allowance, nobody's share needs counting.
-        if state.waiting_bits + order.bits <= allowance:
-            return None
-        backlog = self.store.backlog()
-        room = allowance - backlog.pairs[order.master, order.slave]
+        if order.bits > allowance:
+            return "oversized"
+        backlog, count = self.store.waiting.backlog, len(order.key_ids)
+        allowances: dict[tuple[str, ...], int] = {(order.master, order.slave): 1}
         if partners is None:
-            room = min(room, _ALLOWANCES_A_MASTER * allowance - backlog.masters[order.master])
-        return "uncollected" if order.bits > room else None
+            allowances[order.master,] = _ALLOWANCES_A_MASTER
+        for names, times in allowances.items():
+            is_too_long = backlog.bits[names] + order.bits > times * allowance
+            if is_too_long or backlog.keys[names] + count > times * KEYS_A_PAIR:
+                return "uncollected"
+        is_full = backlog.keys[()] + count > KEYS_IN_ALL
+        return "full" if is_full or not self.store.has_space_for(order.bits // 8) else None
 
     def keep(self, state: StoreState, order: Order, data: bytes) -> None:
         keys = cut(order, data, self._wall_clock() + self.rules.lifetime)
-        self.store.add_waiting(keys)
+        self.store.waiting.add(keys)
         state.waiting_bits += order.bits
         self._moved.append(("set_aside", keys))
 
@@ -89,14 +95,17 @@ class WaitingRoom:
 
         def work(state: StoreState) -> list[WaitingKey]:
             now = self._wall_clock()
-            keys = [key for key in self.store.find_waiting(key_ids) if key.expires > now]
+            keys = [key for key in self.store.waiting.find(key_ids) if key.expires > now]
             if any(key.slave != slave for key in keys):
                 raise Unauthorised("the caller is not the named recipient of every key")
             if len(keys) != len(key_ids) or any(key.master != master for key in keys):
                 raise KeysNotFound
-            # This party's setting holds even before a greeting has put it into force.
-            is_in_force = state.requires_epsilon
-            if self.store.is_withheld(key_ids) if is_in_force else self.rules.require_epsilon:
+            if state.requires_epsilon:
+                is_withheld = self.store.waiting.is_withheld(key_ids)
+            else:
+                # This party's setting holds even before a greeting has put it into force.
+                is_withheld = self.rules.require_epsilon
+            if is_withheld:
                 raise InputError(
                     "a key was drawn before require_epsilon came into force; draw anew"
                 )
@@ -106,18 +115,27 @@ class WaitingRoom:
 
     def discard(self, selection: Selection, reply: Reply) -> None:
         """Only KEYS_A_DISCARD at a time, so that requests go on."""
-        some = partial(self.store.select_waiting, selection, KEYS_A_DISCARD)
-        self.do(lambda state: self._erase(state, "discard", some()), reply)
+        self.do(partial(self._erase_some, "discard", selection), reply)
 
     def _expire(self) -> None:
+        now = self._wall_clock()
+        if int(now) == self._swept_at:
+            return
         # Looking first spares an idle link a write each second.
-        now, expired = self._wall_clock(), self.store.expired_waiting
-        if self.store.state.waiting_bits and int(now) != self._swept_at and expired(now):
-            self.do(lambda state: self._erase(state, "expiry", expired(now)), lambda _keys: None)
+        if self.store.waiting.select(expired := Selection(expired_by=now), 1):
+            self.do(partial(self._erase_some, "expiry", expired), self._expire_more)
         self._swept_at = int(now)
 
+    def _expire_more(self, erased: list[WaitingKey] | QkeError) -> None:
+        if isinstance(erased, list) and len(erased) == KEYS_A_DISCARD:
+            self._swept_at = 0
+            self._expire()
+
+    def _erase_some(self, action: Action, some: Selection, state: StoreState) -> list[WaitingKey]:
+        return self._erase(state, action, self.store.waiting.select(some, KEYS_A_DISCARD))
+
     def _erase(self, state: StoreState, action: Action, keys: list[WaitingKey]) -> list[WaitingKey]:
-        self.store.erase_waiting(keys)
+        self.store.waiting.erase(keys)
         state.waiting_bits -= sum(len(key.key) for key in keys)
         self._moved.append((action, keys))
         return keys

@@ -53,7 +53,7 @@ def waiting_key(number, data=bytes(range(32)), expires=10.0):
 def contents(store):
     state = store.state
     pools = [store.read(pool, state.heads[pool], state.level(pool)) for pool in POOLS]
-    return state, pools, store.find_waiting([number.to_bytes(16) for number in range(4)])
+    return state, pools, store.waiting.find([number.to_bytes(16) for number in range(4)])
 
 
 sizes = st.integers(0, 70) | st.integers(127_990, 128_010) | st.integers(0, 300_000)
@@ -88,7 +88,7 @@ def test_a_transaction_is_all_or_nothing(path):
         with pytest.raises(KeyboardInterrupt), store.transaction() as state:
             commit.take(store, state, "kappa", 100)
             append(store, state, "alice", Bits(b"key", 24))
-            store.add_waiting([waiting_key(0)])
+            store.waiting.add([waiting_key(0)])
             state.totals["rounds"] = 1
             raise KeyboardInterrupt
         assert contents(store) == before
@@ -137,9 +137,10 @@ class Marked:
         return self.within(b"".join(file.read_bytes() for file in self._folder.iterdir()))
 
 
-@pytest.fixture
-def unhurried(monkeypatch):
+@pytest.fixture(params=[1000, 0], ids=["pages stay", "pages move to shrink the file"])
+def unhurried(monkeypatch, request):
     """As if each commit came a second after the last."""
+    monkeypatch.setattr("qke.common.keys.store._SLACK_PAGES", request.param)
     monkeypatch.setattr(scrubber, "time", SimpleNamespace(monotonic=itertools.count().__next__))
 
 
@@ -183,10 +184,10 @@ def test_collected_keys_leave_no_trace(path, unhurried):
             with store.transaction():
                 for number in range(100 * step, 100 * step + dice.randint(20, 80)):
                     waiting.append(waiting_key(number, marked.key(dice.choice((4, 4, 8, 20)))))
-                    store.add_waiting(waiting[-1:])
+                    store.waiting.add(waiting[-1:])
                 dice.shuffle(waiting)
                 gone = dice.randint(20, 75)
-                store.erase_waiting(waiting[:gone])
+                store.waiting.erase(waiting[:gone])
                 del waiting[:gone]
             assert marked.on_disk() <= marked.within(b"".join(key.key.data for key in waiting))
         assert len(marked.on_disk()) > 3 * len(waiting) > 0
@@ -210,16 +211,6 @@ def test_spent_and_void_key_leaves_no_trace(path, unhurried):
         assert len(marked.on_disk()) > sum(map(len, held.values())) / 9 > 0
 
 
-def test_waiting_keys_are_found_by_id_and_by_expiry(path):
-    early, late = waiting_key(1, expires=5), waiting_key(2, b"x", expires=7)
-    with closing(KeyStore.open(path)) as store, store.transaction():
-        store.add_waiting([early, late])
-        assert store.find_waiting([late.key_id, bytes(16), early.key_id]) == [late, early]
-        assert (store.expired_waiting(4.9), store.expired_waiting(5)) == ([], [early])
-        store.erase_waiting([early])
-        assert store.expired_waiting(100) == [late]
-
-
 def test_fingerprints_are_remembered(path):
     with closing(KeyStore.open(path)) as store, store.transaction():
         store.add_fingerprints([*range(0, 2400, 2), 4])
@@ -231,7 +222,7 @@ def test_damage_anywhere_is_refused_or_harmless(path):
     with closing(KeyStore.open(path)) as store:
         with store.transaction() as state:
             append(store, state, "bob", Randomness(bytes(32)).bits(10_000))
-            store.add_waiting([waiting_key(number) for number in range(4)])
+            store.waiting.add([waiting_key(number) for number in range(4)])
             state.waiting_bits = 4 * 256
         sound = contents(store)
     whole, dice, refused = path.read_bytes(), random.Random(0), 0

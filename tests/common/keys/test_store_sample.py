@@ -24,7 +24,7 @@ def content(store):
     pools = {pool: store.read(pool, heads[pool], level(pool)).data for pool in POOLS}
     return {
         "pools": {pool: hashlib.sha256(data).hexdigest() for pool, data in pools.items()},
-        "waiting": [key.key.data.hex() for key in store.find_waiting([bytes(range(16))])],
+        "waiting": [key.key.data.hex() for key in store.waiting.find([bytes(range(16))])],
         "marks": sorted(store.known_fingerprints([-7, 8])),
     }
 

@@ -142,7 +142,7 @@ def test_of_the_first_releases_key_only_the_preshared_counts(monkeypatch, tmp_pa
         link = Link(monkeypatch, stores=stores)
         link.greet("bob")
         assert status(stores[0])["pool_bits"] == 0
-        assert stores[1].is_withheld([bytes(range(16))])
+        assert stores[1].waiting.is_withheld([bytes(range(16))])
     with contextlib.ExitStack() as stack:
         link.stores = [stack.enter_context(contextlib.closing(KeyStore.open(p))) for p in paths]
         link.greet()

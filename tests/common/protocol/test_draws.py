@@ -6,7 +6,7 @@ from qke.common.bits import Bits
 from qke.common.errors import InputError, KeysNotFound, NoKey, PeerError
 from qke.common.keys.state import Selection, StoreState
 from qke.common.keys.store import KeyStore
-from qke.common.protocol import wire
+from qke.common.protocol import waiting, wire
 from qke.common.protocol.draws import PATIENCE, Draws
 from qke.common.protocol.waiting import WaitingRoom, WaitingRules
 from qke.common.protocol.world import Ping, World
@@ -185,3 +185,25 @@ def test_a_replayed_draw_or_answer_is_refused(sides):
     for side, message in ((sides.bob, draw), (sides.alice, drawn)):
         with pytest.raises(PeerError):
             side.hear(message)
+
+
+def test_short_keys_are_capped_by_their_number(sides, monkeypatch):
+    monkeypatch.setattr(waiting, "KEYS_A_PAIR", 10)
+    monkeypatch.setattr(waiting, "KEYS_IN_ALL", 50)
+    assert sides.draw("ab", "ab", "ab", size=8, number=5) == [True, True, False]
+    assert sides.draw("a1", "a2", "a3", "a4", "b1", size=8, number=10) == [1, 1, 1, 0, 1]
+    assert sides.draw("c1", size=8) == [False] and "no room" in str(sides.replies[0])
+
+
+def test_a_request_that_can_never_wait_is_not_told_to_try_again(sides):
+    assert sides.draw("ab", number=2) == [False] and isinstance(sides.replies[0], InputError)
+
+
+def test_many_keys_expire_without_a_pause(sides, monkeypatch):
+    monkeypatch.setattr(waiting, "KEYS_A_DISCARD", 3)
+    sides.draw("ab", size=8, number=10)
+    sides.now += LIFETIME
+    sides.bob.room.commit()
+    while sides.bob.room.jobs:
+        sides.bob.room.commit()
+    assert sides.bob.store.state.waiting_bits == 0

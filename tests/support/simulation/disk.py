@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import contextmanager
 from pathlib import Path
 
+import msgpack
 import numpy as np
 
 from qke.common.keys import store
@@ -69,5 +70,11 @@ class Disk:
             held[pool] += _spell(data, length)
         return held
 
-    def waiting(self):
-        return dict(self._database.execute("SELECT key_id, bits FROM waiting"))
+    def waiting_keys(self):
+        """As they lie in the database's rows, whatever the store's index says."""
+        return {
+            key_ids[16 * at : 16 * at + 16]: data[size * at : size * at + size]
+            for (packed,) in self._database.execute("SELECT requests FROM bundles")
+            for *_labels, size, key_ids, data in msgpack.unpackb(packed)
+            for at in range(len(key_ids) // 16)
+        }

@@ -192,13 +192,15 @@ class Oracle:
         end = self._use(master, spelled(key), 3, "a delivered key")
         require(self.spent[master][master] >= end, 3, "a delivered key is still in the pool")
         slave = OTHER[master]
-        require(self._disks[slave].waiting().get(key_id) == key.data, 4, f"{slave} lacks a key")
+        waiting = self._disks[slave].waiting_keys()
+        require(waiting.get(key_id) == key.data, 4, f"{slave} lacks a key")
         self.uncollected[slave][key_id] = key
 
     def hands_over(self, slave, key_id, key):
         require(key_id in self.uncollected[slave], 3, "a key was collected twice")
         require(self.uncollected[slave].pop(key_id) == key, 4, "the two copies of a key differ")
-        require(key_id not in self._disks[slave].waiting(), 3, "a collected key is still stored")
+        is_gone = key_id not in self._disks[slave].waiting_keys()
+        require(is_gone, 3, "a collected key is still stored")
 
     def stores_agree(self):
         hers, his = self._held["alice"], self._held["bob"]

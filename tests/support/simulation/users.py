@@ -91,6 +91,6 @@ class Users:
             party.room.commit()
         except Death:
             # Between the write and the answer, a crash loses the key rather than risk it twice.
-            for key_id in set(party.collecting) - set(party.disk.waiting()):
+            for key_id in set(party.collecting) - set(party.disk.waiting_keys()):
                 del self.oracle.uncollected[party.role][key_id]
             raise
