@@ -46,6 +46,8 @@ x-party-settings: &party-settings
   QKE_Z_BASIS: ${QKE_Z_BASIS:-}
   QKE_INTENSITIES: ${QKE_INTENSITIES:-}
   QKE_INTENSITY_SHARES: ${QKE_INTENSITY_SHARES:-}
+  QKE_KEY_RATE: ${QKE_KEY_RATE:-}
+  QKE_CLOCK: ${QKE_CLOCK:-}
   QKE_POOL_CAPACITY_BITS: ${QKE_POOL_CAPACITY_BITS:-}
   QKE_KEY_LIFETIME: ${QKE_KEY_LIFETIME:-}
   QKE_REQUIRE_EPSILON: ${QKE_REQUIRE_EPSILON:-}
@@ -57,7 +59,9 @@ x-party-settings: &party-settings
 services:
   init:
     <<: *container
-    command: init /link --if-missing --alice-host alice --bob-host bob --channel-host channel
+    command: >-
+      init /link --if-missing --alice-host alice --bob-host bob --channel-host channel
+      ${QKE_FOR_TESTS:+--for-tests}
     network_mode: none
     volumes:
       - alice:/link/alice

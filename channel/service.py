@@ -5,7 +5,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, fields, replace
-from typing import Any
+from typing import Any, cast
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from websockets.asyncio.server import ServerConnection
@@ -18,11 +18,13 @@ from qke.common.errors import PeerError
 from qke.common.limits import MAX_CHANNEL_FRAME
 from qke.common.log import Log
 from qke.common.monitoring.monitor import serve_monitor
+from qke.common.monitoring.trace import Speaker, TraceFile
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Conditions, Measure, Message, Prepare
 from qke.common.randomness import Randomness
 from qke.common.settings import ChannelConfig
 from qke.common.transport import sockets, tls
+from qke.common.transport.liveness import live
 
 _MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operator": Conditions}
 
@@ -32,12 +34,14 @@ class Channel:
         self.log = log
         fibre = Fibre(**{field.name: getattr(config, field.name) for field in fields(Fibre)})
         self._simulator = ChannelSimulator(fibre, Randomness())
+        self._trace = TraceFile(config.trace_out, "channel")
         self._turn = asyncio.Lock()
         self._parties: dict[str, ServerConnection] = {}
         self._busy_seconds = 0.0
 
     async def attend(self, connection: ServerConnection) -> None:
         role = sockets.role_of(connection)
+        live(connection).tap = self._trace.tap(cast(Speaker, role))
         if role != "operator":
             if earlier := self._parties.get(role):
                 earlier.transport.abort()

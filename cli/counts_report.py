@@ -13,7 +13,7 @@ from qke.common.security.published_counts import key_from_counts
 
 
 def run_counts(arguments: Namespace) -> int:
-    for name in given(arguments, ("qber", "round_bits", "z_basis", "plot", *OPTICS)):
+    for name in given(arguments, ("qber", "round_bits", "z_basis", "plot", "clock", *OPTICS)):
         raise InputError(f"--counts takes all that from its table; leave {flag(name)} out")
     rules = chosen_rules(arguments)
     counts = read_counts(arguments.counts, rules.intensities, rules.intensity_shares)

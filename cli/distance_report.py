@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 
 from qke.channel.fibre import Fibre
 from qke.cli.choices import chosen_fibre, chosen_rules
+from qke.cli.columns import SpeedColumn
 from qke.common.errors import InputError
 from qke.lab.figures.distance_rate import DistanceForecast, forecast_at
 
@@ -35,6 +36,7 @@ def run_decoy(arguments: Namespace) -> int:
 
         others = {bits: curve(bits) for bits in _PLOTTED_ROUNDS if bits != rules.full_round_bits}
         save_figure(arguments.plot, draw_distances(others | {rules.full_round_bits: points}, title))
+    column = SpeedColumn(arguments.clock, [point.net_rate for point in points])
     if arguments.json:
         setting = {
             "protocol": rules.protocol,
@@ -45,24 +47,14 @@ def run_decoy(arguments: Namespace) -> int:
         rest = {
             "epsilon": rules.epsilon,
             "misalignment": fibre.qber,
-            "rates": list(map(asdict, points)),
+            **column.added_to(list(map(asdict, points))),
         }
         print(json.dumps(setting | optics | rest))
         return 0
     print(f"Decoy states, {rules.full_round_bits:,} sifted bits a round\n{title}\n")
-    print(
-        _ROW.format(
-            "Distance",
-            "Key a pulse",
-            "Limit",
-            "QBER",
-            "Pulses a round",
-            "Z basis",
-            "Intensities",
-            "Shares",
-        )
-    )
-    print("\n".join(map(_describe, points)))
+    results = "Distance", "Key a pulse", "Limit", "QBER"
+    heading = _ROW.format(*results, "Pulses a round", "Z basis", "Intensities", "Shares")
+    print(column.beside(heading, list(map(_describe, points))))
     if arguments.plot:
         print(f"\nFigure: {arguments.plot}")
     return 0

@@ -147,6 +147,9 @@ def add_rules(command: Parser, plans: bool) -> None:
     command.add_value("--mu", count_from(0, MAX_MU), "N", "check bits a block (20)")
     command.add_value("--epsilon", epsilon, "E", "finite-key's bound for a round (1e-10)")
     add_source(command)
+    speed = quantities.parse_speed
+    command.add_value("--key-rate", speed, "BITS", "release at most this much net key a second")
+    command.add_value("--clock", speed, "HZ", "take the time of a source with this signal rate")
     if plans:
         command.add_value(
             "--round-bits",

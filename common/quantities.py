@@ -40,6 +40,17 @@ def parse_count(value: object, lowest: int = 1, highest: int = 10**15) -> int:
     return int(count)
 
 
+def parse_speed(value: object) -> float:
+    """So many a second: `2e6`, `2M`, `2 MHz` or `2 Mbit/s`."""
+    text = str(value).strip()
+    parts = re.fullmatch(r"(.*?)\s*([kKMG]?)(?i:hz|bit/s|bps)?", text, re.DOTALL)
+    assert parts
+    speed: float = float(_number(parts[1]) or 0) * 1000 ** " KMG".index(parts[2].upper() or " ")
+    if not 1 <= speed <= 1e13:
+        raise InputError(f"{text!r} is not from 1 to 1e13 a second; write it like 2e6 or 2M")
+    return speed
+
+
 def parse_epsilon(value: object) -> float:
     text = str(value).strip()
     epsilon = _number(text)

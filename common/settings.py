@@ -23,10 +23,13 @@ from qke.common.quantities import (
     parse_qber,
     parse_rate,
     parse_shares,
+    parse_speed,
     parse_z_basis,
 )
 
 FORMAT_VERSION = 1
+# No flag or variable of a service sets these, so none can turn a real link into one for tests.
+FILE_ONLY = ("for_tests",)
 # As a host to listen on: every interface, with IPv4 and IPv6.
 ANY_HOST = "*"
 MAX_POOL_BITS = 1 << 38
@@ -111,6 +114,7 @@ def _count(lowest: int, highest: int) -> Callable[[object], int]:
 Endpoint = Annotated[Address, BeforeValidator(parse_address)]
 Listener = Annotated[Address, BeforeValidator(parse_listen_address)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
+Speed = Annotated[float, BeforeValidator(parse_speed)]
 Word = BeforeValidator(_word)
 
 
@@ -169,6 +173,8 @@ class Rules(Settings):
     pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
     require_epsilon: bool = False
+    key_rate: Speed | None = None
+    clock: Speed | None = None
 
     @property
     def traits(self) -> Protocol:
@@ -178,6 +184,10 @@ class Rules(Settings):
     def has_epsilon(self) -> bool:
         """Whether this link's rounds state one."""
         return self.traits.states_epsilon
+
+    @property
+    def is_paced(self) -> bool:
+        return bool(self.key_rate or self.clock)
 
     @model_validator(mode="before")
     @classmethod
@@ -219,6 +229,7 @@ class Credentials(Settings):
 class ServiceConfig(Credentials):
     monitor_listen: Listener | None = None
     log_format: Annotated[Literal["text", "json"], Word] = "text"
+    trace_out: Path | None = None
 
 
 class PartyConfig(ServiceConfig, Rules):
@@ -227,6 +238,7 @@ class PartyConfig(ServiceConfig, Rules):
     api_listen: Listener | None = None
     key_lifetime: Annotated[float, Field(gt=0)] = 3600.0
     app_ca: Path | None = None
+    for_tests: bool = False
     applications: Annotated[tuple[dict[str, str], ...], BeforeValidator(_pairs)] | None = None
 
     def partners(self, side: str) -> dict[str, set[str]] | None:

@@ -26,7 +26,7 @@ class PaperSizing(Sizing):
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)
         # In `original`, κ is spent before the commit puts rounds in order.
-        self.window = WINDOW if rules.traits.verifies_key else 1
+        self.window = WINDOW if rules.traits.verifies_key and not rules.is_paced else 1
         self.wanted_bits = rules.full_round_bits + sample_size(rules.full_round_bits)
         self._mu = check_bit_count(rules)
         self._current: str | None = None
@@ -71,7 +71,7 @@ class PaperSizing(Sizing):
             spare_bits=sample // 2,  # (2 + 3δ)n qubits a block
             kappa_bits=blocks * code.c,
             net_key_bits=blocks * (code.m - code.c - self._mu),
-            kappa_goal=KappaGoal(needed, WINDOW * full_blocks * code.c),
+            kappa_goal=KappaGoal(needed, self.window * full_blocks * code.c),
             is_full=full_blocks * code.c <= kappa,
         )
 

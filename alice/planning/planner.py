@@ -136,7 +136,8 @@ class Planner:
             # flight, the parties cannot disagree on which commit that is.
             self._window = 1
         elif is_news and result.outcome == "committed":
-            self._window, self._aborts_in_a_row = self._sizing.window, 0
+            self._window = 1 if self.rules.is_paced else self._sizing.window
+            self._aborts_in_a_row = 0
         elif result.reason:
             self._window = 1
             # A new connection may number its rounds from an earlier one.

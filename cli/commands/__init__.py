@@ -16,6 +16,7 @@ COMMANDS = {
     "bob": ("service", "run Bob's service"),
     "channel": ("service", "run the simulated quantum channel"),
     "status": ("status", "show a party's pool, totals and last abort"),
+    "trace": ("trace", "draw a trace of messages as a sequence diagram"),
     "keys": ("keys", "draw keys on one side, collect them on the other"),
     "web": ("web", "serve the live page of a link that is running"),
     "preshare": ("preshare", "top up or revive the preshared key"),

@@ -25,9 +25,12 @@ _MOST_ORIGINAL_SEED_BITS = 1 << 30
 def add_flags(command: flags.Parser) -> None:
     flags.add_conditions(command)
     flags.add_rules(command, plans=True)
-    command.add_value("--rounds", flags.count, "N", "rounds to run (10; 3 for finite-key)")
+    command.add_value(
+        "--rounds", flags.count, "N", "rounds to run (10; 3 for finite-key; 1 if paced)"
+    )
     flags.add_seed_bits(command)
     command.add_switch("--trace", "print each message of each round")
+    command.add_value("--trace-out", Path, "FILE", "write a JSON line for each message")
     command.add_value("--key-out", Path, "DIR", "write alice.key and bob.key")
     command.add_switch("--web", "keep running, and serve a live page")
     command.add_value("--web-port", flags.count_from(1, 65535), "N", "its port (any free one)")
@@ -84,8 +87,12 @@ def _check_flags(arguments: Namespace) -> None:
         raise InputError("a recording has two halves; give both --alice-raw and --bob-raw")
     if arguments.columns and not (arguments.raw or arguments.alice_raw):
         raise InputError("--columns needs --raw, or --alice-raw and --bob-raw")
-    live = (*CHANNEL_KEYS, "z_basis", "web")
-    clashes = {"raw": live, "alice_raw": live, "web": ("rounds", "key_out", "json", "trace")}
+    live = (*CHANNEL_KEYS, "z_basis", "key_rate", "clock", "web")
+    clashes = {
+        "raw": live,
+        "alice_raw": live,
+        "web": ("rounds", "key_out", "json", "trace", "trace_out"),
+    }
     for mode, others in clashes.items():
         for other in others:
             if (
@@ -141,6 +148,8 @@ def _preshared(
 
 def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> dict[str, list[str]]:
     flags = {role: [f"--key-out={folder / role}.key"] for role in _PARTIES}
+    for role in _PARTIES if arguments.trace_out else ():
+        flags[role].append(f"--trace-out={folder / role}.jsonl")
     if rounds:
         flags["alice"].append(f"--rounds={rounds}")
     if not arguments.alice_raw:
@@ -162,13 +171,16 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
     from qke.cli.progress import RunProgress
     from qke.cli.run_report import render_trace, whole_round
     from qke.common.monitoring.summary import Summary
+    from qke.common.monitoring.trace import check_writable, merged, read_trace, write_trace
     from qke.common.report import RoundReport
     from qke.common.settings import MAX_POOL_BITS, rules_of
     from qke.lab.link import Event, LocalLink
 
     rules, rounds = rules_of(settings), arguments.rounds
     if not arguments.alice_raw:
-        rounds = rounds or (10 if rules.traits.uses_paper_codes else 3)
+        rounds = rounds or (1 if rules.is_paced else 10 if rules.traits.uses_paper_codes else 3)
+    if arguments.trace_out:
+        check_writable(arguments.trace_out)
     summary = Summary()
     columns: dict[str, object] = {}
     unpaired: dict[int, RoundReport] = {}
@@ -176,6 +188,10 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
     def on_event(event: Event) -> None:
         if event["event"] == "columns":
             columns[event["service"]] = event["columns"]
+        elif event["event"] == "pacing":
+            progress.say(event["message"].capitalize())
+        elif event["event"] == "released":
+            summary.extend_to(event["finished"])
         if event["event"] != "round":
             return
         report, is_alices = RoundReport.from_json(event), event["service"] == "alice"
@@ -200,6 +216,9 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
             link.start(role, *own)
         asyncio.run(link.finish("alice"))
         link.stop(*link.processes)
+        if arguments.trace_out:
+            traces = (read_trace(link.folder / f"{role}.jsonl") for role in _PARTIES)
+            write_trace(arguments.trace_out, merged([each for trace in traces for each in trace]))
         keys = [link.folder / f"{role}.key" for role in _PARTIES]
         totals = summary.as_json(rules.protocol) | ({"columns": columns} if columns else {})
         totals["keys_match"] = filecmp.cmp(keys[0], keys[1], shallow=False)

@@ -26,6 +26,7 @@ def add_flags(command: flags.Parser) -> None:
         "the first of seven ports (7400)",
         default=PORT_BASE,
     )
+    command.add_switch("--for-tests", "let the operator script faults of the key APIs")
     flags.add_seed_bits(command)
     command.add_value("--preshared", Path, "FILE", "your own preshared key, as raw bytes")
     flags.add_conditions(command)
@@ -39,7 +40,7 @@ def run(arguments: Namespace) -> int:
     from qke.common.keys.preshared import read_key_file
     from qke.common.service.setup import Blueprint, Ports, create_link, ensure_link
 
-    settings = chosen_settings(arguments)
+    settings = chosen_settings(arguments) | ({"for_tests": True} if arguments.for_tests else {})
     seed_bits = arguments.seed_bits or default_seed_bits(settings)
     preshared = None
     # The file may have been deleted since it made the link that is to be kept.

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 from qke.cli import flags
 from qke.cli.choices import chosen_rules, given
+from qke.cli.columns import SpeedColumn
 from qke.common.defaults import EPSILON, FINITE_ROUND_BITS, OPTICS, flag
 from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
 from qke.common.protocols import GENERAL_PROTOCOL
-from qke.common.quantities import parse_distances, parse_leak_factor
+from qke.common.quantities import parse_distances, parse_leak_factor, parse_speed
 
 if TYPE_CHECKING:
     from qke.lab.figures.finite_rate import Bias, Forecast
@@ -45,6 +46,7 @@ def add_flags(command: flags.Parser) -> None:
         "for pulses, lengths of fibre, or a range like 0:200:10 (0:200:25)",
     )
     flags.add_optics(command)
+    command.add_value("--clock", parse_speed, "HZ", "also give bits a second, at this signal rate")
     command.add_value(
         "--plot", Path, "FILE", "also draw it beside the limit, as .png, .svg or .pdf"
     )
@@ -83,6 +85,7 @@ def run(arguments: Namespace) -> int:
         from qke.lab.figures.finite_figure import draw, save_figure
 
         save_figure(arguments.plot, draw(round_bits, epsilon, points, bias))
+    column = SpeedColumn(arguments.clock, [point.net_rate_a_detection for point in points])
     if arguments.json:
         rates = [
             asdict(point)
@@ -90,15 +93,12 @@ def run(arguments: Namespace) -> int:
             for point in points
         ]
         setting = {"protocol": GENERAL_PROTOCOL, "round_bits": round_bits, "epsilon": epsilon}
-        print(json.dumps(setting | {"rates": rates}))
+        print(json.dumps(setting | column.added_to(rates)))
         return 0
     print(f"finite-key, {round_bits:,} sifted bits a round, ε = {epsilon:g}\n")
-    print(
-        _ROW.format("Error rate", "Net rate", "Limit", "Key bits", "Sample", "Leak")
-        + _BIAS_COLUMNS * bool(bias)
-    )
-    for point in points:
-        print(_describe(point, epsilon, bias))
+    heading = _ROW.format("Error rate", "Net rate", "Limit", "Key bits", "Sample", "Leak")
+    rows = [_describe(point, epsilon, bias) for point in points]
+    print(column.beside(heading + _BIAS_COLUMNS * bool(bias), rows))
     if arguments.plot:
         print(f"\nFigure: {arguments.plot}")
     return 0

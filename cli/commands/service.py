@@ -11,12 +11,13 @@ from qke.common.defaults import flag
 
 
 def add_flags(command: flags.Parser) -> None:
-    from qke.common.settings import CONFIGS
+    from qke.common.settings import CONFIGS, FILE_ONLY
 
     role = command.get_default("command")
     flags.add_config(command)
     command.add_choice("--log-format", ("text", "json"), "one line an event (text)")
     command.add_switch("--supervised", SUPPRESS)
+    command.add_value("--trace-out", Path, "FILE", "add a JSON line for each message")
     if role == "channel":
         flags.add_conditions(command)
     else:
@@ -24,7 +25,7 @@ def add_flags(command: flags.Parser) -> None:
     # The config checks their values.
     group = command.add_argument_group("the config's other keys, as in docs/running.md")
     for key in CONFIGS[role].model_fields:
-        if not command.has_flag(flag(key)):
+        if not command.has_flag(flag(key)) and key not in FILE_ONLY:
             group.add_argument(flag(key), metavar="VALUE")
 
 

@@ -138,10 +138,10 @@ class Watch:
 
 
 def for_page(state: State | None) -> State | None:
-    """A party's state or a round, with its protocol's traits. A calibration has none."""
+    """A party's state or a round, with its protocol's traits. A calibration and Bob name none."""
     if not state:
         return None
-    traits = PROTOCOLS.get(state["protocol"])
+    traits = PROTOCOLS.get(state.get("protocol", ""))
     return state | {"recent_rounds": None, "traits": vars(traits) if traits else {}}
 
 

@@ -12,6 +12,7 @@ from aiohttp import web
 from qke.common.certificates.authority import RESERVED
 from qke.common.delivery import requests
 from qke.common.delivery.audit import Audit, Entry
+from qke.common.delivery.script import Script
 from qke.common.delivery.service import Keys, KeyService
 from qke.common.errors import InputError, KeysNotFound, NoKey, Unauthorised
 from qke.common.keys.state import spell
@@ -32,10 +33,18 @@ def serve_keys(
     credentials: Credentials,
     site_ca: Path | None = None,
     other_routes: Sequence[web.RouteDef] = (),
+    script: Script | None = None,
 ) -> AbstractAsyncContextManager[None]:
+    honest = _KeyApi(service, audit).answer
+
+    async def scripted(request: web.Request) -> web.StreamResponse:
+        if script and tls.peer_of(request.transport).role == "app":
+            return await script.answer(request, _route(request)[0], honest)
+        return await honest(request)
+
     app = web.Application(client_max_size=requests.MAX_BODY_BYTES)
     app.add_routes(other_routes)
-    app.router.add_route("*", r"/{path:[\s\S]*}", _KeyApi(service, audit).answer)
+    app.router.add_route("*", r"/{path:[\s\S]*}", scripted if script else honest)
     context = tls.context(
         credentials, server=True, oldest=ssl.TLSVersion.TLSv1_2, log=audit.log, site_ca=site_ca
     )

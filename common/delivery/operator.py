@@ -1,4 +1,4 @@
-"""The operator's routes at a key API: seeing and discarding the keys that wait there."""
+"""The operator's routes at a key API: the keys that wait there, and scripted faults."""
 
 import uuid
 from datetime import UTC, datetime
@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from qke.common.delivery.audit import Entry
 from qke.common.delivery.keeper import Keeper
 from qke.common.delivery.requests import parse
+from qke.common.delivery.script import Script
 from qke.common.errors import InputError, NoKey
 from qke.common.keys.state import Selection, spell
 from qke.common.transport import tls
@@ -29,7 +30,7 @@ class _Selection(BaseModel):
     all: bool = False
 
 
-def operator_routes(keeper: Keeper) -> list[web.RouteDef]:
+def operator_routes(keeper: Keeper, script: Script | None = None) -> list[web.RouteDef]:
     async def answer(request: web.Request) -> web.Response:
         caller, route = tls.peer_of(request.transport), request.match_info["route"]
         if caller.role != "operator":
@@ -37,6 +38,10 @@ def operator_routes(keeper: Keeper) -> list[web.RouteDef]:
             keeper.audit.refusal(Entry(caller.name[:64]), route, 401, cause)
             return json_error(401, cause)
         try:
+            if route not in ("waiting", "discard"):
+                if script is None:
+                    return json_error(404, "only a link from `qke init --for-tests` has a script")
+                return await script.obey(request, route)
             asked = await parse(request, _Selection, dict(request.query))
             key_ids = [key_id.bytes for key_id in asked.key_IDs]
             selection = Selection(asked.master, asked.slave, key_ids)
@@ -49,7 +54,7 @@ def operator_routes(keeper: Keeper) -> list[web.RouteDef]:
             return json_error(503 if isinstance(error, NoKey) else 400, str(error))
         return web.json_response({"discarded_keys": keys, "discarded_bits": bits})
 
-    return [web.post("/api/v1/operator/{route:waiting|discard}", answer)]
+    return [web.post("/api/v1/operator/{route:waiting|discard|fail|unfired|reset}", answer)]
 
 
 def _waiting(keeper: Keeper, selection: Selection) -> web.Response:

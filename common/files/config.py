@@ -15,6 +15,7 @@ from qke.common.errors import InputError
 from qke.common.files.text import file_error, read_text
 from qke.common.settings import (
     CONFIGS,
+    FILE_ONLY,
     FORMAT_VERSION,
     AliceRules,
     ChannelRules,
@@ -27,7 +28,7 @@ from qke.common.settings import (
 
 _LIMIT_BYTES = 1 << 16
 _KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
-_STRUCTURED = ("intensities", "intensity_shares", "applications", "require_epsilon")
+_STRUCTURED = ("intensities", "intensity_shares", "applications", "require_epsilon", "for_tests")
 # Quoted text, which is left alone, or a space that TOML does not know.
 _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 
@@ -71,7 +72,7 @@ class ConfigFile:
             if isinstance(value, bool | dict | list) and key not in _STRUCTURED:
                 raise InputError(f"{places[key]}: {key} must be one number or one quoted text")
             values[key] = self._located(key, value, kind, places[key])
-        for key in kind.model_fields:
+        for key in (key for key in kind.model_fields if key not in FILE_ONLY):
             if value := os.environ.get(f"QKE_{key.upper()}", "").strip():
                 values[key], places[key] = value, f"QKE_{key.upper()}"
             if flags.get(key) is not None:

@@ -60,6 +60,10 @@ class Summary:
             self._reasons[str(report.reason)] += 1
             self._last_abort = report.detail
 
+    def extend_to(self, time: float) -> None:
+        """A paced run lasts until its key has been released."""
+        self._last_commit = self._last_end = time
+
     @property
     def used_bits(self) -> int:
         """The sifted bits that rounds have taken."""

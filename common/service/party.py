@@ -13,13 +13,16 @@ from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
 
 from qke.common.delivery.delivery import Delivery
+from qke.common.delivery.paced import PacedKeys
 from qke.common.delivery.service import KeyService
 from qke.common.errors import PeerError, StoreError
 from qke.common.keys.key_file import KeyFile
+from qke.common.keys.pacing import Pacer
 from qke.common.keys.store import KeyStore
 from qke.common.limits import MAX_CHANNEL_FRAME, WINDOW
 from qke.common.monitoring.monitor import serve_monitor
 from qke.common.monitoring.observer import Observer
+from qke.common.monitoring.trace import TraceFile
 from qke.common.protocol import wire, world
 from qke.common.protocol.messages import Draw, Drawn
 from qke.common.protocol.session import Session
@@ -77,8 +80,15 @@ class Party:
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="protocol")
         self._delivery = Delivery(role, config, store, observer.audit)
         self.keys: KeyService = self._delivery  # what the key API serves
+        self._trace = TraceFile(config.trace_out, role)
+        self._pacer = pacer = Pacer(config.key_rate, config.clock, store)
+        if config.is_paced:
+            self.keys = PacedKeys(self.keys, partial(pacer.held_bits, role))
 
         def emit(output: Output) -> None:
+            # On the protocol's thread, before it can start another round.
+            if isinstance(output, RoundReport | world.Greeted):
+                pacer.note(output if isinstance(output, RoundReport) else None)
             self.done.get_loop().call_soon_threadsafe(self._act_on, output)
 
         self._world = World(role, store, Randomness(), time.monotonic, emit)
@@ -102,7 +112,7 @@ class Party:
                 started = f"started: protocol {config.protocol}, code {config.code}"
                 self.log.event("started", started)
                 self.observer.start(config)
-                await first_to_end(asyncio.wait([self.done]), *(job() for job in jobs))
+                await first_to_end(self._until_done(uses_channel), *(job() for job in jobs))
         finally:
             await asyncio.to_thread(self._worker.shutdown)
         return self.done.result()
@@ -111,6 +121,7 @@ class Party:
         """Run one session with the other party, until the connection ends."""
         peer, error = self._world.peer, None
         live(connection).throughput = self.throughput
+        live(connection).tap = self._trace.tap(peer)
         inputs: asyncio.Queue[Input] = asyncio.Queue(_BACKLOG)
         draws: asyncio.Queue[Draw | Drawn] = asyncio.Queue(2)
         self._to_peer, self._context = asyncio.Queue(), self.done.get_loop().create_future()
@@ -143,9 +154,21 @@ class Party:
             return contextlib.nullcontext()
         from qke.common.delivery.etsi import serve_keys
         from qke.common.delivery.operator import operator_routes
+        from qke.common.delivery.script import Script
 
-        routes = operator_routes(self._delivery)
-        return serve_keys(self.keys, audit, config.api_listen, config, config.app_ca, routes)
+        script = Script(self.log) if config.for_tests else None
+        routes = operator_routes(self._delivery, script)
+        return serve_keys(
+            self.keys, audit, config.api_listen, config, config.app_ca, routes, script
+        )
+
+    async def _until_done(self, uses_channel: bool) -> None:
+        await asyncio.wait([self.done])
+        if uses_channel and (seconds := self._pacer.seconds_left()) > 0:
+            self.log.event("pacing", f"waiting {seconds:,.1f} s for the last of the key")
+            await asyncio.sleep(seconds)
+            self.observer.summary.extend_to(now := time.monotonic())
+            self.log.event("released", "all key has been released", finished=now)
 
     async def _work(self, job: Callable[[], Result]) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._worker, job)
@@ -156,13 +179,13 @@ class Party:
         def step(batch: list[Input]) -> None:
             for given in batch:
                 given(session)
-                session.advance(self.observer.channel_is_up)
+                session.advance(self._pacer.is_round_due() and self.observer.channel_is_up)
             # What is queued here, or crawls along the line, may be the answer that a round awaits.
             is_clear = connection.seconds_since_congestion() > self._config.round_timeout
             if inputs.empty() and is_clear:
                 session.check_deadlines()
             if not batch:
-                session.advance(self.observer.channel_is_up)
+                session.advance(self._pacer.is_round_due() and self.observer.channel_is_up)
 
         while True:
             batch = []
@@ -227,6 +250,7 @@ class Party:
                 await self._channel_has_mail.wait()
                 self._channel_has_mail.clear()
 
+        live(connection).tap = self._trace.tap("channel")
         self.observer.channel_is_up = True
         self.log.recovered("channel", "connected to the channel")
         try:

@@ -7,6 +7,7 @@ sent. Here both ends ping, and any byte that arrives is a sign of life.
 import asyncio
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any, cast
 
 from websockets.asyncio.client import ClientConnection
@@ -26,6 +27,7 @@ class LiveConnection(Connection):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.throughput = Throughput()
+        self.tap: Callable[[bytes, bool], None] | None = None  # each frame, and if it is outgoing
         self.ending = "has ended"
         self._silent_pings = 0
         self._round_trip = math.inf
@@ -57,7 +59,15 @@ class LiveConnection(Connection):
         self.ending = f"has ended: nothing arrived for {_SILENT_PINGS * PING_SECONDS:g} s"
         self.transport.abort()
 
+    async def recv(self, *arguments: Any, **options: Any) -> Any:
+        message = await super().recv(*arguments, **options)
+        if self.tap:
+            self.tap(message, False)
+        return message
+
     async def send(self, message: Any, *arguments: Any, **options: Any) -> None:
+        if self.tap:
+            self.tap(message, True)
         size, began = len(message), self.loop.time()
         await super().send(message, *arguments, **options)
         if self._is_timing or not self.throughput.is_worth_timing(size):

@@ -10,6 +10,7 @@ import pytest
 
 from qke.cli.commands import build_parser
 from qke.cli.main import run
+from qke.common.defaults import flag
 from qke.common.errors import InputError
 from qke.common.settings import CONFIGS, parse_address, parse_listen_address
 from support.services import Services, wait_until
@@ -59,7 +60,8 @@ def test_every_config_key_has_a_flag(role, capsys):
     with pytest.raises(SystemExit):
         build_parser().parse_args([role, "--help"])
     words = capsys.readouterr().out.split()
-    assert all(f"--{key.replace('_', '-')}" in words for key in CONFIGS[role].model_fields)
+    lacking = {key for key in CONFIGS[role].model_fields if flag(key) not in words}
+    assert lacking == (set() if role == "channel" else {"for_tests"})
 
 
 def test_a_keys_flag_overrides_the_config_and_is_checked(tmp_path, capsys, monkeypatch):

@@ -81,3 +81,11 @@ def test_finite_key_beats_the_papers_best_code_from_one_percent_up():
     for qber, rate in paper_rates().items():
         if qber >= 0.01 and rate > 0:
             assert forecast(10**7, qber, 1e-10).net_rate > rate
+
+
+@pytest.mark.parametrize(("source", "sifted"), [("qubit", 0.5), ("decoy --distance 100", 1)])
+def test_a_clock_gives_bits_a_second(source, sifted, capsys):
+    assert run(f"rate --source {source} --qber 1% --clock 2MHz --json".split()) == 0
+    (rate,) = json.loads(capsys.readouterr().out)["rates"]
+    assert rate["bits_per_second"] == pytest.approx(2e6 * sifted * rate["net_rate"])
+    assert rate["bits_per_second"] > 0
