@@ -25,6 +25,7 @@ def seal_and_commit(
     if ready.shares.total() != len(key):
         raise PeerError("shares that do not add up to the key")
     made = key if unverified is None else unverified
+    round.unverified_key = unverified
     with store.transaction() as state:
         tags = round_tags(commit.peek(store, state, "tags", 0, TAG_KEY_BITS), round.transcript, key)
         name = state.heads["tags"] + TAG_KEY_BITS

@@ -28,6 +28,7 @@ def verify_and_commit(
         raise PeerError("a round that needs more preshared key than there is")
     key = make_key(store.read("kappa", state.heads["kappa"] + pledged_kappa, kappa_bits))
     made = key if unverified is None else unverified
+    round.unverified_key = unverified
     with store.transaction() as state:
         ready = Ready(
             round=round.number,

@@ -13,7 +13,7 @@ from qke.common.monitoring.summary import Summary
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Measure, Prepare
 from qke.common.protocol.session import Session
-from qke.common.protocol.world import Done, NewKey, Output, ToChannel, ToPeer, World
+from qke.common.protocol.world import Done, InDoubt, NewKey, Output, ToChannel, ToPeer, World
 from qke.common.randomness import Randomness
 from qke.common.report import RoundReport
 from qke.lab.party import OpenParty
@@ -38,6 +38,7 @@ class End:
     keys: list[Bits] = field(default_factory=list)
     reports: list[RoundReport] = field(default_factory=list)
     done: Done | None = None
+    in_doubt: InDoubt = field(default_factory=dict)
 
     def summary(self) -> Summary:
         summary = Summary()
@@ -71,7 +72,9 @@ class LinkInMemory:
     def connect(self) -> None:
         for role, end in self.ends.items():
             party, emit = end.party, partial(self.emit, role)
-            world = World(party.role, party.store, end.randomness, self.clock, emit)
+            world = World(
+                party.role, party.store, end.randomness, self.clock, emit, in_doubt=end.in_doubt
+            )
             end.session = party.new_session(world)
 
     def step(self) -> None:

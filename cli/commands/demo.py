@@ -192,7 +192,8 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
             progress.say(event["message"].capitalize())
         elif event["event"] == "released":
             summary.extend_to(event["finished"])
-        if event["event"] != "round":
+        # A round in doubt is reported again, once it is settled.
+        if event["event"] != "round" or event["outcome"] == "in_doubt":
             return
         report, is_alices = RoundReport.from_json(event), event["service"] == "alice"
         if is_alices:

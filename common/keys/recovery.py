@@ -12,7 +12,7 @@ RESTORED = (
     f"put the current store back, or {START_OVER}"
 )
 _CUT = "the link broke before the tags"
-_VOID = "void: Bob did not accept Alice's tag for it, or for a round before it"
+VOID = "void: Bob did not accept Alice's tag for it, or for a round before it"
 
 
 def check_link(state: StoreState, theirs: StoreSummary) -> None:
@@ -63,7 +63,7 @@ def resume_pending(
             commit.discard_pending(store, state, "disconnected", _CUT, now)
         # Keys that are spent have had their one try.
         elif name <= state.heads["tags"] or not commit.try_tag(store, state, alice_tags[name]):
-            commit.discard_pending(store, state, "authentication", _VOID, now)
+            commit.discard_pending(store, state, "authentication", VOID, now)
 
 
 def settle_pending(
@@ -82,7 +82,7 @@ def settle_pending(
         raise PeerError("a commit whose tag does not match")
     for _ in range(settled):
         commit.commit_oldest(store, state)
-    commit.discard_pending(store, state, "authentication", _VOID, now)
+    commit.discard_pending(store, state, "authentication", VOID, now)
 
 
 def catch_up(store: Store, state: StoreState, theirs: StoreSummary) -> None:

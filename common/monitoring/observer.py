@@ -46,7 +46,8 @@ class Observer:
         self._gains.append((report.finished, report.net_key_bits))
         if report.qber is not None:
             self._sampled = report
-        for stage, seconds in report.stage_seconds.items():
+        # A round in doubt is reported again.
+        for stage, seconds in report.stage_seconds.items() if report.outcome != "in_doubt" else ():
             self._stage_seconds[stage] = self._stage_seconds.get(stage, 0.0) + seconds
         self.summary.add(report)
         if self.on_round:

@@ -20,6 +20,8 @@ class Summary:
         self._blocks_by_code = Counter[str]()
         self._protocol: str | None = None
         self._last_abort: str | None = None
+        # Counted as aborts, until a later report says how they ended.
+        self._in_doubt: dict[int, RoundReport] = {}
         self._last_bound: dict[str, Any] | None = None
         self._assumptions: dict[str, None] = {}
         self._bases = {name: Counter[str]() for name in "ZX"}
@@ -32,6 +34,11 @@ class Summary:
         if report.outcome == "aligned":
             self.recorded_bits = report.sifted_bits
             return
+        if earlier := self._in_doubt.pop(report.round, None):
+            for name in _SUMS:
+                self._sums[name] += getattr(report, name) - getattr(earlier, name)
+            self._reasons -= Counter([str(earlier.reason)])
+            return self._add_ending(report)
         if self._first_qubit is None:
             self._first_qubit = report.started
         self._last_end = report.finished
@@ -51,6 +58,9 @@ class Summary:
         self.rounds += 1
         if report.code:
             self._blocks_by_code[report.code] += report.blocks
+        self._add_ending(report)
+
+    def _add_ending(self, report: RoundReport) -> None:
         if report.outcome == "committed":
             self._last_commit, self._protocol = report.finished, report.protocol
             self._last_bound = report.bound
@@ -58,7 +68,10 @@ class Summary:
                 self._last_bound = report.bound | {"z_basis": report.z_basis}
         else:
             self._reasons[str(report.reason)] += 1
-            self._last_abort = report.detail
+            if report.outcome == "in_doubt":
+                self._in_doubt[report.round] = report
+            else:
+                self._last_abort = report.detail
 
     def extend_to(self, time: float) -> None:
         """A paced run lasts until its key has been released."""
@@ -83,7 +96,9 @@ class Summary:
             "rounds": self.rounds,
             "rounds_aborted": self._reasons.total(),
             "abort_reasons": dict(self._reasons),
-            "last_abort_detail": self._last_abort,
+            "last_abort_detail": next(
+                (r.detail for r in self._in_doubt.values()), self._last_abort
+            ),
             "calibration_qubits": self._calibration["qubits_sent"],
             "calibration_bits": self._calibration["sifted_bits"],
             **self._sums,

@@ -57,6 +57,7 @@ class Round:
         self.batch: bytes | None = None  # while this party depends on the channel
         self.is_staged = False  # its key is in the store, and awaits the commit
         self.has_spent_tag_keys = False
+        self.unverified_key: Bits | None = None  # which no store holds
         self._longest_frame = 0
         self._transcript_bytes = sum(map(len, preamble))
         self._stage = Message.stage

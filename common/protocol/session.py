@@ -6,6 +6,7 @@ from qke.common.errors import PeerError
 from qke.common.keys import commit, refill
 from qke.common.keys.state import TAG_KEY_BITS, LastAbort, StoreState, StoreSummary
 from qke.common.protocol import wire
+from qke.common.protocol.doubt import RoundsInDoubt
 from qke.common.protocol.messages import (
     Abort,
     Commit,
@@ -37,6 +38,7 @@ class Session(ABC):
         self._timeout = timeout
         self._opened = world.clock()
         self._preamble: list[bytes] = []
+        self._in_doubt = RoundsInDoubt(world)
 
     @abstractmethod
     def _open(self, packet: wire.Packet) -> None:
@@ -80,8 +82,6 @@ class Session(ABC):
         if isinstance(error, Stalled):
             reason = "timeout"
         for round in list(self.rounds.values()):
-            if round.is_staged:
-                round.outcome = "in_doubt"
             self._end(round, Aborted(reason, str(error or "the connection ended")))
 
     def _greeted(self, context: bytes) -> None:
@@ -91,9 +91,7 @@ class Session(ABC):
 
     def _report_recovery(self, before: StoreState, theirs: StoreSummary) -> None:
         state, emit = self.world.store.state, self.world.emit
-        for pending in before.pending:
-            ending = "committed" if pending.commit <= state.last_commit else "gave no key"
-            emit(Notice(f"round {pending.origin.round}: {ending} after reconnecting"))
+        self._in_doubt.report()
         if state.refill != before.refill:
             emit(Notice(refill.describe(state.refill)))
         if problem := refill.unmatched_files(state, theirs, self.world.peer):
@@ -131,13 +129,19 @@ class Session(ABC):
     def _stop_if_tagged(self, round: Round) -> None:
         # Later tags count on this round's offsets, so the stores must meet again first.
         if round.has_spent_tag_keys:
-            raise PeerError(f"round {round.number} is void: its tags do not match")
+            state = "in doubt" if round.outcome == "in_doubt" else "void"
+            raise PeerError(f"round {round.number} is {state}: its tags do not match")
         if round.is_staged:
             raise PeerError(f"an abort of round {round.number}, where its tag was due")
 
     def _end(self, round: Round, aborted: Aborted | None) -> None:
         del self.rounds[round.number], self._steps[round.number]
         round.count_time()
+        # Only Bob's one try at her tag is final. What else ends a stored round may be forged.
+        was_tried = self.world.role == "bob" and round.has_spent_tag_keys
+        if aborted and round.is_staged and not was_tried:
+            round.outcome = "in_doubt"
+            self.world.in_doubt[round.number] = round.report, round.unverified_key
         report, result = round.report, round.result(aborted)
         report.outcome, report.finished = result.outcome, result.finished
         report.auth_bits_spent = TAG_KEY_BITS * round.has_spent_tag_keys

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from qke.common.bits import Bits
@@ -57,6 +57,8 @@ class Done:
 
 
 Output = ToPeer | ToChannel | Ping | Greeted | NewKey | Notice | RoundReport | Done
+# By round: its report so far, and its key if that is unverified, and so not in the store.
+InDoubt = dict[int, tuple[RoundReport, Bits | None]]
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class World:
     clock: Callable[[], float]  # seconds that never go back, for deadlines
     emit: Callable[[Output], object]
     wall_clock: Callable[[], float] = time.time  # for times that are stored
+    in_doubt: InDoubt = field(default_factory=dict)  # outlives a connection
 
     @property
     def peer(self) -> Role:
