@@ -10,7 +10,7 @@ PROGRESS := | awk '/^Collecting / { print "  fetching", $$2; fflush() } \
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal --ignore tests/containers
 # Kernels that an earlier, plain install cached there would hide the checkout.
 UNSHADOW := rm -rf $(VENV)/lib/python*/site-packages/qke
-SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab
+SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab testing
 
 .PHONY: demo install dev test test-slow test-all test-containers lint typecheck clean
 

@@ -71,6 +71,7 @@ def serve_party(
     rounds: int | None = None,
     reader: RecordingReader | None = None,
     key_out: KeyFile | None = None,
+    opened: Callable[[OpenParty], object] = lambda _party: None,
 ) -> Coroutine[Any, Any, Done]:
     """Open the store's party and load its kernels. Awaiting the result runs its service."""
     role: Role = "alice" if isinstance(config, AliceRules) else "bob"
@@ -81,6 +82,7 @@ def serve_party(
 
         observer.log.event("notice", NOTICE)
     party = open_party(role, config, observer.store, rounds, reader, rationed=rationed)
+    opened(party)
     warm_up(config.protocol, decodes=role == "bob")
     serve: Callable[..., Coroutine[Any, Any, Done]] = import_module(f"qke.{role}.service").serve
     return serve(config, observer, party.plans, key_out)

@@ -64,6 +64,8 @@ class Planner:
         self.is_endless = rounds is None and not self.source.has_end
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
         self._rounds_left = math.inf if rounds is None else rounds
+        self.most_in_flight = WINDOW
+        self.owes_a_round = False  # so one starts even if the pool is full
         self._window = 1
         self._aborts_in_a_row = self._last_aborted = self._wasted_tag_bits = 0
         self._not_before = -math.inf
@@ -78,7 +80,7 @@ class Planner:
     ) -> Plan | None:
         """The next round, or None to wait."""
         self._slow_down(state, now)
-        if self.done or len(in_flight) >= min(self._window, self._rounds_left):
+        if self.done or len(in_flight) >= min(self._window, self.most_in_flight, self._rounds_left):
             return None
         if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
             return None
@@ -96,6 +98,7 @@ class Planner:
         self._not_before = now + self.rules.round_interval
         if draft:
             self._overlaps += 1
+            self.owes_a_round = False
             return Plan(self.source.propose(draft, randomness), draft)
         raw = self.source.propose_calibration(self._sizing, randomness)
         if isinstance(raw, Qubits) and self._fits_bandwidth:
@@ -166,8 +169,8 @@ class Planner:
         return next(filter(None, drafts), None)
 
     def _pool_is_full(self, state: StoreState, in_flight: Collection[Plan]) -> bool:
-        if self.source.has_end:
-            # A recording cannot wait for applications to draw.
+        # A recording cannot wait for applications to draw.
+        if self.source.has_end or self.owes_a_round:
             return False
         missing = sum(
             max(0, self.rules.pool_capacity_bits // 2 - level)

@@ -57,7 +57,13 @@ class ConfigFile:
             )
         self.role = str(self._values.pop("role", "")).lower()
 
-    def load(self, role: str, kind: type[Kind], flags: Mapping[str, object] = {}) -> Kind:
+    def load(
+        self,
+        role: str,
+        kind: type[Kind],
+        flags: Mapping[str, object] = {},
+        environment: Mapping[str, str] = os.environ,
+    ) -> Kind:
         if self.role != role:
             raise InputError(
                 f'{self._place("role")}: this is not a config with role = "{role}"; '
@@ -73,7 +79,7 @@ class ConfigFile:
                 raise InputError(f"{places[key]}: {key} must be one number or one quoted text")
             values[key] = self._located(key, value, kind, places[key])
         for key in (key for key in kind.model_fields if key not in FILE_ONLY):
-            if value := os.environ.get(f"QKE_{key.upper()}", "").strip():
+            if value := environment.get(f"QKE_{key.upper()}", "").strip():
                 values[key], places[key] = value, f"QKE_{key.upper()}"
             if flags.get(key) is not None:
                 values[key], places[key] = flags[key], flag(key)

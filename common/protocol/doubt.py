@@ -23,7 +23,7 @@ class RoundsInDoubt:
             number, is_committed = pending.origin.round, pending.commit <= state.last_commit
             ending = "committed" if is_committed else "gave no key"
             world.emit(Notice(f"round {number}: {ending} after reconnecting"))
-            report, unverified = world.in_doubt.pop(number, None) or (self._recall(pending), None)
+            report, unverified = world.in_doubt.pop(number, (self._recall(pending), None))
             spent = TAG_KEY_BITS * (pending.commit <= state.heads["tags"])
             report = replace(report, outcome="aborted", auth_bits_spent=spent)
             report.finished = world.clock()

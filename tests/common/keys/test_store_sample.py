@@ -60,5 +60,6 @@ def test_they_recover_and_go_on_to_make_key(stores):
 
     _frames, keys = run_lockstep(stores, 1, "later", code="PG1(2,5)", round_bits=10_000)
 
-    assert keys["alice"] == keys["bob"] != []
+    # Her first is that of the round which the sample leaves in doubt.
+    assert keys["alice"][1:] == keys["bob"] != []
     assert content(stores[0])["pools"] == content(stores[1])["pools"]
