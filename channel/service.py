@@ -108,6 +108,9 @@ class Channel:
             "qke_ready", "1 when both parties are connected", not self.missing()
         )
         yield CounterMetricFamily("qke_qubits", "Qubits measured", simulator.qubits_measured)
+        yield CounterMetricFamily(
+            "qke_log_lines_dropped", "Lines that the log did not take", self.log.dropped_lines
+        )
         yield GaugeMetricFamily("qke_qubits_held", "Qubits that wait", simulator.qubits_held)
         for name in (*CONDITIONS, "distance"):
             value = getattr(simulator.fibre, name)

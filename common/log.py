@@ -5,17 +5,20 @@ import functools
 import json
 import logging
 import re
+import sys
 import threading
 import time
 import traceback
 from collections.abc import Iterator
 from typing import TextIO
 
+from qke.common.log_queue import LogQueue
 from qke.common.protocols import PROTOCOLS
 from qke.common.report import RoundReport
 
 # asyncio says these when frames follow a peer that has died, which the link reports itself.
 _LATE_WRITES = ("socket.send() raised exception.", "SSL connection is closed")
+_AUDIT_PATIENCE, _SECONDS_TO_CLOSE = 0.05, 1.0
 
 
 class Log:
@@ -26,15 +29,14 @@ class Log:
         self._problems: dict[str, str] = {}
         self._holder = 0
         self._held: list[str] | None = None
+        self._queue: LogQueue | None = None
+
+    @property
+    def dropped_lines(self) -> int:
+        return self._queue.dropped if self._queue else 0
 
     def event(self, event: str, message: str, **fields: object) -> None:
-        seconds, milliseconds = divmod(time.time_ns() // 10**6, 1000)
-        now = f"{_date(seconds)}.{milliseconds:03}Z"
-        if self._as_json:
-            record = {"time": now, "service": self._service, "event": event, "message": message}
-            line = f"{json.dumps(record | fields)}\n"
-        else:
-            line = f"{now} {self._service}: {message}\n"
+        line = self._line(event, message, fields)
         if self._held is not None and self._holder == threading.get_ident():
             self._held.append(line)
         else:
@@ -42,15 +44,35 @@ class Log:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """This thread's events share a write, which ends before this does."""
+        """This thread's events share a write, which this awaits unless the reader is behind."""
         self._holder, self._held = threading.get_ident(), []
         try:
             yield
         finally:
             lines, self._held = self._held, None
-            # A line that the stream cannot encode must not take the others with it.
-            for part in ["".join(lines)] if all(map(str.isascii, lines)) else lines:
-                self._write(part)
+            if lines:
+                self._write("".join(lines), _AUDIT_PATIENCE)
+
+    @contextlib.contextmanager
+    def queued(self) -> Iterator[None]:
+        """Meanwhile no event waits for a reader who has stalled: if need be, it is dropped."""
+
+        def confess(count: int) -> bytes:
+            message = f"{count:,} log line(s) were dropped, as the log did not take them"
+            return self._line("problem", message, {"dropped_lines": count}).encode()
+
+        # A stream with no descriptor is in memory, or closed.
+        with contextlib.suppress(AttributeError, ValueError):
+            self._queue = LogQueue((self._stream or sys.stdout).fileno(), confess)
+        try:
+            yield
+        finally:
+            self.drain(_SECONDS_TO_CLOSE)
+
+    def drain(self, patience: float | None = None) -> None:
+        """Call it before printing anything that should follow the log."""
+        if self._queue:
+            self._queue.drain(patience)
 
     def problem(self, subject: str, message: str, event: str = "problem") -> None:
         """Said once, however often a retry meets it again."""
@@ -73,11 +95,24 @@ class Log:
             logging.captureWarnings(False)
             logging.root.removeHandler(handler)
 
-    def _write(self, lines: str) -> None:
+    def _line(self, event: str, message: str, fields: dict[str, object]) -> str:
+        seconds, milliseconds = divmod(time.time_ns() // 10**6, 1000)
+        now = f"{_date(seconds)}.{milliseconds:03}Z"
+        if not self._as_json:
+            return f"{now} {self._service}: {message}\n"
+        record = {"time": now, "service": self._service, "event": event, "message": message}
+        return f"{json.dumps(record | fields)}\n"
+
+    def _write(self, lines: str, patience: float = 0.0) -> None:
+        stream = self._stream or sys.stdout
+        encoding = getattr(stream, "encoding", None) or "utf-8"
+        encoded = lines.encode(encoding, "backslashreplace")
+        if self._queue:
+            return self._queue.put(encoded, patience)
         # A log that cannot be written must not stop the link.
-        with contextlib.suppress(OSError, UnicodeError):
+        with contextlib.suppress(OSError):
             # One write, so that neither a kill nor another thread can part a line from its end.
-            print(lines, end="", file=self._stream, flush=True)
+            print(encoded.decode(encoding), end="", file=stream, flush=True)
 
 
 @functools.lru_cache(maxsize=1)

@@ -15,6 +15,13 @@ def require_posix() -> None:
         raise QkeError("qke needs Linux or macOS; on Windows, use WSL 2 or Docker") from None
 
 
+def forbid_core_files() -> None:
+    """A service's memory holds key, which nothing would erase from such a file."""
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
 def keep_freed_memory() -> None:
     """Each round frees arrays that the next one needs again. glibc would hand them back to the
     system, whose fresh pages cost a tenth of a link's time. Elsewhere this does nothing."""

@@ -29,6 +29,7 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
         done = _serve(config, observer, reader, arguments)
     if done is None or (arguments.supervised and done.reason != "refused"):
         return 0
+    log.drain()
     if done.reason == "refused":
         raise InputError(done.detail)
     summary = observer.summary.as_json(config.protocol)

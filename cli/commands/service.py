@@ -3,11 +3,13 @@
 import signal
 import sys
 from argparse import SUPPRESS, Namespace
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 from qke.cli import flags
 from qke.common.defaults import flag
+from qke.common.posix import forbid_core_files
 
 
 def add_flags(command: flags.Parser) -> None:
@@ -45,6 +47,7 @@ def run(arguments: Namespace) -> int:
     from qke.common.settings import CONFIGS
     from qke.common.transport.lifetime import run_service, stop_with_standard_input, survive_hangups
 
+    forbid_core_files()
     # Until the event loop takes over, nothing needs tidying.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -54,10 +57,11 @@ def run(arguments: Namespace) -> int:
     file = ConfigFile(arguments.config)
     config = file.load(role, CONFIGS[role], vars(arguments))
     log = Log(role, config.log_format, sys.stderr if getattr(arguments, "json", False) else None)
-    for warning in file.warnings:
-        log.problem("config", warning)
     survive_hangups(partial(log.event, "notice"))
-    with log.hearing_libraries():
+    # A supervisor counts the rounds from the log, so it must get every line.
+    with log.hearing_libraries(), nullcontext() if arguments.supervised else log.queued():
+        for warning in file.warnings:
+            log.problem("config", warning)
         if role == "channel":
             from qke.channel.service import serve
 

@@ -76,6 +76,7 @@ class Observer:
             ("auth_bits_spent", "Preshared key spent on tags", state.heads["tags"]),
             ("drawn_bits", "Key drawn by applications", state.drawn_bits()),
             ("void_rounds", "Rounds that wasted their tag keys", totals.get("rounds_void", 0)),
+            ("log_lines_dropped", "Lines that the log did not take", self.log.dropped_lines),
             ("refilled_bits", "Key moved from the pool to the preshared key", state.refilled_bits),
         ):
             yield CounterMetricFamily(f"qke_{name}", meaning, total)
