@@ -7,12 +7,13 @@ import random
 import ssl
 from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from http import HTTPStatus
 from typing import Any, NoReturn
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.asyncio.connection import Connection
-from websockets.asyncio.server import Server, ServerConnection, serve
+from websockets.asyncio.server import ServerConnection, serve
 from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.http11 import Request, Response
 
@@ -20,6 +21,7 @@ from qke.common.errors import InputError, PeerError
 from qke.common.log import Log
 from qke.common.settings import Address
 from qke.common.transport import handshake
+from qke.common.transport.listener import MOST_OTHERS, Listener
 from qke.common.transport.liveness import LiveClient, LiveServer
 from qke.common.transport.tls import peer_of, watch
 
@@ -60,24 +62,21 @@ async def listen(
     handler: Callable[[ServerConnection], Awaitable[None]],
     max_size: int,
     log: Log,
-) -> Server:
+) -> Listener:
+    listener = Listener(MOST_OTHERS)
+
     def admit(connection: ServerConnection, _request: Request) -> Response | None:
         if role_of(connection) in roles:
+            listener.release(connection.transport)
             watch(connection.transport)
             return None
         log.problem("listen", f"refused a certificate with the role {role_of(connection)!r}")
         return connection.respond(HTTPStatus.FORBIDDEN, "This role is not served here.\n")
 
+    start = partial(serve, handler, ssl=tls, process_request=admit, create_connection=LiveServer)
     with binding(address, "listen"):
-        return await serve(
-            handler,
-            address.interface,
-            address.port,
-            ssl=tls,
-            process_request=admit,
-            create_connection=LiveServer,
-            max_size=max_size,
-            **_OPTIONS,
+        return await listener.open(
+            address, lambda door: start(sock=door, max_size=max_size, **_OPTIONS)
         )
 
 
