@@ -9,6 +9,7 @@ x-container: &container
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
+  ulimits: { core: 0 } # memory holds key
   security_opt: ["no-new-privileges:true"]
   logging:
     driver: json-file
@@ -52,6 +53,8 @@ x-party-settings: &party-settings
   QKE_KEY_LIFETIME: ${QKE_KEY_LIFETIME:-}
   QKE_REQUIRE_EPSILON: ${QKE_REQUIRE_EPSILON:-}
   QKE_APPLICATIONS: ${QKE_APPLICATIONS:-}
+  QKE_ALICE_KME_ID: ${QKE_ALICE_KME_ID:-}
+  QKE_BOB_KME_ID: ${QKE_BOB_KME_ID:-}
   QKE_APP_CA: ${QKE_APP_CA:-}
   QKE_ROUND_TIMEOUT: ${QKE_ROUND_TIMEOUT:-}
   QKE_LOG_FORMAT: ${QKE_LOG_FORMAT:-}

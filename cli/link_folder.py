@@ -11,6 +11,7 @@ from qke.common.service.setup import Ports
 from qke.common.settings import ANY_HOST, CONFIGS, Address, parse_address
 
 _DEFAULT_PORTS = Ports.starting_at(PORT_BASE)
+_PEER = {"alice": "bob", "bob": "alice"}
 _WILDCARDS = {ANY_HOST: "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -37,15 +38,16 @@ def key_client(
     folder: Path, side: str, address: Address, app: str | None = None, other: str | None = None
 ) -> KeyClient:
     """An application's own machine may hold only the apps folder, so `folder` may be that."""
-    apps, app = folder / "apps" if (folder / "apps").is_dir() else folder, app or f"{side}-app"
-    credentials = credentials_in(apps, app)
+    apps, peer = folder / "apps" if (folder / "apps").is_dir() else folder, _PEER[side]
+    credentials = credentials_in(apps, app or f"{side}-app")
     if not credentials.ca.exists():
         raise InputError(f"{folder} holds no apps/ca.crt; name the folder that `qke init` made")
     if not credentials.certificate.exists():
-        raise InputError(
-            f"there is no {credentials.certificate}; check the name, or run `qke cert issue`"
-        )
-    return KeyClient(address, credentials, other or ("bob-app" if side == "alice" else "alice-app"))
+        remedy = "check the name, or run `qke cert issue`"
+        if not app and credentials_in(apps, f"{peer}-app").certificate.exists():
+            remedy = f"{peer}-app's is here, so give --side {peer}"
+        raise InputError(f"there is no {credentials.certificate}; {remedy}")
+    return KeyClient(address, credentials, other or f"{peer}-app")
 
 
 def _configured(folder: Path, role: str, key: str) -> Address | None:

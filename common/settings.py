@@ -93,6 +93,12 @@ def _pairs(value: object) -> object:
     return value
 
 
+def _kme_id(value: object) -> object:
+    if not is_sae_id(value):
+        raise InputError("a KME ID is 1 to 64 printable characters, in quotes")
+    return value
+
+
 def _word(value: object) -> str:
     return str(value).strip().lower()
 
@@ -237,9 +243,14 @@ class PartyConfig(ServiceConfig, Rules):
     channel: Endpoint
     api_listen: Listener | None = None
     key_lifetime: Annotated[float, Field(gt=0)] = 3600.0
+    alice_kme_id: Annotated[str, BeforeValidator(_kme_id)] = "alice"
+    bob_kme_id: Annotated[str, BeforeValidator(_kme_id)] = "bob"
     app_ca: Path | None = None
     for_tests: bool = False
     applications: Annotated[tuple[dict[str, str], ...], BeforeValidator(_pairs)] | None = None
+
+    def kme_id(self, side: str) -> str:
+        return self.alice_kme_id if side == "alice" else self.bob_kme_id
 
     def partners(self, side: str) -> dict[str, set[str]] | None:
         """Those of each application on this side, if the config lists them."""

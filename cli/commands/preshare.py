@@ -16,15 +16,18 @@ def add_flags(command: flags.Parser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from qke.common.keys.preshared import add_key, read_key_file
+    from qke.common.keys.preshared import add_key, is_waiting, read_key_file
     from qke.common.keys.store import KeyStore
 
     path, data = party_config(arguments.config).store, read_key_file(arguments.key_file)
     with closing(KeyStore.open(path)) as store:
-        bits = add_key(store, data, str(arguments.key_file))
+        if is_waiting(store, data):
+            news = "Its bits were added before, and still wait"
+        else:
+            news = f"Added {add_key(store, data, str(arguments.key_file)):,} bits"
         peer = "Bob" if store.state.role == "alice" else "Alice"
     print(
-        f"Added {bits:,} bits. They serve once {peer} has the same file and both have started.\n"
+        f"{news}. They serve once {peer} has the same file and both have started.\n"
         f"Delete {arguments.key_file} then, and use it for nothing else."
     )
     return 0

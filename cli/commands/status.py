@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from argparse import Namespace
 from contextlib import closing
 from datetime import UTC, datetime
@@ -17,19 +18,44 @@ if TYPE_CHECKING:
 
 
 def add_flags(command: flags.Parser) -> None:
-    flags.add_config(command)
+    where = command.add_mutually_exclusive_group(required=True)
+    where.add_argument(
+        "folder",
+        type=Path,
+        nargs="?",
+        metavar="DIR",
+        help="the folder from `qke init`, or a party's",
+    )
+    where.add_argument("--config", type=Path, metavar="FILE", help="a party's config.toml")
+    command.add_choice("--side", ("alice", "bob"), "whose store in DIR (the first that is there)")
     flags.add_json(command)
 
 
 def run(arguments: Namespace) -> int:
+    from qke.common.files.config import ConfigFile
     from qke.common.keys.store import KeyStore
     from qke.common.monitoring.status import status
 
-    config = party_config(arguments.config)
+    path = arguments.config or _config_in(arguments.folder, arguments.side)
+    config = party_config(path)
+    if arguments.side and (other := ConfigFile(path).role) != arguments.side:
+        raise InputError(f"{path} is {other}'s config; leave out --side, or name the link's folder")
     with closing(KeyStore.inspect(config.store)) as store:
         state = status(store, config)
     print(json.dumps(state) if arguments.json else _describe(state))
     return 0
+
+
+def _config_in(folder: Path, side: str | None) -> Path:
+    if folder.is_file():
+        return folder
+    parties = [folder / role for role in ([side] if side else ["alice", "bob"])]
+    # A folder may keep the config of a party whose store has moved to its own host.
+    parties.sort(key=lambda party: not os.access(party / "keys.db", os.R_OK))
+    for party in (*parties, folder):
+        if os.access(party / "config.toml", os.R_OK):
+            return party / "config.toml"
+    raise InputError(f"there is no {parties[0]}/config.toml; name the folder that `qke init` made")
 
 
 def party_config(path: Path) -> PartyConfig:

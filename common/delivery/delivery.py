@@ -44,10 +44,24 @@ class Delivery(Keeper):
             raise InputError(f"{partner!r} is not a partner of the caller, whose list has {names}")
 
     async def stock(self, master: str, slave: str) -> Stock:
-        role, capacity_bits = self._world.role, self._config.pool_capacity_bits // 2
-        return Stock(role, self._world.peer, drawable_bits(self.room, role), capacity_bits)
+        config, role = self._config, self._world.role
+        return Stock(
+            config.kme_id(role),
+            config.kme_id(self._world.peer),
+            drawable_bits(self.room, role),
+            config.pool_capacity_bits // 2,
+            config.require_epsilon or self.room.store.state.requires_epsilon,
+        )
 
     async def draw(self, master: str, slave: str, size: int, number: int) -> Keys:
+        if size * number > drawable_bits(self.room, self._world.role):
+            (await self.stock(master, slave)).refuse_if_too_large(size * number)
+            # Bob's protocol is only the least that he accepts.
+            if self._world.role == "alice" and not self._config.traits.verifies_key:
+                raise InputError(
+                    f"the link runs `{self._config.protocol}`, whose key is never delivered; "
+                    "set another protocol"
+                )
         if not self._link:
             raise NoKey("the other side of the link is not connected")
         draws, connection, _ = self._link

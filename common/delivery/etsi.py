@@ -93,6 +93,7 @@ class _KeyApi:
     async def _status(self, entry: Entry) -> web.Response:
         stock, size = await self._service.stock(entry.application, entry.partner), requests.KEY_SIZE
         capacity = min(stock.capacity_bits // size, 2**31 - 1)
+        extension = {"qke_requires_epsilon": True}
         return web.json_response(
             {
                 "source_KME_ID": stock.source_kme_id,
@@ -107,6 +108,7 @@ class _KeyApi:
                 "min_key_size": requests.MIN_KEY_SIZE,
                 "max_SAE_ID_count": 0,
             }
+            | ({"status_extension": extension} if stock.requires_epsilon else {})
         )
 
     async def _enc_keys(self, request: web.Request, entry: Entry) -> Keys:

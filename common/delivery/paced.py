@@ -18,8 +18,9 @@ class PacedKeys:
         return stock._replace(stored_bits=max(0, released))
 
     async def draw(self, master: str, slave: str, size: int, number: int) -> Keys:
-        bits, released = size * number, (await self.stock(master, slave)).stored_bits
-        if bits > released:
+        bits, stock = size * number, await self.stock(master, slave)
+        if bits > (released := stock.stored_bits):
+            stock.refuse_if_too_large(bits)
             raise NoKey(f"the link is paced, and has released only {released:,} bits; try later")
         self._promised_bits += bits
         try:

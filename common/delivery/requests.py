@@ -1,11 +1,13 @@
 """The requests of ETSI GS QKD 014, as clients send them. Clause numbers are the standard's."""
 
 import json
+import re
 import uuid
+from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
 
 from aiohttp import web
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from qke.common.errors import InputError
 from qke.common.transport.http import bad_request
@@ -15,11 +17,17 @@ MAX_KEYS_A_REQUEST = 128
 MAX_BODY_BYTES = 1 << 16
 
 Body = TypeVar("Body", bound=BaseModel)
+# Other vendors' spellings, in lower case and without punctuation.
+_SPELLINGS = {"number": "number", "size": "size", "keysize": "size"}
+_LIKE_AN_AMOUNT = re.compile("size|len|bit|byte|num|count|amount|quantity", re.IGNORECASE)
+_NO_KEY_IDS = 'name the keys, with ?key_ID=ID or the body {"key_IDs": [{"key_ID": "ID"}]}'
 Extensions = list[dict[str, Any]] | dict[str, Any] | None
 
 
 class KeyRequest(BaseModel):
     """Clause 6.2. Some clients send an extension without its array."""
+
+    model_config = ConfigDict(extra="allow")
 
     number: Annotated[int, Field(ge=1, le=MAX_KEYS_A_REQUEST)] = 1
     size: Annotated[int, Field(gt=0, le=MAX_KEY_SIZE)] = KEY_SIZE
@@ -39,39 +47,74 @@ class _KeyIds(BaseModel):
 
 
 async def read_key_request(request: web.Request) -> KeyRequest:
-    for name in ("number", "size"):
-        if len(set(request.query.getall(name, []))) > 1:
-            raise InputError(f"{name} is given twice, with different values")
-    return await parse(request, KeyRequest, dict(request.query))
+    query = _fields(request.query.items())
+    wanted = await parse(request, KeyRequest, query)
+    for name, value in (*query.items(), *(wanted.model_extra or {}).items()):
+        if name not in KeyRequest.model_fields and _may_ask_for_more(wanted, name, value):
+            raise InputError(f"{name[:64]!r} is no parameter; use size, in bits, and number")
+    return wanted
 
 
 async def read_key_ids(request: web.Request) -> list[bytes]:
-    entries = [{"key_ID": key_id} for key_id in request.query.getall("key_ID", [])]
+    lists = (ids for name, ids in request.query.items() if _plain(name) in ("keyid", "keyids"))
+    entries = [{"key_ID": key_id.strip()} for ids in lists for key_id in ids.split(",")]
+    if not (entries or request.body_exists):
+        raise InputError(_NO_KEY_IDS)
     wanted = await parse(request, _KeyIds, {"key_IDs": entries} if entries else {})
     return [entry.key_ID.bytes for entry in wanted.key_IDs]
 
 
 async def parse(request: web.Request, kind: type[Body], query: dict[str, Any]) -> Body:
-    """The query and a POST's body together. Where both give a field, they must agree."""
+    """The query and the body together. Where both give a field, they must agree."""
     try:
-        body = await request.read() if request.method == "POST" else b""
+        body = await request.read() if request.body_exists else b""
         if not body.strip():
             return kind.model_validate(query)
-        fields = json.loads(body)
-        if isinstance(fields, dict):
-            fields = {name: value for name, value in fields.items() if value is not None}
+        # The outermost object ends last, and only its pairs show a name that is given twice.
+        objects: list[list[tuple[str, Any]]] = []
+
+        def keep(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+            objects.append(pairs)
+            return dict(pairs)
+
+        if isinstance(fields := json.loads(body, object_pairs_hook=keep), dict):
+            fields = _fields(objects[-1])
         posted = kind.model_validate_json(json.dumps(fields), strict=True)
         if not query:
             return posted
         queried = kind.model_validate(query)
     except ValidationError as error:
         raise bad_request(error) from None
+    except InputError:
+        raise
     except (ValueError, RecursionError, web.RequestPayloadError):
         raise InputError("the request's body is not JSON") from None
     except web.HTTPRequestEntityTooLarge:
         raise InputError(f"the request is larger than {MAX_BODY_BYTES} bytes") from None
-    given = {name: getattr(queried, name) for name in queried.model_fields_set}
+    given = {name: getattr(queried, name) for name in query if name in kind.model_fields}
     for name in sorted(posted.model_fields_set & given.keys()):
         if getattr(posted, name) != given[name]:
             raise InputError(f"the query and the body differ in {name}")
     return posted.model_copy(update=given)
+
+
+def _may_ask_for_more(wanted: KeyRequest, name: str, value: object) -> bool:
+    """An unknown field is ignored, unless its name or its value suggests another amount of key."""
+    text = str(value).strip()
+    if _LIKE_AN_AMOUNT.search(f"{name} {text if isinstance(value, dict | list) else ''}"):
+        return text not in (str(wanted.size), str(wanted.number))
+    return text.isdecimal() and len(text) < 8 and int(text) > wanted.size and int(text) % 8 == 0
+
+
+def _fields(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """By the standard's names, and without the nulls."""
+    fields: dict[str, Any] = {}
+    for spelling, value in pairs:
+        name = _SPELLINGS.get(_plain(spelling), spelling)
+        if value is not None and fields.setdefault(name, value) != value:
+            raise InputError(f"{name[:64]!r} is given twice, with different values")
+    return fields
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace("_", "").replace("-", "")

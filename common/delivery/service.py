@@ -8,6 +8,7 @@ It records what it hands out in the audit trail, and the interface records the r
 from typing import NamedTuple, Protocol
 
 from qke.common.bits import Bits
+from qke.common.errors import InputError
 
 Keys = dict[bytes, Bits]  # by their IDs, each the 16 bytes of a UUID
 
@@ -19,6 +20,15 @@ class Stock(NamedTuple):
     target_kme_id: str
     stored_bits: int
     capacity_bits: int
+    requires_epsilon: bool = False  # so that all of that key has one
+
+    def refuse_if_too_large(self, bits: int) -> None:
+        """Call it before refusing for lack of key, so that nobody is told to try again in vain."""
+        if bits > self.capacity_bits:
+            raise InputError(
+                f"the request is for {bits:,} bits, and a full pool has {self.capacity_bits:,}; "
+                "ask for less at a time, or raise pool_capacity_bits"
+            )
 
 
 class KeyService(Protocol):

@@ -53,27 +53,37 @@ def read_key_file(path: Path) -> bytes:
     return data
 
 
+def is_waiting(store: Store, data: bytes) -> bool:
+    """Whether this very file has been added, and still awaits the other party's."""
+    return _check(store, data) in [file.check for file in store.state.added]
+
+
 def add_key(store: Store, data: bytes, name: str) -> int:
     """Set the key aside until a greeting finds it at the other party too. Returns its bits."""
-    fingerprints = key_fingerprints(data, store.state.secret)
+    fingerprints, rest = key_fingerprints(data, store.state.secret), data[_CHECK_BYTES:]
+    if _check(store, data) in store.state.refill.added:
+        raise InputError(f"both parties have added {name} already, and it is in use; delete it")
     if store.known_fingerprints(fingerprints):
         raise InputError(
             f"{name} was given to this link before, in whole or in part, and no key may serve "
             "twice; use a new random file at both parties"
         )
-    # The first bytes mask the digest as a one-time pad and are then dropped, so that the check
-    # says nothing about the rest, even to someone who can break the hash.
-    pad, rest = data[:_CHECK_BYTES], data[_CHECK_BYTES:]
-    digest = hmac.digest(bytes.fromhex(store.state.secret), b"qke added key" + rest, "sha256")
-    check = bytes(a ^ b for a, b in zip(pad, digest, strict=False))
     with store.transaction() as state:
         start = state.added[-1].start + state.added[-1].bits if state.added else 0
         store.write("added", start, Bits(rest, 8 * len(rest)), PRESHARED)
         store.add_fingerprints(fingerprints)
-        file = AddedFile(check=check.hex(), start=start, bits=8 * len(rest))
+        file = AddedFile(check=_check(store, data), start=start, bits=8 * len(rest))
         state.added = [*state.added, file][-MOST_ADDED_FILES:]
         store.erase_before("added", state.added[0].start)
     return file.bits
+
+
+def _check(store: Store, data: bytes) -> str:
+    # The first bytes mask the digest as a one-time pad and are then dropped, so that the check
+    # says nothing about the rest, even to someone who can break the hash.
+    pad, rest = data[:_CHECK_BYTES], data[_CHECK_BYTES:]
+    digest = hmac.digest(bytes.fromhex(store.state.secret), b"qke added key" + rest, "sha256")
+    return bytes(a ^ b for a, b in zip(pad, digest, strict=False)).hex()
 
 
 def key_fingerprints(data: bytes, secret: str) -> list[int]:

@@ -83,3 +83,15 @@ def test_a_link_with_nothing_left_waits_for_equal_files(tmp_path, key_file, caps
         status = json.loads(capsys.readouterr().out)
         assert (status["added_bits"], status["needs_preshared_key"]) == (0, False)
         assert status["totals"]["rounds_void"] == 256
+
+
+def test_adding_a_file_again_says_that_it_waits_or_serves(tmp_path, key_file, capsys):
+    link = Threads(tmp_path / "link")
+    assert [add(link, role, key_file(1)) for role in (*ROLES, "alice")] == [0, 0, 0]
+    assert "added before, and still wait" in capsys.readouterr().out
+    assert link.status("alice")["added_bits"] == 32640
+    with link:
+        link.run("channel", *ROLES).await_words("alice", "topped up")
+        link.end("alice")
+        assert add(link, "alice", key_file(1)) == 2
+    assert "it is in use; delete it" in capsys.readouterr().err

@@ -49,6 +49,11 @@ def test_status_names_the_caller_by_its_certificate(bob):
         ("enc_keys?number=2&size=64", b"", [8, 8]),
         ("enc_keys?number=2&size=64", {}, [8, 8]),
         ("enc_keys?number=2", {"number": 2, "size": 64}, [8, 8]),
+        ("enc_keys?key_size=256", None, [32]),
+        ("enc_keys?key_size=512&Number=2", None, [64, 64]),
+        ("enc_keys?keySize=512", {"Size": 512}, [64]),
+        ("enc_keys?key_length=256&count=1&timeout=5&_=1700000000000", None, [32]),
+        ("enc_keys", {"master_SAE_ID": "alice-app", "size": 64}, [8]),
         ("enc_keys", {"number": 3, "size": None, "extension_optional": [{"x": 1}]}, [32] * 3),
     ],
 )
@@ -58,6 +63,12 @@ def test_each_form_of_request_gives_keys_that_get_collects(alice, bob, route, bo
     for key_id, key in keys.items():
         assert str(uuid.UUID(key_id)) == key_id
         assert keys_of(*bob.call(f"dec_keys?key_ID={key_id.upper()}")) == {key_id: key}
+
+
+def test_a_get_may_have_a_body_or_a_list_of_ids(alice, bob):
+    keys = keys_of(*alice.call("enc_keys", {"size": 512, "number": 2}, method="GET"))
+    assert [len(key) for key in keys.values()] == [64, 64]
+    assert keys_of(*bob.call(f"dec_keys?key_IDs={','.join(keys)}")) == keys
 
 
 def test_the_advertised_limits_are_the_real_ones(alice, bob):
@@ -128,17 +139,29 @@ REFUSALS = [
     ("enc_keys?number=2", {"number": 3}, 400, "differ in number"),
     ("enc_keys?size=x", {}, 400, "size"),
     ("enc_keys?size=64&size=128", None, 400, "twice"),
+    ("enc_keys?size=64&key_size=128", None, 400, "twice"),
+    ("enc_keys", b'{"size": 512, "size": 256}', 400, "twice"),
+    *(
+        (f"enc_keys?{query}", body, 400, "is no parameter")
+        for query in ("length=512", "bytes=64", "sise=512", "count=2")
+        for body in (None, {"number": 1})
+    ),
+    *(
+        ("enc_keys", body, 400, "is no parameter")
+        for body in ({"key_length": "512"}, {"request": {"size": 512}}, {"bits": 512.0})
+    ),
     (f"dec_keys?key_ID={uuid.UUID(int=1)}", {"key_IDs": [{"key_ID": UNKNOWN}]}, 400, "differ"),
     *(
         (f"/api/v1/keys/{blank}/{route}", None, 400, "SAE ID")
         for blank in ("", "%20", "%20%20", "%09", "%C2%A0", "bob-app%20")
         for route in ("enc_keys", "status")
     ),
-    ("enc_keys", {"number": 128, "size": 65536}, 503, "too little key"),
+    ("enc_keys", {"number": 128, "size": 65536}, 400, "ask for less"),
     ("/api/v1/keys/alice-app/enc_keys", None, 400, "other application"),
     (f"/api/v1/keys/{'x' * 65}/enc_keys", None, 400, "64"),
     ("/api/v1/keys/a%0Ab/enc_keys", None, 400, "printable"),
-    ("dec_keys", None, 400, "key_IDs"),
+    ("dec_keys", None, 400, "?key_ID="),
+    ("dec_keys?key_IDs=a,b", None, 400, "UUID"),
     ("dec_keys?key_ID=7", None, 400, "UUID"),
     ("dec_keys", {"key_IDs": [{"key_ID": UNKNOWN}] * 129}, 400, "128"),
     ("status", {}, 405, "Not Allowed"),
