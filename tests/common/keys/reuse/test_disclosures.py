@@ -249,7 +249,7 @@ def old(request, tmp_path_factory):
     calibrate on `sifted_pair(600_000, seed=13)` with Bob's bits inverted, and on
     `table_pair(1_000_000, seed=14)` with the names of his bases swapped.
     """
-    sample = Path(__file__).parents[2] / "samples" / "recordings-v1" / f"{request.param}.db"
+    sample = Path(__file__).parents[3] / "samples" / "recordings-v1" / f"{request.param}.db"
     store = KeyStore.open(Path(shutil.copy(sample, tmp_path_factory.mktemp("old"))))
     yield store, request.param == "bob"
     store.close()
