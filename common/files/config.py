@@ -3,8 +3,6 @@
 import difflib
 import json
 import os
-import re
-import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +10,7 @@ from typing import Any
 from qke.common.codes.names import name_or_file
 from qke.common.defaults import AUTO, CONDITIONS, flag
 from qke.common.errors import InputError
-from qke.common.files.text import file_error, read_text
+from qke.common.files.toml import key_of_line, plain_key, read_toml
 from qke.common.settings import (
     CONFIGS,
     FILE_ONLY,
@@ -26,29 +24,22 @@ from qke.common.settings import (
     validated,
 )
 
-_LIMIT_BYTES = 1 << 16
 _KEYS = {"version", "role"}.union(*(config.model_fields for config in CONFIGS.values()))
 _STRUCTURED = ("intensities", "intensity_shares", "applications", "require_epsilon", "for_tests")
-# Quoted text, which is left alone, or a space that TOML does not know.
-_ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 
 
 class ConfigFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.warnings: list[str] = []  # of values that `load` changed
-        self._text = _tidy(read_text(path, _LIMIT_BYTES))
+        table, self._text = read_toml(path, _KEYS)
         self._values: dict[str, Any] = {}
-        try:
-            table = tomllib.loads(self._text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise _syntax_error(path, str(error), self._text) from None
         for written, value in table.items():
-            if _key(written) in self._values:
+            if plain_key(written) in self._values:
                 raise InputError(
-                    f"{self._place(_key(written))}: {written!r} is set twice; keep one"
+                    f"{self._place(plain_key(written))}: {written!r} is set twice; keep one"
                 )
-            self._values[_key(written)] = value.strip() if isinstance(value, str) else value
+            self._values[plain_key(written)] = value.strip() if isinstance(value, str) else value
         version = self._values.pop("version", None)
         if str(version).removesuffix(".0") != str(FORMAT_VERSION):
             raise InputError(
@@ -110,7 +101,7 @@ class ConfigFile:
 
     def _place(self, key: str) -> str:
         for number, line in enumerate(self._text.split("\n"), start=1):
-            if _key(re.split(r"[=.]", line)[0].strip(" \t\"'[]")) == key:
+            if key_of_line(line) == key:
                 return f"{self.path}, line {number}"
         return str(self.path)
 
@@ -152,38 +143,6 @@ def render_config(role: str, values: Mapping[str, object], notes: str = "") -> s
         )
         lines.append(f"{key} = {json.dumps(plain, ensure_ascii=False)}")
     return "\n".join(lines) + "\n" + notes
-
-
-def _tidy(text: str) -> str:
-    """Without a title, other languages' comments, or pasted spaces. Lines keep their numbers."""
-    lines, in_title = [], True
-    for written in text.split("\n"):
-        line = _ODD_SPACE.sub(lambda match: match[1] or " ", written).strip()
-        if line.startswith(("#", ";", "//", "```")):
-            line = ""
-        # A setting that lacks its = must not pass for a title.
-        first_word = _key(re.split(r"[\s:]", line)[0])
-        if re.search(r"\w\W*=|^\[", line) or first_word in _KEYS:
-            in_title = False
-        lines.append("" if in_title else line)
-    return "\n".join(lines)
-
-
-def _syntax_error(path: Path, message: str, text: str) -> InputError:
-    cause, _, place = message.partition(" (at ")
-    line = int(found[1]) if (found := re.match(r"line (\d+)", place)) else text.count("\n") + 1
-    if "overwrite" in cause:
-        return file_error(path, "this key is set twice; keep one", line)
-    return file_error(
-        path,
-        f'{cause[0].lower()}{cause[1:]}; write each line like key = "value", with straight quotes '
-        "and / in paths, and begin comments with #",
-        line,
-    )
-
-
-def _key(written: str) -> str:
-    return re.sub(r"[-\s]", "_", written.strip().lower())
 
 
 def _unknown(key: str, kind: type[Settings]) -> str:
