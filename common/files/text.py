@@ -1,14 +1,18 @@
 """The one place that opens users' files and turns their bytes into text."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import os
 import re
 import stat
-from collections.abc import Generator, Iterator
+import zlib
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from qke.common.errors import InputError
 
@@ -36,6 +40,11 @@ _CONTAINERS = {
     b"\x89PNG\r\n": "an image; check that it is the right file",
     b"MATLAB 5.0": "a MATLAB file; export its data as text",
     b"MATLAB 7.3": "a MATLAB file; export its data as text",
+}
+_UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"BZh91AY&SY": bz2.open,
 }
 _COMMENT = re.compile(COMMENT_MARK + ".*")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
@@ -72,6 +81,19 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
         raise file_error(
             path, f"cannot read it ({error.strerror}); check the path and its permissions"
         ) from None
+
+
+@contextmanager
+def open_unpacked(path: Path) -> Iterator[BinaryIO]:
+    """As `open_bytes`, through gzip, xz or bzip2. Only for readers whose memory is bounded."""
+    with open_bytes(path) as file:
+        head = file.read(HEAD_BYTES)
+        file.seek(0)
+        unpack = next((each for magic, each in _UNPACKERS.items() if head.startswith(magic)), None)
+        try:
+            yield unpack(file) if unpack else file
+        except (EOFError, lzma.LZMAError, zlib.error, gzip.BadGzipFile):
+            raise file_error(path, "the compressed data is cut or damaged; copy it again") from None
 
 
 @contextmanager
@@ -115,13 +137,13 @@ def detect_encoding(head: bytes) -> str | None:
     return None
 
 
-def stream_text(path: Path) -> Generator[str, None, None]:
+def stream_text(path: Path, unpack: bool = False) -> Generator[str, None, None]:
     """The text in pieces of a few megabytes, with LF line ends and no byte-order mark.
 
     A legacy code page cannot be told from its bytes, so what is not UTF-8 becomes U+FFFD. That is
     harmless in a comment or a title, and never passes for a number or a keyword.
     """
-    with open_bytes(path) as file:
+    with (open_unpacked if unpack else open_bytes)(path) as file:
         head = file.read(HEAD_BYTES)
         if container := describe_container(head):
             raise file_error(path, f"this is {container}")
@@ -144,14 +166,16 @@ def stream_text(path: Path) -> Generator[str, None, None]:
                 yield text.replace("\ufeff", "")
 
 
-def stream_lines(path: Path, longest: int | None = None) -> Iterator[tuple[int, str]]:
+def stream_lines(
+    path: Path, longest: int | None = None, unpack: bool = False
+) -> Iterator[tuple[int, str]]:
     """Blocks of whole lines, each ending in LF, with the number of the block's first line.
 
     A line of more than `longest` characters is refused before the rest of it is read.
     """
     line = 1
     unfinished: list[str] = []
-    for text in stream_text(path):
+    for text in stream_text(path, unpack):
         if longest is not None:
             _check_line_lengths(path, text, line, sum(map(len, unfinished)), longest)
         whole, newline, rest = text.rpartition("\n")

@@ -32,9 +32,9 @@ class Rows:
     lines: NDArray[np.int64]
 
 
-def read_rows(path: Path, layout: Layout) -> Iterator[Rows]:
+def read_rows(path: Path, layout: Layout, unpack: bool = False) -> Iterator[Rows]:
     unfinished = ""
-    for line, block in stream_lines(path, LONGEST_ROW):
+    for line, block in stream_lines(path, LONGEST_ROW, unpack):
         if line <= layout.line:
             *skipped, block = block.split("\n", layout.line - line + 1)
             line += len(skipped)

@@ -1,0 +1,1 @@
+"""From time tags to pairs of clicks: cleaning, the clocks, pairing and their tests. No I/O."""

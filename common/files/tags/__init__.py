@@ -1,0 +1,1 @@
+"""Time tags: reading a tagger's files, a block at a time."""
