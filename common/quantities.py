@@ -74,6 +74,20 @@ def parse_attenuation(value: object) -> float:
     return _measure(value, "dB/km", MAX_ATTENUATION, "0.2")
 
 
+def parse_seconds(value: object, lowest: float = 0.0, highest: float = 1e6) -> float:
+    """Such as 1, 1s, 50 ns or 300ps."""
+    text, prefix = str(value).strip().lower(), ""
+    if unit := re.search(r"([pnuµμm]?)s$", text):
+        text, prefix = text[: unit.start()], unit[1]
+    number = _number(text)
+    exponent = {"": 0, "m": -3, "n": -9, "p": -12}.get(prefix, -6)
+    if number is None or not lowest <= (seconds := float(number.scaleb(exponent))) <= highest:
+        raise InputError(
+            f"{str(value)!r} is not a time from {lowest:g} s to {highest:g} s, such as 50ns"
+        )
+    return seconds
+
+
 def parse_distances(value: object) -> list[float]:
     """`50`, or `0:200:10` for 0 to 200 in steps of 10."""
     if len(parts := [parse_distance(part) for part in str(value).split(":")]) == 1:

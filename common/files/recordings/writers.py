@@ -1,10 +1,12 @@
 """Writing a recording, a piece at a time, in each format that the readers take."""
 
 import io
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
+from numpy.typing import NDArray
 
 from qke.common.bits import Bits
 from qke.common.files.recordings.binary import BitOrder, reverse_each_byte
@@ -17,12 +19,14 @@ SUFFIXES = {
     "lines": ".txt",
     "npy": ".npy",
     "packed": ".bin",
+    "time-tags": ".csv",
 }
-UNSIFTED_FORMATS = ("table", "states")
+SIFTED_FORMATS = ("text", "lines", "npy", "packed")
+TAG_HEADER = b"time_ps,channel\n"
 
 
 def header(file_format: str, length: int, indexed: bool, pulses: bool = False) -> bytes:
-    if file_format in UNSIFTED_FORMATS:
+    if file_format not in SIFTED_FORMATS:
         state = b"bit,basis" if file_format == "table" else b"state"
         return b"index," * indexed + state + b",intensity" * pulses + b"\n"
     buffer = io.BytesIO()
@@ -40,6 +44,14 @@ def encode_rows(file_format: str, rows: Measurements) -> bytes:
         columns["state"] = pa.array(list("HVDA")).take(2 * rows.bases + rows.bits)
     if rows.intensities is not None:
         columns["intensity"] = pa.array(["signal", "decoy", "vacuum"]).take(rows.intensities)
+    return _as_csv(columns)
+
+
+def encode_tags(times: NDArray[np.int64], channels: NDArray[np.uint8]) -> bytes:
+    return _as_csv({"time": times, "channel": channels})
+
+
+def _as_csv(columns: Mapping[str, object]) -> bytes:
     buffer = io.BytesIO()
     options = arrow_csv.WriteOptions(include_header=False, batch_size=1 << 16, quoting_style="none")
     arrow_csv.write_csv(pa.table(columns), buffer, options)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from qke.cli.main import run
+from qke.common.files.apparatus import read_apparatus
 from qke.common.files.recordings.readers import open_recording
 from qke.common.randomness import Randomness
 from qke.lab import recording
@@ -88,3 +89,20 @@ def test_an_interrupted_run_leaves_no_half_file(tmp_path, monkeypatch):
     monkeypatch.setattr(recording, "transmit", interrupt)
     assert run(["record", str(tmp_path)]) == 130
     assert not list(tmp_path.iterdir())
+
+
+def test_time_tags_have_the_stated_jitter_dead_time_strays_and_clocks(tmp_path):
+    flags = ["--jitter", "1ns", "--dead-time", "0.1us", "--background", "2e4", "--loss", "50%"]
+    flags += ["--clock-offset=-2", "--clock-drift", "3us", "--length", "300000"]
+    alice, apparatus, bob = write(tmp_path, "--format", "time-tags", *flags)
+    hers, his = (np.loadtxt(path, np.int64, delimiter=",", skiprows=1) for path in (alice, bob))
+    assert (len(hers), len(his)) == pytest.approx((360_000, 210_000), rel=0.02)
+    assert np.diff(his[:, 0]).min() >= 0
+    assert 100_000 <= np.diff(his[his[:, 1] == 6, 0]).min() < 105_000
+    times = (his[:, 0] + 2e12) / (1 + 3e-6)
+    nearest = np.searchsorted(hers[:, 0], times - 6000).clip(max=len(hers) - 1)
+    differences = hers[nearest, 0] - times
+    paired = np.abs(differences) < 6000
+    assert paired.sum() == pytest.approx(150_000, rel=0.02)
+    assert differences[paired].std() == pytest.approx(1414, rel=0.03)
+    assert read_apparatus(apparatus).bob.dead_times == (100_000,) * 4
