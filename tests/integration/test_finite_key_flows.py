@@ -1,12 +1,12 @@
 import math
-from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 from scipy.stats import hypergeom
 
-from qke.common.errors import InputError
-from qke.common.keys.store import KeyStore
-from support.live import LiveLink
+from qke import InputError
+from qke.testing import MemoryLink
+from support.flows import altering, assert_equal_stores, flipped, run_rounds, stores
 
 FINITE = {"protocol": "finite-key", "round_bits": 1_500_000}
 # Fields that are fixed before the bits exist, are fresh randomness, concern bases or detection
@@ -37,24 +37,24 @@ def h(p):
     params=[{"z_basis": 0.5}, {}, {"source": "decoy", "distance": 50}],
     ids=["equal bases", "biased", "pulses"],
 )
-def link(request, tmp_path_factory):
-    settings = FINITE | request.param
-    return LiveLink(tmp_path_factory.mktemp("link"), qber=0.03, **settings).run(rounds=2)
+def link(request):
+    link = MemoryLink(qber=0.03, **FINITE | request.param)
+    run_rounds(link, 2)
+    return link
 
 
-def committed(side):
-    reports = [report for report in side.rounds if report.outcome == "committed"]
+def committed(party):
+    reports = [SimpleNamespace(**each) for each in party.rounds if each["outcome"] == "committed"]
     assert reports
     return reports
 
 
 def test_it_makes_equal_keys_and_needs_no_kappa(link):
     assert link.alice.key == link.bob.key
-    assert link.alice.after == link.bob.after
-    assert link.alice.after["kappa"] == link.alice.before["kappa"]
-    assert [len(key) for key in link.alice.key] == [
-        report.bound["key_bits"] for report in committed(link.alice)
-    ]
+    assert_equal_stores(link)
+    assert link.alice.preshared_bits_spent == 0
+    bound = sum(report.bound["key_bits"] for report in committed(link.alice))
+    assert len(link.alice.key) == (bound + 7) // 8
 
 
 def test_anyone_can_check_the_length(link):
@@ -85,11 +85,11 @@ def test_anyone_can_check_the_length(link):
 def test_the_messages_disclose_no_more_than_is_charged(link):
     for report in committed(link.alice):
         disclosed, trips, open_blocks = 0, 0, report.blocks
-        for _sender, message in link.heard:
-            if message.get("round") != report.round:
+        for heard in link.messages:
+            if heard.round != report.round or "channel" in (heard.sender, heard.receiver):
                 continue
-            kind = message["type"]
-            names = message.keys() - {"version", "type", "round"} - INDEPENDENT.get(kind, set())
+            kind, message = heard.type, heard.fields
+            names = message.keys() - {"round"} - INDEPENDENT.get(kind, set())
             if kind == "request":
                 disclosed += open_blocks
                 open_blocks = int.from_bytes(message["bits"]).bit_count()
@@ -107,53 +107,44 @@ def test_the_messages_disclose_no_more_than_is_charged(link):
 
 
 @pytest.mark.parametrize("conditions", [{"qber": 0.12}, {"eve": 0.5}])
-def test_too_much_noise_makes_no_key_and_spends_none(tmp_path, conditions):
-    link = LiveLink(tmp_path, protocol="finite-key", **conditions).run(rounds=2)
+def test_too_much_noise_makes_no_key_and_spends_none(conditions):
+    link = MemoryLink(**FINITE | conditions)
+    before = stores(link)
 
-    for side in (link.alice, link.bob):
-        assert [report.reason for report in side.rounds] == ["too_many_errors"] * 2
-        assert side.after == side.before
-
-
-def test_the_link_resumes_when_eve_leaves(tmp_path):
-    link = LiveLink(tmp_path, protocol="finite-key", round_bits=200_000, qber=0.01)
-    eve_from_round = {2: 0.5, 4: 0.0}
-
-    async def come_and_go(message):
-        if message["type"] == "proposal" and message["round"] in eve_from_round:
-            await link.set_conditions(eve=eve_from_round[message["round"]])
-
-    reasons = [report.reason for report in link.run(5, come_and_go).alice.rounds]
-
-    assert reasons[:2] == ["too_many_errors"] * 2
-    assert None in reasons[2:]
+    assert [outcome.reason for outcome in run_rounds(link, 2)] == ["too_many_errors"] * 2
+    assert stores(link) == before
 
 
-def test_a_wrong_hash_aborts_before_any_key_is_spent(tmp_path):
-    async def alter(message):
-        if message["type"] == "verification":
-            message["hash"] = bytes([message["hash"][0] ^ 1]) + message["hash"][1:]
+def test_the_link_resumes_when_eve_leaves():
+    link = MemoryLink(protocol="finite-key", qber=0.01)
+    assert link.run_round().committed
+    link.set(eve=0.5)
+    assert [outcome.reason for outcome in run_rounds(link, 2)] == ["too_many_errors"] * 2
+    link.set(eve=0.0)
 
-    link = LiveLink(tmp_path, protocol="finite-key", round_bits=200_000).run(3, alter)
-
-    assert "verification" in {report.reason for report in link.bob.rounds}
-    assert link.bob.after == link.bob.before == link.alice.after
-    attempts = sum(report.sample_bits > 0 for report in link.bob.rounds)
-    for role in ("alice", "bob"):
-        with closing(KeyStore.inspect(tmp_path / role / "keys.db")) as store:
-            assert store.state.epsilon_sum == pytest.approx(attempts * 1e-10, rel=1e-6, abs=0)
+    assert any(outcome.committed for outcome in run_rounds(link, 3))
 
 
-def test_bob_refuses_a_weaker_bound(tmp_path):
-    link = LiveLink(tmp_path, epsilon=1e-6, **FINITE).run(1, bob_settings={"epsilon": 1e-10})
+def test_a_wrong_hash_aborts_before_any_key_is_spent():
+    link = altering("verification", "hash", flipped, protocol="finite-key")
+    before = stores(link)
 
-    assert "Bob requires ε of at most 1e-10" in link.alice.rounds[0].detail
+    assert [outcome.reason for outcome in run_rounds(link, 3)] == ["verification"] * 3
+    assert stores(link) == before
+    for party in (link.alice, link.bob):
+        assert party.status["epsilon_sum"] == pytest.approx(3e-10, rel=1e-6, abs=0)
 
 
-def test_a_round_that_is_too_small_is_refused_with_a_size_that_works(tmp_path):
+def test_bob_refuses_a_weaker_bound():
+    link = MemoryLink(epsilon=1e-6, bob_settings={"epsilon": 1e-10}, **FINITE)
+
+    assert "Bob requires ε of at most 1e-10" in link.run_round().detail
+
+
+def test_a_round_that_is_too_small_is_refused_with_a_size_that_works():
     settings = {"protocol": "finite-key", "qber": 0.05}
     with pytest.raises(InputError, match="too small") as refusal:
-        LiveLink(tmp_path / "small", round_bits=5000, **settings).run(rounds=1)
+        MemoryLink(round_bits=5000, **settings).run_round()
     size = int(str(refusal.value).split("--round-bits ")[1].split()[0])
 
-    assert LiveLink(tmp_path / "enough", round_bits=size, **settings).run(rounds=3).alice.key
+    assert any(each.committed for each in run_rounds(MemoryLink(round_bits=size, **settings), 3))
