@@ -8,125 +8,32 @@ Only the chunks of the product that the caller wants are computed and transforme
 """
 
 import functools
-import platform
-from typing import Any
+import math
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from numpy.typing import NDArray
 
 from qke.common.bits import Words
-from qke.common.kernels.jit import cpu_has, kernel
-from qke.common.kernels.lanes import Vector, call_llvm, load, operation, splat, store
+from qke.common.hashing.field_lanes import (
+    LANES,
+    MODULUS_TAIL,
+    even_products,
+    odd_products,
+    reduced,
+    word_product,
+)
+from qke.common.kernels.jit import kernel
+from qke.common.kernels.lanes import load, splat, store
 
-# GF(2^64) is GF(2)[x] modulo x^64 + x^4 + x^3 + x + 1.
-_MODULUS_TAIL = 0b11011
-_WORD, _DOUBLE_WORD = ir.IntType(64), ir.IntType(128)
-_WORD_PAIR = ir.VectorType(_WORD, 2)
-_LOW, _HIGH = ir.IntType(32)(0), ir.IntType(32)(1)
-_LANES = 4
-_ELEMENTS = ir.VectorType(_WORD, _LANES)
+Pieces = NDArray[np.uint32]
+Steps = NDArray[np.int64]
+
 # Up to here, computing each wanted word on its own beats the transforms.
 _DIRECT_WORDS = 32
 # More chunks shorten the transforms, but multiplying them costs the square of their number.
 _MAX_CHUNKS = 64
 # This many levels of a transform fit the first-level cache.
-_CACHED_LEVELS = 6
-
-
-def instruction() -> str | None:
-    """The CPU's carry-less multiplication, or None where integer products stand in for it."""
-    if cpu_has("pclmul"):
-        return "pclmulqdq"
-    if platform.machine() in ("aarch64", "arm64") and cpu_has("aes"):
-        return "pmull"
-    return None
-
-
-def _emit_with_integers(builder: Any, left: Any, right: Any) -> Any:
-    # With only every fifth bit kept, at most 13 terms meet in a column of an integer product, so
-    # its carries stay in the gaps. No branch or address depends on the operands.
-    combs = [sum(1 << bit for bit in range(phase, 128, 5)) for phase in range(5)]
-    lefts, rights = (
-        [builder.and_(builder.zext(word, _DOUBLE_WORD), _DOUBLE_WORD(comb)) for comb in combs]
-        for word in (left, right)
-    )
-    product = _DOUBLE_WORD(0)
-    for phase, comb in enumerate(combs):
-        terms = [builder.mul(lefts[index], rights[(phase - index) % 5]) for index in range(5)]
-        column = builder.and_(functools.reduce(builder.xor, terms), _DOUBLE_WORD(comb))
-        product = builder.or_(product, column)
-    return builder.bitcast(product, _WORD_PAIR)
-
-
-def _emit_product(builder: Any, left: Any, right: Any) -> Any:
-    """The 128-bit carry-less product of two words, as a vector of its low and high words."""
-    if instruction() == "pclmulqdq":
-        pairs = [builder.insert_element(_WORD_PAIR(None), word, _LOW) for word in (left, right)]
-        return call_llvm(builder, "llvm.x86.pclmulqdq", _WORD_PAIR, [*pairs, ir.IntType(8)(0)])
-    if instruction() == "pmull":
-        octets = ir.VectorType(ir.IntType(8), 16)
-        product = call_llvm(builder, "llvm.aarch64.neon.pmull64", octets, [left, right])
-        return builder.bitcast(product, _WORD_PAIR)
-    return _emit_with_integers(builder, left, right)
-
-
-@operation
-def _word_product(_typing: Any, _left: Any, _right: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = _emit_product(builder, *arguments)
-        halves = [builder.extract_element(product, half) for half in (_LOW, _HIGH)]
-        return context.make_tuple(builder, signature.return_type, halves)
-
-    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), emit
-
-
-def _emit_lane_products(builder: Any, left: Any, right: Any) -> list[Any]:
-    """The low words, and the high words, of the products of four pairs."""
-
-    def shuffle(first: Any, second: Any, lanes: list[int]) -> Any:
-        return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), _LANES)(lanes))
-
-    if cpu_has("vpclmulqdq") and cpu_has("avx2"):
-        even, odd = (
-            call_llvm(builder, "llvm.x86.pclmulqdq.256", _ELEMENTS, [left, right, halves])
-            for halves in (ir.IntType(8)(0x00), ir.IntType(8)(0x11))
-        )
-    elif instruction() == "pclmulqdq":
-        # The instruction picks its own words from a pair, which saves half of the shuffles.
-        def pair_product(first: int, halves: int) -> Any:
-            lanes = ir.VectorType(ir.IntType(32), 2)([first, first + 1])
-            pairs = [builder.shuffle_vector(side, side, lanes) for side in (left, right)]
-            name, choice = "llvm.x86.pclmulqdq", ir.IntType(8)(halves)
-            return call_llvm(builder, name, _WORD_PAIR, [*pairs, choice])
-
-        even, odd = (
-            shuffle(pair_product(0, halves), pair_product(2, halves), [0, 1, 2, 3])
-            for halves in (0x00, 0x11)
-        )
-    else:
-        products = [
-            _emit_product(builder, *(builder.extract_element(side, lane) for side in (left, right)))
-            for lane in map(ir.IntType(32), range(_LANES))
-        ]
-        even, odd = (shuffle(products[lane], products[lane + 2], [0, 1, 2, 3]) for lane in (0, 1))
-    return [shuffle(even, odd, [0, 4, 2, 6]), shuffle(even, odd, [1, 5, 3, 7])]
-
-
-@operation
-def _field_product(_typing: Any, _left: Any, _right: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        low, high = _emit_lane_products(builder, *arguments)
-        # x^64 is the tail; the few bits that high·tail pushes past x^63 fold in the same way.
-        spill = [builder.lshr(high, _ELEMENTS([64 - power] * _LANES)) for power in (3, 4)]
-        high = functools.reduce(builder.xor, spill, high)
-        # The tail is (1 + x)(1 + x^3).
-        for power in (1, 3):
-            high = builder.xor(high, builder.shl(high, _ELEMENTS([power] * _LANES)))
-        return builder.xor(low, high)
-
-    elements = Vector(types.uint64, _LANES)
-    return elements(elements, elements), emit
+_CACHED_LEVELS = 8
 
 
 @kernel
@@ -135,7 +42,7 @@ def _add_diagonals(left: Words, right: Words, first: int, words: Words) -> None:
     for place in range(len(words) - 1):
         diagonal = first + place
         for index in range(max(0, diagonal - len(right) + 1), min(len(left), diagonal + 1)):
-            low, high = _word_product(left[index], right[diagonal - index])
+            low, high = word_product(left[index], right[diagonal - index])
             words[place] ^= low
             words[place + 1] ^= high
 
@@ -154,7 +61,7 @@ def _cantor_basis() -> Words:
     square = 1
     for power in range(1, 64):
         for _ in range(2):
-            square = (square << 1) ^ (square >> 63) * (1 << 64 | _MODULUS_TAIL)
+            square = (square << 1) ^ (square >> 63) * (1 << 64 | MODULUS_TAIL)
         image, preimage = eliminate(square ^ 1 << power, 1 << power)
         echelon[image.bit_length()] = image, preimage
     basis = [1]
@@ -163,6 +70,7 @@ def _cantor_basis() -> Words:
     return np.array(basis, np.uint64)
 
 
+@functools.cache
 def _twiddles(levels: int) -> Words:
     """Entry j is the value of a level's subspace polynomial on the first half of its block j."""
     twiddles = np.zeros(1, np.uint64)
@@ -171,89 +79,129 @@ def _twiddles(levels: int) -> Words:
     return twiddles
 
 
-@kernel
-def _divide(values: Words, start: int, stop: int, level: int, inverse: bool) -> None:
-    """Turn each block into remainder and quotient by the level's subspace polynomial, or back.
+@functools.cache
+def _divisions(levels: int) -> Steps:
+    """The (high, low) of each division by x^high + x^low that leads to the FFT's own basis.
 
-    That polynomial is the sum of x^(2^j) over the j whose binary digits are among the level's.
+    That basis is made of the subspace polynomials s_j. In Cantor's, s_(k + j) is s_j of s_k,
+    and s_k has just two terms if k is a power of two.
     """
-    width = values.shape[1]
-    half = width << level
-    quarter = half >> 1
-    for block in range(start * width, stop * width, 2 * half):
-        for step in range(2):
-            # Lower terms have at most half the degree, so a quarter block never feeds itself.
-            source = block + half + quarter * (step if inverse else 1 - step)
-            term = level
-            while term:
-                term = (term - 1) & level
-                drop = half - (width << term)
-                for index in range(source, source + quarter, _LANES):
-                    total = load(values, index - drop, _LANES) ^ load(values, index, _LANES)
-                    store(values, index - drop, total)
+
+    def between(first: int, stop: int) -> list[tuple[int, int]]:
+        if stop - first < 2:
+            return []
+        k = 1 << (stop - first - 1).bit_length() - 1
+        powers = [(1 << level + k, 1 << level) for level in reversed(range(first, stop - k))]
+        return powers + between(first + k, stop) + between(first, first + k)
+
+    return np.array(between(0, levels), np.int64).reshape(-1, 2)
 
 
 @kernel
-def _butterflies(
-    values: Words, twiddles: Words, start: int, stop: int, level: int, inverse: bool
-) -> None:
-    half = values.shape[1] << level
-    for block in range(start >> (level + 1), stop >> (level + 1)):
-        twiddle = splat(twiddles[block], load(values, 0, _LANES))
-        for index in range(2 * half * block, 2 * half * block + half, _LANES):
-            low, high = load(values, index, _LANES), load(values, index + half, _LANES)
-            if inverse:
-                high = high ^ low
-            low = low ^ _field_product(high, twiddle)
-            store(values, index, low)
-            store(values, index + half, high if inverse else high ^ low)
+def _change_basis(rows: Pieces, divisions: Steps) -> None:
+    """Turn each block of 2·high rows into its remainder and its quotient."""
+    for high, low in divisions:
+        half, drop = LANES * high, LANES * (high - low)
+        for block in range(0, rows.size, 2 * half):
+            for at in range(block + 2 * half - LANES, block + half - LANES, -LANES):
+                store(rows, at - drop, load(rows, at - drop, LANES) ^ load(rows, at, LANES))
 
 
 @kernel
-def _transform(values: Words, twiddles: Words, levels: int, inverse: bool) -> None:
-    """Each column's coefficients to its values on the span of the Cantor basis, or back."""
+def _restore_basis(rows: Words, divisions: Steps) -> None:
+    for high, low in divisions[::-1]:
+        half, drop = LANES * high, LANES * (high - low)
+        for block in range(0, rows.size, 2 * half):
+            for at in range(block + half, block + 2 * half, LANES):
+                store(rows, at - drop, load(rows, at - drop, LANES) ^ load(rows, at, LANES))
+
+
+@kernel
+def _butterflies(rows: Words, twiddles: Words, levels: int, inverse: bool) -> None:
+    """The lowest `levels` levels of the FFT, depth first, so that each finds its rows cached."""
     leaf = 1 << min(levels, _CACHED_LEVELS)
-    # Depth first, so that each level finds its block in the cache.
-    for position in range(0, len(values), leaf):
+    for position in range(0, len(rows), leaf):
         for step in range(levels):
             level = step if inverse else levels - 1 - step
-            size = max(leaf, 2 << level)
+            size, half = max(leaf, 2 << level), LANES << level
             start = position + leaf - size if inverse else position
             if start & (size - 1):
                 continue
-            if inverse:
-                _butterflies(values, twiddles, start, start + size, level, inverse)
-            _divide(values, start, start + size, level, inverse)
-            if not inverse:
-                _butterflies(values, twiddles, start, start + size, level, inverse)
+            for block in range(start >> (level + 1), (start + size) >> (level + 1)):
+                twiddle = splat(twiddles[block], load(rows, 0, LANES))
+                for at in range(2 * half * block, 2 * half * block + half, LANES):
+                    low, high = load(rows, at, LANES), load(rows, at + half, LANES)
+                    if inverse:
+                        high = high ^ low
+                    low = low ^ reduced(even_products(high, twiddle), odd_products(high, twiddle))
+                    store(rows, at, low)
+                    store(rows, at + half, high if inverse else high ^ low)
 
 
 @kernel
-def _convolve_rows(left: Words, terms: int, right: Words, products: Words) -> None:
-    """products[p, d] = the sum over a < terms of left[p, a] · right[p, d + terms − 1 − a]."""
-    zeros = splat(0, load(products, 0, _LANES))
-    for point in range(len(products)):
-        for chunk in range(0, products.shape[1], _LANES):
-            total, last = zeros, point * right.shape[1] + chunk + terms - 1
+def _gather(pieces: Pieces, first_chunk: int, rows: Pieces) -> None:
+    """A chunk for each lane. Those outside the polynomial are zero."""
+    size = len(rows)
+    for row in range(size):
+        for lane in range(LANES):
+            place = np.uint64((first_chunk + lane) * size + row)
+            rows[row, lane] = pieces[place] if place < np.uint64(len(pieces)) else 0
+
+
+@kernel
+def _scatter(rows: Words, first_chunk: int, pieces: Pieces) -> None:
+    """Add each lane's product of two chunks. Its 63-bit rows lie 32 bits apart, and so overlap."""
+    for row in range(1, len(rows)):
+        for lane in range(LANES):
+            place = np.uint64((first_chunk + lane) * (len(rows) >> 1) + row)
+            pieces[place] ^= np.uint32(rows[row, lane] ^ rows[row - 1, lane] >> np.uint64(32))
+    for lane in range(LANES):
+        pieces[(first_chunk + lane) * (len(rows) >> 1)] ^= np.uint32(rows[0, lane])
+
+
+@kernel
+def _convolve(left: Words, terms: int, right: Words, groups: int) -> None:
+    """At each point, right[d] becomes Σ over a < terms of left[a]·right[d + terms − 1 − a]."""
+    points = right.shape[1]
+    lefts, rights = (
+        np.empty(len(left) * LANES, np.uint64),
+        np.zeros((len(right) + 1) * LANES, np.uint64),
+    )
+    zeros = splat(0, load(right, 0, LANES))
+    for point in range(points):
+        for group in range(len(left)):
+            store(lefts, group * LANES, load(left, (group * points + point) * LANES, LANES))
+        for group in range(len(right)):
+            store(rights, group * LANES, load(right, (group * points + point) * LANES, LANES))
+        for group in range(groups):
+            even, odd, last = zeros, zeros, group * LANES + terms - 1
             for term in range(terms):
-                factor = splat(left[point, term], zeros)
-                total = total ^ _field_product(load(right, last - term, _LANES), factor)
-            store(products, point * products.shape[1] + chunk, total)
+                factor, others = (
+                    splat(lefts[np.uint64(term)], zeros),
+                    load(rights, last - term, LANES),
+                )
+                even, odd = even ^ even_products(others, factor), odd ^ odd_products(others, factor)
+            store(right, (group * points + point) * LANES, reduced(even, odd))
 
 
-def _whole_vectors(count: int) -> int:
-    return count + -count % _LANES
+def _aligned(*shape: int) -> Words:
+    """So that no row straddles two cache lines."""
+    memory = np.empty(math.prod(shape) + 8, np.uint64)
+    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
 
 
 def _evaluate(words: Words, first_chunk: int, chunks: int, levels: int) -> Words:
-    """The values of some chunks of a polynomial, a column each. Chunks outside it are zero."""
+    """The values of some chunks of a polynomial: by group of lanes, by point, and by lane."""
     size = 1 << (levels - 1)
-    pieces = words.view(np.uint32)
-    values = np.zeros((2 * size, _whole_vectors(chunks)), np.uint64)
-    for chunk in range(max(first_chunk, 0), first_chunk + chunks):
-        part = pieces[chunk * size : (chunk + 1) * size]
-        values[: len(part), chunk - first_chunk] = part
-    _transform(values, _twiddles(levels), levels, False)
+    values = _aligned(-(-chunks // LANES), 2 * size, LANES)
+    pieces = _aligned(size, LANES // 2).view(np.uint32)
+    for group, rows in enumerate(values):
+        _gather(words.view(np.uint32), first_chunk + group * LANES, pieces)
+        # Before the rows are widened and padded, they are a quarter as large.
+        _change_basis(pieces, _divisions(levels - 1))
+        # The upper half is zero, so the top level only copies.
+        rows[:size] = rows[size:] = pieces
+        _butterflies(rows, _twiddles(levels), levels - 1, False)
     return values
 
 
@@ -264,21 +212,15 @@ def _transformed_product(left: Words, right: Words, first: int, count: int) -> W
     terms = -(-len(left) // chunk_words)
     # Each product of chunks reaches into the next chunk, so start one early.
     start = first // chunk_words - 1
-    chunks = _whole_vectors(-(-(first + count) // chunk_words) - start)
-    products = np.empty((1 << levels, chunks), np.uint64)
-    _convolve_rows(
-        _evaluate(left, 0, terms, levels),
-        terms,
-        _evaluate(right, start - terms + 1, chunks + terms - 1, levels),
-        products,
-    )
-    _transform(products, _twiddles(levels), levels, True)
-    lower, upper = np.split(products, 2)
-    lower[:, 1:] ^= upper[:, :-1]
-    # The 63-bit pieces of the product lie 32 bits apart, so neighbours overlap.
-    even, odd = lower[0::2].T.reshape(-1), lower[1::2].T.reshape(-1)
-    words: Words = even ^ odd << np.uint64(32)
-    words[1:] ^= odd[:-1] >> np.uint64(32)
+    chunks = -(-(first + count) // chunk_words) - start
+    groups = -(-chunks // LANES)
+    values = _evaluate(right, start - terms + 1, chunks + terms - 1, levels)
+    _convolve(_evaluate(left, 0, terms, levels), terms, values, groups)
+    words = np.zeros((groups * LANES + 1) * chunk_words, np.uint64)
+    for group, rows in enumerate(values[:groups]):
+        _butterflies(rows, _twiddles(levels), levels, True)
+        _restore_basis(rows, _divisions(levels))
+        _scatter(rows, group * LANES, words.view(np.uint32))
     return words[first - start * chunk_words :][:count]
 
 

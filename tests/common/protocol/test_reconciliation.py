@@ -86,7 +86,7 @@ PORTABLE_ROUND = """
 import hashlib
 import numpy as np
 from qke.common.bits import Bits
-from qke.common.hashing import carryless
+from qke.common.hashing import field_lanes
 from qke.common.security.leak_plan import plan_leak
 from qke.common.protocol.reconciliation import Corrector, Discloser
 from qke.common.hashing.privacy_amplification import toeplitz_hash
@@ -101,7 +101,7 @@ digest = hashlib.sha256(syndrome.data)
 for length in (41, 9001):
     seed = Bits.pack(rng.integers(0, 2, n + length - 1, np.uint8))
     digest.update(toeplitz_hash(Bits.pack(alice), seed, length).data)
-print(digest.hexdigest(), carryless.instruction())
+print(digest.hexdigest(), field_lanes.instruction())
 """
 
 
