@@ -1,15 +1,7 @@
-SHELL := bash
-.SHELLFLAGS := -o pipefail -c
-PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt --editable
-# A line for each package, on standard error, which leaves standard output to the demo.
-PROGRESS := | awk '/^Collecting / { print "  fetching", $$2; fflush() } \
-	/^Installing collected/ { print "  unpacking and compiling them"; fflush() }' >&2
+INSTALL := PYTHON="$(PYTHON)" bash scripts/install.sh $(VENV)
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal --ignore tests/containers
-# Kernels that an earlier, plain install cached there would hide the checkout.
-UNSHADOW := rm -rf $(VENV)/lib/python*/site-packages/qke
 SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab testing
 
 .PHONY: demo install dev test test-slow test-all test-containers lint typecheck clean
@@ -47,17 +39,12 @@ typecheck: dev
 clean:
 	rm -rf $(VENV) build dist *.egg-info
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
-
-$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.installed: pyproject.toml constraints.txt
 	@echo "Installing qke into $(VENV). The first time, pip takes a few minutes:"
-	@$(INSTALL) . $(PROGRESS)
-	@$(UNSHADOW)
+	@$(INSTALL) .
 	@touch $@
 
-$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.dev: pyproject.toml constraints.txt
 	@echo "Installing qke and its test tools into $(VENV)"
-	@$(INSTALL) '.[dev]' $(PROGRESS)
-	@$(UNSHADOW)
+	@$(INSTALL) '.[dev]'
 	@touch $@ $(VENV)/.installed
