@@ -37,7 +37,10 @@ def kernel(function: Function) -> Function:
 
 def cpu_has(feature: str) -> bool:
     """Whether the target has an LLVM feature. NUMBA_CPU_NAME=generic turns them all off."""
-    _triple, _name, features = _target()
+    _triple, name, features = _target()
+    # On a Mac, LLVM names the CPU and may list no features. All of Apple's have AES and PMULL.
+    if name.startswith("apple-") and not features:
+        features = "+aes"
     return f"+{feature}" in features.split(",")
 
 
