@@ -7,6 +7,7 @@ import contextlib
 import ipaddress
 import os
 import re
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -182,18 +183,21 @@ def write_private(path: Path, content: bytes) -> None:
 
 def replace_file(path: Path, content: bytes, mode: int) -> None:
     """Whole or not at all, and never with a wider mode."""
-    draft = path.with_name(f".{path.name}.new")
-    draft.unlink(missing_ok=True)
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        os.fchmod(file.fileno(), mode)
-        # What root renews must stay readable by the service that owns it.
-        with contextlib.suppress(FileNotFoundError, PermissionError):
-            earlier = path.stat()
-            os.fchown(file.fileno(), earlier.st_uid, earlier.st_gid)
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    # A draft of its own, since a service and `qke cert` may replace one file at once.
+    descriptor, draft = tempfile.mkstemp(".new", f".{path.name}.", path.parent)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            os.fchmod(descriptor, mode)
+            # What root renews must stay readable by the service that owns it.
+            with contextlib.suppress(FileNotFoundError, PermissionError):
+                earlier = path.stat()
+                os.fchown(descriptor, earlier.st_uid, earlier.st_gid)
+            file.write(content)
+            file.flush()
+            os.fsync(descriptor)
+        Path(draft).replace(path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
 
 
 def _new_key() -> ec.EllipticCurvePrivateKey:

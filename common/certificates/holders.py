@@ -19,7 +19,7 @@ from qke.common.certificates.authority import (
     replace_file,
     write_certificate,
 )
-from qke.common.certificates.revocation import Revoked, list_beside
+from qke.common.certificates.revocation import Revoked, kept_beside, list_beside
 from qke.common.errors import InputError
 
 # A name is also a file's name and a part of a URL.
@@ -41,7 +41,8 @@ class Holders:
         self.revoked = Revoked([self._root])
         # From every copy, so that a list that was lost in one folder forgets nothing.
         for copy in self._copies:
-            self.revoked.read(list_beside(copy))
+            self.revoked.read_kept(copy)
+            self.revoked.read(copy)
 
     def path_of(self, name: str) -> Path:
         return self._folder / (name if name in _ROLES else "apps") / f"{file_stem(name)}.crt"
@@ -122,7 +123,7 @@ class Holders:
             self._record(certificate)
             self.revoked.revoke(certificate)
         content, lists = self.revoked.signed_by(authority), list(map(list_beside, self._copies))
-        for path in lists:
+        for path in (*map(kept_beside, self._copies), *lists):
             # It is public, and a service must be able to read what root has written.
             replace_file(path, content, 0o644)
         return len(held), lists

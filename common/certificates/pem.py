@@ -5,7 +5,7 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
-from cryptography.x509.oid import NameOID
+from cryptography.x509.oid import NameOID, PublicKeyAlgorithmOID
 
 from qke.common.files.text import detect_encoding, file_error, open_bytes
 
@@ -48,6 +48,11 @@ def read_request(path: Path) -> x509.CertificateSigningRequest:
         raise file_error(
             path, "this is not a certificate request (PKCS #10) in PEM or DER; export it again"
         ) from None
+    # The certificate would name a plain RSA key, which TLS does not pair with the device's.
+    if request.public_key_algorithm_oid == PublicKeyAlgorithmOID.RSASSA_PSS:  # type: ignore[attr-defined]
+        raise file_error(
+            path, "its key is for RSA-PSS alone; make a plain RSA key, or one of P-256"
+        )
     if not is_signed:
         raise file_error(
             path, "its signature is wrong or uses SHA-1; make the request again, with SHA-256"
@@ -67,3 +72,8 @@ def common_name(subject: x509.Name) -> str:
     """Empty unless there is exactly one."""
     names = subject.get_attributes_for_oid(NameOID.COMMON_NAME)
     return str(names[0].value) if len(names) == 1 else ""
+
+
+def name_of(subject: x509.Name) -> str:
+    """An authority's name, quoted for a message."""
+    return repr((common_name(subject) or subject.rfc4514_string())[:64])

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from websockets.asyncio.connection import Connection
 from websockets.exceptions import ConnectionClosed
+from websockets.frames import CloseCode
 
 from qke.common.delivery.delivery import Delivery
 from qke.common.delivery.paced import PacedKeys
@@ -40,10 +41,9 @@ Input = Callable[[Session], None]
 _TICK, _IDLE_TICK = 0.1, 1.0
 # An honest peer never has this many frames waiting in either direction.
 _BACKLOG = 8 * WINDOW
-_UNANSWERED = (
-    " before he answered the greeting; a Bob of wire version 1 does that, as this service speaks "
-    f"version {wire.VERSION}, so check that one release runs on all sides"
-)
+_UNANSWERED = " before he answered the greeting; check that Bob runs behind any proxy"
+# A Bob of that version cannot say why he leaves, but he closes in good order.
+_OLD_BOB = f", and that he is not of wire version 1, as this service speaks version {wire.VERSION}"
 
 
 def open_store(config: PartyConfig, role: Role) -> KeyStore:
@@ -103,7 +103,7 @@ class Party:
         """Serve until the work is done, or something is wrong that reconnecting cannot mend."""
         config = self._config
         jobs: list[Callable[[], Job]] = [link, self._delivery.run]
-        jobs.append(partial(tls.watch_own, config, self.log))
+        jobs.append(partial(tls.watch_own, config, self.log, config.app_ca))
         if uses_channel:
             dial = partial(sockets.keep_dialling, config.channel, self.client_tls, "channel")
             jobs.append(partial(dial, self._use_channel, MAX_CHANNEL_FRAME, self.log))
@@ -134,8 +134,10 @@ class Party:
                 self._speak(connection),
                 self._delivery.exchange(self._context, live(connection), draws),
             )
-        except ConnectionClosed:
+        except ConnectionClosed as closed:
             hint = _UNANSWERED if peer == "bob" and not session.greeted else ""
+            if hint and closed.rcvd and closed.rcvd.code == CloseCode.NORMAL_CLOSURE:
+                hint += _OLD_BOB
             self.log.problem(peer, f"the connection to {peer} {live(connection).ending}{hint}")
         except PeerError as broken:
             error = broken

@@ -3,6 +3,7 @@
 asyncio drops a failed handshake in silence, and without sending the alert that says why.
 """
 
+import inspect
 import ssl
 import time
 from collections.abc import Iterator
@@ -12,13 +13,15 @@ from datetime import UTC, datetime
 from typing import Any
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 
-from qke.common.certificates.authority import Holder, validity
-from qke.common.certificates.trust import Trust
+from qke.common.certificates.trust import Chain, Trust
 from qke.common.errors import PeerError
 from qke.common.log import Log
+from qke.common.settings import Address
 
 _LINES_A_MINUTE = 5
+_CHAINS_KEPT = 10_000
 _AGAIN = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _EXPIRED = "it has expired, unless the clock here is wrong: it says {today}"
 _EARLY = "it is not yet valid, so a clock is wrong: the one here says {today}"
@@ -52,11 +55,13 @@ class Context(ssl.SSLContext):
     log: Log | None
     # For each cause: when its minute began, and the refusals since.
     _refusals: dict[str, tuple[float, int]]
+    # By the holder's certificate, which is all that a resumed session recalls.
+    _chains: dict[bytes, Chain]
 
     @classmethod
     def create(cls, trust: Trust, server: bool, log: Log | None) -> "Context":
         context = cls(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
-        context.trust, context.log, context._refusals = trust, log, {}
+        context.trust, context.log, context._refusals, context._chains = trust, log, {}, {}
         context.sslobject_class = Endpoint if server else _Client
         return context
 
@@ -66,7 +71,16 @@ class Context(ssl.SSLContext):
         endpoint.owner, endpoint.outgoing, endpoint.failures = self, outgoing, _failures.get()
         return endpoint
 
-    def log_refusal(self, cause: str) -> None:
+    def chain_of(self, certificate: bytes, verified: list[x509.Certificate]) -> Chain | None:
+        """`verified` is empty if the session is resumed."""
+        chain = self._chains.pop(certificate, None)
+        if chain := self.trust.chain(verified) if verified else chain:
+            self._chains[certificate] = chain
+        if len(self._chains) > _CHAINS_KEPT:
+            del self._chains[next(iter(self._chains))]
+        return chain
+
+    def log_refusal(self, cause: str, caller: Address | None) -> None:
         """Each cause has its own allowance, so that a flood of one hides no other."""
         now, unsaid = time.monotonic(), 0
         since, count = self._refusals.get(cause, (now, 0))
@@ -75,17 +89,18 @@ class Context(ssl.SSLContext):
         self._refusals[cause] = since, count + 1
         if self.log and count < _LINES_A_MINUTE:
             more = f" ({unsaid:,} more like it were not logged)" if unsaid > 0 else ""
-            self.log.event("problem", f"a caller's handshake failed: {cause}{more}")
+            place = f"; it called from {caller}" if caller else ""
+            message = f"a caller's handshake failed: {cause}{place}{more}"
+            self.log.event("problem", message, address=str(caller) if caller else None)
 
 
 class Endpoint(ssl.SSLObject):
-    """Our end of a connection. `certificate` and `holder` are the other end's."""
+    """Our end of a connection. `chain` is the other end's."""
 
     owner: Context
     outgoing: ssl.MemoryBIO
     failures: list[ssl.SSLError] | None
-    certificate: x509.Certificate
-    holder: Holder
+    chain: Chain
     _failure: ssl.SSLError | None = None
 
     def do_handshake(self) -> None:
@@ -99,7 +114,7 @@ class Endpoint(ssl.SSLObject):
         except ssl.SSLError as error:
             self._failure = error
             if self.server_side:
-                self.owner.log_refusal(_cause(error))
+                self.owner.log_refusal(_cause(error), _caller())
             elif self.failures is None:
                 raise
             else:
@@ -110,18 +125,21 @@ class Endpoint(ssl.SSLObject):
             raise
 
     def _check_certificate(self) -> None:
-        trust = self.owner.trust
+        # The public form of this call came with Python 3.13.
+        verified = self._sslobj.get_verified_chain() or ()  # type: ignore[attr-defined]
         try:
-            self.certificate = x509.load_der_x509_certificate(self.getpeercert(True) or b"")
-            self.holder = trust.holder(self.certificate)
-            is_revoked = trust.has_revoked(self.certificate)
-        except (ValueError, x509.InvalidVersion, x509.DuplicateExtension):
+            certificates = [
+                x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in verified
+            ]
+            chain = self.owner.chain_of(self.getpeercert(True) or b"", certificates)
+            fault = chain.fault() if chain else None
+        except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion, x509.DuplicateExtension):
             raise _Refusal("it is malformed") from None
-        if is_revoked:
-            raise _Refusal(f"that of {self.holder.name[:64]!r} is revoked")
-        # OpenSSL does not look again when a session is resumed.
-        if validity(self.certificate) == "expired":
-            raise _Refusal(_EXPIRED.format(today=_today()))
+        if chain is None:
+            raise _Refusal("its session is too old to resume")
+        if fault:
+            raise _Refusal(f"that of {chain.holder.name[:64]!r} {fault}")
+        self.chain = chain
 
 
 class _Client(Endpoint):
@@ -148,6 +166,16 @@ def explained() -> Iterator[None]:
         raise
     finally:
         _failures.reset(token)
+
+
+def _caller() -> Address | None:
+    """asyncio tells a handshake nothing of its socket, so ask the protocol that is driving it."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__") != "asyncio.sslproto":
+        frame = frame.f_back
+    transport = getattr(frame.f_locals.get("self"), "_transport", None) if frame else None
+    peer = transport.get_extra_info("peername") if transport else None
+    return Address(*peer[:2]) if peer else None
 
 
 def _cause(error: ssl.SSLError) -> str:

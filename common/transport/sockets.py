@@ -26,6 +26,7 @@ from qke.common.transport.liveness import LiveClient, LiveServer
 from qke.common.transport.tls import peer_of, watch
 
 _SHORTEST_RETRY, _LONGEST_RETRY = 0.05, 4.0
+_PROXY = "as a proxy does while the service behind it is down"
 # The library's own log can quote frames.
 _SILENT = logging.Logger("qke.sockets", logging.CRITICAL + 1)
 _OPTIONS: dict[str, Any] = {
@@ -93,10 +94,16 @@ async def dial(address: Address, tls: ssl.SSLContext, role: str, max_size: int) 
                 max_size=max_size,
                 **_OPTIONS,
             )
-    except InvalidStatus:
+    except InvalidStatus as refusal:
+        if (status := refusal.response.status_code) >= HTTPStatus.INTERNAL_SERVER_ERROR:
+            raise PeerError(f"it answers HTTP {status}, {_PROXY}") from None
         raise PeerError("it does not serve our role; check the address") from None
     except WebSocketException:
-        raise PeerError("it hung up during the handshake; it may refuse our certificate") from None
+        raise PeerError(
+            f"it hung up during the handshake, {_PROXY}; or it refuses our certificate"
+        ) from None
+    except ConnectionResetError:
+        raise PeerError(f"it hung up at once, {_PROXY}") from None
     except OSError:
         raise PeerError("nothing answers") from None
     if role_of(connection) != role:

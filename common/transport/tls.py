@@ -13,6 +13,7 @@ from qke.common.certificates.trust import Trust
 from qke.common.errors import InputError
 from qke.common.log import Log
 from qke.common.settings import Credentials
+from qke.common.transport import authority_names
 from qke.common.transport.handshake import Context, Endpoint
 
 _WATCH_SECONDS = 1.0
@@ -36,12 +37,13 @@ def own_holder(credentials: Credentials, role: str) -> Holder:
     return holder
 
 
-async def watch_own(credentials: Credentials, log: Log) -> NoReturn:
-    """Say when the service's certificate has ended, and each day of the month before."""
+async def watch_own(credentials: Credentials, log: Log, site_ca: Path | None = None) -> NoReturn:
+    """Say when the service's certificate or a revocation list has ended, and warn before."""
     path = credentials.certificate
-    certificate, trust = read_certificate(path), Trust(credentials.ca, log=log)
+    certificate, trust = read_certificate(path), Trust(credentials.ca, site_ca)
     end = certificate.not_valid_after_utc
     while True:
+        trust.review(log)
         if fault := _fault(path, certificate, trust):
             log.problem("certificate", fault)
         elif validity(certificate) == "expires soon":
@@ -63,12 +65,15 @@ def context(
     """For asyncio. Whatever `site_ca` has issued is an application, and nothing more."""
     for path in (credentials.ca, credentials.certificate):
         read_certificate(path)
-    tls = Context.create(Trust(credentials.ca, site_ca, log), server, log)
+    tls = Context.create(Trust(credentials.ca, site_ca), server, log)
     tls.minimum_version = oldest
     tls.verify_mode = ssl.CERT_REQUIRED
     # Sites' certificates often lack the strict checks' extensions, or come from an intermediate.
     tls.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN if site_ca else ssl.VERIFY_X509_STRICT
     tls.load_verify_locations(cadata=tls.trust.anchors())
+    if server and not authority_names.announce(tls, tls.trust.issuers()) and log and site_ca:
+        news = "handshakes name no authorities here, so give each caller a single identity"
+        log.problem("authority names", news, event="notice")
     try:
         tls.load_cert_chain(credentials.certificate, credentials.private_key, password="")
     except OSError:
@@ -80,27 +85,31 @@ def context(
 
 
 def peer_of(transport: asyncio.BaseTransport | None) -> Holder:
+    """Nobody, from the moment that the certificate at the other end is revoked or expires."""
     endpoint = transport.get_extra_info("ssl_object") if transport else None
-    return endpoint.holder if isinstance(endpoint, Endpoint) else _NOBODY
+    if not isinstance(endpoint, Endpoint):
+        return _NOBODY
+    holder = endpoint.chain.holder
+    if not (fault := endpoint.chain.fault()):
+        return holder
+    assert isinstance(transport, asyncio.WriteTransport)
+    if not transport.is_closing() and (log := endpoint.owner.log):
+        log.event(
+            "problem", f"dropped a connection: the certificate of {holder.name[:64]!r} {fault}"
+        )
+    transport.abort()
+    return _NOBODY
 
 
 def watch(transport: asyncio.WriteTransport) -> None:
-    """Drop this connection as soon as the certificate at its other end is revoked."""
-    endpoint, loop = transport.get_extra_info("ssl_object"), asyncio.get_running_loop()
+    """Drop this connection then even if it is idle."""
+    loop = asyncio.get_running_loop()
 
     def check() -> None:
-        if transport.is_closing():
-            return
-        if not endpoint.owner.trust.has_revoked(endpoint.certificate):
+        if not transport.is_closing() and peer_of(transport) is not _NOBODY:
             loop.call_later(_WATCH_SECONDS, check)
-            return
-        transport.abort()
-        if log := endpoint.owner.log:
-            name = endpoint.holder.name[:64]
-            log.event("problem", f"dropped a connection: the certificate of {name!r} is revoked")
 
-    if isinstance(endpoint, Endpoint):
-        loop.call_later(_WATCH_SECONDS, check)
+    loop.call_later(_WATCH_SECONDS, check)
 
 
 def _fault(path: Path, certificate: x509.Certificate, trust: Trust) -> str | None:

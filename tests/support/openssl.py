@@ -57,9 +57,10 @@ class Site:
             *(("-extensions", extensions) if extensions else ()),
         )
 
-    def revoke(self, certificate, crl):
-        self._ca("-revoke", certificate)
-        self._ca("-gencrl", "-out", crl)
+    def revoke(self, certificate, crl, *more):
+        if certificate:
+            self._ca("-revoke", certificate)
+        self._ca("-gencrl", "-out", crl, *more)
 
     def _ca(self, *arguments):
         files = ("-config", "ca.cnf", "-cert", "ca.crt", "-keyfile", "ca.key")

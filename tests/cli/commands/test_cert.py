@@ -233,6 +233,7 @@ def test_bad_requests_change_nothing(link, tmp_path, capsys):
     for cause, request in (
         ("signature is wrong", altered),
         ("2,048 bits", make_request(tmp_path / "weak", "/CN=weak", ("rsa:1024",))),
+        ("RSA-PSS", make_request(tmp_path / "pss", "/CN=pss", ("rsa-pss",))),
         ("give a NAME", make_request(tmp_path / "nameless", "/O=Lab")),
         ("part of the link", make_request(tmp_path / "bob", "/CN=bob")),
         ("cannot name", make_request(tmp_path / "path", r"/CN=..\/x")),

@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import re
 import ssl
 from contextlib import suppress
 
@@ -13,6 +14,7 @@ from qke.common.log import Log
 from qke.common.transport import handshake, sockets, tls
 from support.openssl import Site
 from support.services import Services
+from support.threads import Threads
 
 EXPIRED, EARLY = (-20, -10), (10, 20)
 
@@ -106,6 +108,25 @@ def test_a_flood_is_logged_at_a_bounded_rate_and_hides_nothing_else(link, monkey
     assert len(flood) == 5 and all("plain HTTP" in line for line in flood)
     assert "sent no certificate" in other
     assert "35 more" in later
+    assert all(re.search(r"called from 127\.0\.0\.1:\d+", line) for line in (*flood, other))
+
+
+@pytest.mark.parametrize("answer", [None, b"", b"HTTP/1.1 502 Bad Gateway\r\n\r\n"])
+def test_a_proxy_with_nobody_behind_it_is_named(link, answer):
+    """One that passes TCP on, one that ends TLS, and one that speaks HTTP."""
+    bob = link.settings("bob")
+
+    async def proxy(reader, writer):
+        await reader.read(1)
+        writer.write(answer or b"")
+        writer.close()
+
+    async def main():
+        context = None if answer is None else tls.context(bob, server=True)
+        async with await asyncio.start_server(proxy, *bob.listen, ssl=context):
+            return await failure(as_alice(link))(bob.listen)
+
+    assert "as a proxy does while the service behind it is down" in asyncio.run(main())
 
 
 @pytest.mark.parametrize(("days", "warnings"), [(29, 1), (31, 0)])
@@ -123,3 +144,21 @@ def test_a_service_warns_once_a_day_of_its_last_month(link, monkeypatch, days, w
         asyncio.run(tls.watch_own(link.settings("bob"), Log("bob", "text", said)))
     assert said.getvalue().count("in 28 day(s); run `qke cert renew`") == warnings
     assert said.getvalue().count("\n") == warnings
+
+
+@pytest.mark.parametrize("code", [1000, 1011, 1014, None])
+def test_only_an_orderly_close_before_the_greeting_hints_at_an_old_bob(tmp_path, code):
+    async def hang_up(alice):
+        await alice.recv()
+        await alice.close(code) if code else alice.transport.abort()
+
+    async def main(link):
+        bob, log = link.settings("bob"), Log("proxy", "text", io.StringIO())
+        context = tls.context(bob, server=True)
+        async with await sockets.listen(bob.listen, context, ["alice"], hang_up, 1 << 16, log):
+            await asyncio.to_thread(link.run, "alice")
+            await asyncio.to_thread(link.await_words, "alice", "Bob runs behind any proxy")
+
+    with Threads(tmp_path / "link") as link:
+        asyncio.run(main(link))
+        assert ("wire version 1" in link.said("alice")) == (code == 1000)

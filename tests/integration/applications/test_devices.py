@@ -5,14 +5,17 @@ import http.client
 import json
 import shutil
 import ssl
+import sys
+import time
 import uuid
+from contextlib import closing
 
 import pytest
 
 from qke.cli.main import run
 from qke.common.certificates.authority import read_certificate
 from support.applications import Application, client_tls, consumed
-from support.openssl import RSA, Site, make_request
+from support.openssl import RSA, Site, make_request, openssl
 from support.services import wait_until
 from support.threads import Threads
 
@@ -105,6 +108,30 @@ def test_the_sites_list_shuts_its_device_out(link, site):
     with pytest.raises(DISCONNECTED):
         stolen.call("status")
     link.await_words("alice", "'stolen' is revoked")
+    link.await_words("alice", "site.crl now revokes 1 certificate(s)")
+
+
+def test_a_certificate_that_expires_draws_nothing_on_its_open_connection(link, site):
+    site.issue(link.folder / "apps/brief", "/CN=alice-app", days=(-1, 4 / 86400))
+    end = read_certificate(link.folder / "apps/brief.crt").not_valid_after_utc.timestamp()
+    brief = Application(link, "alice", "brief")
+    kept = http.client.HTTPSConnection(*brief.address, context=brief.tls)
+    with closing(kept), pytest.raises((*DISCONNECTED, http.client.HTTPException)):
+        while (asked := time.time()) < end + 5:
+            kept.request("GET", "/api/v1/keys/bob-app/status")
+            assert b"key_size" in kept.getresponse().read() and asked < end + 0.01
+            time.sleep(0.05)
+    link.await_words("alice", "dropped a connection: the certificate of 'alice-app' has expired")
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="this Python's handshakes name none")
+@pytest.mark.parametrize("version", ["-tls1_2", "-tls1_3"])
+def test_the_handshake_names_both_authorities(link, version):
+    identity = ("-cert", link.folder / "apps/right.crt", "-key", link.folder / "apps/right.key")
+    said = openssl("s_client", "-connect", link.ports.api("bob"), version, *identity, input="")
+    _, names = said.stdout.split("Acceptable client certificate CA names\n")
+    ours, sites = names.splitlines()[:2]
+    assert "qke link" in ours and "Site authority" in sites
 
 
 def test_what_is_not_listed_gets_an_error_and_costs_no_key(link, site):
