@@ -7,6 +7,7 @@ from qke.common.bits import Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Indices, Matrix, complement, sparse_product
 from qke.common.decoding.decoder import Decoder
+from qke.common.hashing.privacy_amplification import toeplitz_hash
 
 
 def syndromes(code: Code, blocks: Matrix) -> Matrix:
@@ -44,3 +45,21 @@ def key(code: Code, blocks: Matrix, kappa: Matrix, compared: Indices) -> Matrix:
 def key_bits(code: Code, blocks: Matrix, kappa: Bits, compared: Indices) -> Bits:
     """`key`, with κ and the result laid out row by row as they are in a pool."""
     return key(code, blocks, Matrix.from_bits(kappa, code.c, blocks.columns), compared).to_bits()
+
+
+def unmixed_key(code: Code, blocks: Matrix, compared: Indices) -> Bits:
+    """z: each block's k̂ = E1·(block, 0), without the positions that were compared."""
+    return key(code, blocks, Matrix.zeros(code.c, blocks.columns), compared).to_bits()
+
+
+def spread_seed_bits(code: Code, blocks: int, mu: int) -> int:
+    """The bits that fix T: one fewer than its rows and columns together."""
+    return (code.m - mu) * blocks - 1
+
+
+def round_key(unmixed: Bits, kappa: Bits, seed: Bits) -> Bits:
+    """Step 11 with an E1 that spans the round: z ⊕ (κ, T·κ), for the seed's Toeplitz matrix T.
+
+    κ hides z's first bits, and the rest is then as secret as its Toeplitz hash with those.
+    """
+    return unmixed ^ Bits.join((kappa, toeplitz_hash(kappa, seed, len(unmixed) - len(kappa))))

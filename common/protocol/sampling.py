@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.bits import BitArray, Bits, words_for
+from qke.common.bits import BitArray, Bits, Words, words_for
 from qke.common.kernels.jit import kernel
 from qke.common.limits import TEST_RATE_STEPS
 from qke.common.protocol.sifting import Positions, split_groups
@@ -68,6 +68,19 @@ def random_sample(
     return Bits.first(z ^ (bases.words() & (z ^ x)) if bases else z, size)
 
 
+def exact_sample(seed: bytes, size: int, count: int) -> Bits:
+    """Picks `count` of `size` bits, each set as likely as any other (Floyd).
+
+    It draws a number only for each bit that it picks, which is far quicker than a shuffle.
+    """
+    stream, picked = Randomness(seed), np.zeros(words_for(size), np.uint64)
+    last = size - count
+    while last < size:
+        draws = stream.words(min(size - last, _WORDS_A_DRAW)).view(np.uint32)
+        last = _pick(picked, last, size, draws)
+    return Bits.first(picked, size)
+
+
 def distinct_positions(randomness: Randomness, count: int, size: int) -> list[int]:
     """`count` different positions below `size`, each set as likely as any other."""
     positions: set[int] = set()
@@ -102,3 +115,24 @@ def _shuffle_groups(
         if index == size:
             group, index = group + 1, np.uint64(0)
     progress[0], progress[1] = group, index
+
+
+@kernel
+def _pick(picked: Words, last: int, size: int, draws: NDArray[np.uint32]) -> int:
+    """Pick one of bits 0 to `last`, or `last` itself if that one is taken, and move `last` up.
+
+    Lemire's rejection makes each choice exactly even. Returns `last` once the draws run out.
+    """
+    one, low_half, top = np.uint64(1), np.uint64(0xFFFFFFFF), np.uint64(last)
+    for draw in draws:
+        if top == np.uint64(size):
+            break
+        product = np.uint64(draw) * (top + one)
+        if product & low_half <= top and product & low_half < (low_half + one) % (top + one):
+            continue
+        place = product >> np.uint64(32)
+        if picked[place >> np.uint64(6)] >> (place & np.uint64(63)) & one:
+            place = top
+        picked[place >> np.uint64(6)] |= one << (place & np.uint64(63))
+        top += one
+    return int(np.int64(top))

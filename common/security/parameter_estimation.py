@@ -17,7 +17,7 @@ def entropy(p: float) -> float:
 
 def break_even(margin: float, efficiency: float) -> float:
     """The error rate at which key runs out, if phase errors lie `margin` above it."""
-    return _largest(lambda q: entropy(min(q + margin, 0.5)) + efficiency * entropy(q) < 1, 0.5)
+    return largest_where(lambda q: entropy(min(q + margin, 0.5)) + efficiency * entropy(q) < 1, 0.5)
 
 
 def rate_limit(qber: float) -> float:
@@ -51,15 +51,15 @@ def abort_threshold(privacy_rate: float, sample_bits: int) -> float:
     if limit == 0 or not rules_out_limit(0):
         return -1.0
     # Rounded down, so that the last digits of two machines' logarithms do not matter.
-    return math.floor(_largest(rules_out_limit, limit) * 1e6) / 1e6
+    return math.floor(largest_where(rules_out_limit, limit) * 1e6) / 1e6
 
 
 def inverse_entropy(bits: float) -> float:
     """The rate up to 1/2 at which h is `bits`."""
-    return _largest(lambda q: entropy(q) < bits, 0.5)
+    return largest_where(lambda q: entropy(q) < bits, 0.5)
 
 
-def _largest(holds: Callable[[float], bool], high: float) -> float:
+def largest_where(holds: Callable[[float], bool], high: float) -> float:
     low = 0.0
     for _ in range(50):
         middle = (low + high) / 2

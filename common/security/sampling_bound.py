@@ -1,6 +1,7 @@
 """Parameter estimation: what a random sample's errors say of the phase errors of the other bits."""
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
@@ -10,7 +11,12 @@ _LOG_MARGIN = 2e-5
 
 
 def phase_error_bound(bits: int, test_bits: int, test_errors: int, tail: float) -> float:
-    """A rate that the errors of `bits` exceed with chance at most `tail`, whatever Eve does.
+    """`most_phase_errors` as a rate."""
+    return most_phase_errors(bits, test_bits, test_errors, tail) / bits
+
+
+def most_phase_errors(bits: int, test_bits: int, test_errors: int, tail: float) -> int:
+    """A count that the errors of `bits` exceed with chance at most `tail`, whatever Eve does.
 
     Given the errors of all the bits together, those in a random sample are hypergeometric. So
     find the fewest errors in all that would show so few with chance at most `tail`.
@@ -18,16 +24,37 @@ def phase_error_bound(bits: int, test_bits: int, test_errors: int, tail: float) 
     if not (bits > 0 and 0 <= test_errors <= test_bits and 0 < tail < 0.25):
         raise ValueError("the counts or the tail are out of range")
     if not test_bits:
-        return 1.0
+        return bits
     total, limit = bits + test_bits, math.log(tail) - _LOG_MARGIN
-    likely, ruled_out = test_errors * total // test_bits, bits + test_errors + 1
-    while ruled_out - likely > 1:
-        middle = (likely + ruled_out) // 2
-        if _log_cdf(test_errors, total, middle, test_bits) <= limit:
-            ruled_out = middle
-        else:
-            likely = middle
-    return (ruled_out - 1 - test_errors) / bits
+    ruled_out = _least(
+        lambda errors: _log_cdf(test_errors, total, errors, test_bits) - limit,
+        too_few=test_errors * total // test_bits,
+        enough=bits + test_errors + 1,
+    )
+    return ruled_out - 1 - test_errors
+
+
+def most_errors_in_part(bits: int, errors: int, part: int, log_tail: float) -> int:
+    """A count that a random `part` of the bits exceeds with chance at most e^`log_tail`.
+
+    Too many errors in the part are too few in the rest, so this is the same distribution's tail.
+    """
+    if not (0 < part <= bits and 0 <= errors <= bits and log_tail < math.log(0.25)):
+        raise ValueError("the counts or the tail are out of range")
+    limit, most = log_tail - _LOG_MARGIN, min(errors, part)
+    return _least(
+        lambda count: _log_cdf(errors - count - 1, bits, errors, bits - part) - limit,
+        too_few=min(errors * part // bits, most) - 1,
+        enough=most,
+    )
+
+
+def _least(excess: Callable[[int], float], too_few: int, enough: int) -> int:
+    """The least number above `too_few` at which `excess`, which falls, is no longer positive."""
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        too_few, enough = (middle, enough) if excess(middle) > 0 else (too_few, middle)
+    return enough
 
 
 def serfling_margin(bits: float, test_bits: float, log_odds: float) -> float:
