@@ -19,3 +19,16 @@ def specified_order(size, seed):
                     break
             group[i], group[j] = group[j], group[i]
     return [place for group in groups for place in group]
+
+
+def specified_sample(size, count, seed):
+    """The sample of a round that is not shuffled, as docs/protocol.md words it."""
+    stream = Cipher(algorithms.AES(seed), modes.CTR(bytes(16))).encryptor()
+    picked = set()
+    for i in range(size - count, size):
+        while True:
+            j, low = divmod(int.from_bytes(stream.update(bytes(4)), "little") * (i + 1), 2**32)
+            if low >= 2**32 % (i + 1):
+                break
+        picked.add(i if j in picked else j)
+    return sorted(picked)

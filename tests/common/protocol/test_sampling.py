@@ -8,10 +8,16 @@ import pytest
 from scipy.stats import chisquare
 
 from qke.common.bits import Bits
-from qke.common.protocol.sampling import distinct_positions, random_sample, scatter, shuffle
+from qke.common.protocol.sampling import (
+    distinct_positions,
+    exact_sample,
+    random_sample,
+    scatter,
+    shuffle,
+)
 from qke.common.protocol.sifting import select
 from qke.common.randomness import Randomness
-from support.shuffling import specified_order
+from support.shuffling import specified_order, specified_sample
 
 SIZES = [0, 1, 63, 64, 65, 1024, 1025, 4096, 70_001]
 
@@ -22,6 +28,24 @@ def test_the_shuffle_is_the_specified_one(size):
     bits = Randomness(bytes(32)).bits(size)
 
     assert shuffle(bits, seed).tolist() == bits.unpack()[specified_order(size, seed)].tolist()
+
+
+@pytest.mark.parametrize(
+    ("size", "count"), [(1, 1), (64, 0), (65, 64), (70_001, 66_000), (3 << 26, 500)]
+)
+def test_the_exact_sample_is_the_specified_one(size, count):
+    seed = size.to_bytes(32, "little")
+    words = exact_sample(seed, size, count).words()
+    picked = [
+        64 * i + j for i in np.flatnonzero(words) for j in range(64) if int(words[i]) >> j & 1
+    ]
+    assert picked == specified_sample(size, count, seed)
+
+
+def test_every_exact_sample_is_as_likely_as_any_other():
+    seen = Counter(exact_sample(i.to_bytes(32), 6, 3).data for i in range(4000))
+    assert len(seen) == 20
+    assert chisquare(list(seen.values())).pvalue > 0.001
 
 
 @pytest.mark.parametrize("size", SIZES)
