@@ -45,6 +45,7 @@ from qke.common.quantities import (
 from qke.common.randomness import Randomness
 from qke.common.security.published_counts import key_from_counts
 from qke.common.settings import AliceRules, validated
+from qke.lab.figures import paper_rate
 from qke.lab.figures.distance_rate import plan_for
 from qke.lab.figures.finite_rate import plan_qubits
 from qke.lab.memory import End, LinkInMemory
@@ -111,15 +112,14 @@ def run_protocol(
     bob_bits: ArrayLike,
     *,
     protocol: Literal["improved", "original", "finite-key"] = "improved",
-    code: Code | None = None,
-    epsilon: float = EPSILON,
+    code: Code | Source | None = None,
+    epsilon: float | Literal["auto", "none"] = "auto",
 ) -> Result:
     """Distil key from two strings of sifted bits. The keys are empty if none can be made."""
     if protocol not in PROTOCOLS:
         raise InputError(f"protocol: {protocol!r} is not one of {', '.join(PROTOCOLS)}")
-    rules = AliceRules(protocol=protocol, epsilon=_parsed("epsilon", parse_epsilon, epsilon))
-    if code is not None:
-        _check_use(_code(code), rules)
+    rules = validated(AliceRules, {"protocol": protocol, "epsilon": epsilon}, str)
+    code = _code_for(rules, code)
     hers, his = _reader("alice_bits", alice_bits), _reader("bob_bits", bob_bits)
     if hers.rows != his.rows or not hers.rows:
         raise InputError(
@@ -146,6 +146,8 @@ def key_length(
     qber: float | None = None,
     epsilon: float = EPSILON,
     *,
+    protocol: Literal["finite-key", "improved"] = "finite-key",
+    code: Code | Source | None = None,
     counts: str | os.PathLike[str] | Iterable[Mapping[str, object]] | None = None,
     leak_factor: float | None = None,
     source: Literal["qubit", "decoy"] = "qubit",
@@ -157,12 +159,23 @@ def key_length(
     intensities: Sequence[float] | None = None,
     intensity_shares: Sequence[float] | None = None,
 ) -> int:
-    """The secret bits that one finite-key round makes at a known error rate. 0 if none.
+    """The secret bits that one round gains at a known error rate. 0 if none.
 
+    For `improved` it is the mean, less the κ that the round spends.
     For laser pulses, `qber` is the misalignment, and settings that are not given are the best.
     `counts`, a table's path or its rows, takes the place of `sifted_bits` and `qber`.
     """
     epsilon = _parsed("epsilon", parse_epsilon, epsilon)
+    chosen = {"protocol": protocol, "epsilon": epsilon, "source": source, "z_basis": z_basis}
+    if code is not None or (protocol in PROTOCOLS and PROTOCOLS[protocol].uses_paper_codes):
+        for_pulses = (counts, leak_factor, intensities, intensity_shares)
+        if any(value is not None for value in for_pulses):
+            raise InputError(
+                f"protocol: {protocol} takes sifted_bits and qber, not counts or pulses"
+            )
+        return _paper_key_length(sifted_bits, qber, chosen, code)
+    if protocol not in PROTOCOLS:
+        raise InputError(f"protocol: {protocol!r} is not one of {', '.join(PROTOCOLS)}")
     decoys = {
         name: _parsed(name, parse, np.ravel(values).tolist())
         for name, parse, values in (
@@ -184,8 +197,7 @@ def key_length(
         return key_from_counts(published, epsilon, leak_factor).key_bits
     if leak_factor is not None:
         raise InputError("leak_factor: it is for a table; give counts too")
-    bits = _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits)
-    qber = _parsed("qber", parse_qber, qber)
+    bits, qber = _round(sifted_bits, qber)
     z_basis = _parsed("z_basis", parse_z_basis, z_basis)
     if source not in ("qubit", "decoy") or (source == "qubit" and decoys):
         raise InputError("source: give 'qubit', or 'decoy' for laser pulses and their intensities")
@@ -202,6 +214,18 @@ def key_length(
     return max(0, plan_for(fibre, validated(AliceRules, rules | decoys, str)).key_bits)
 
 
+def _round(sifted_bits: object, qber: object) -> tuple[int, float]:
+    bits = _parsed("sifted_bits", lambda value: parse_count(value, 2, MAX_ROUND_BITS), sifted_bits)
+    return bits, _parsed("qber", parse_qber, qber)
+
+
+def _paper_key_length(
+    sifted_bits: object, qber: object, chosen: dict[str, Any], code: Code | Source | None
+) -> int:
+    rules = validated(AliceRules, chosen | {"round_bits": MAX_ROUND_BITS}, str)
+    return paper_rate.forecast(rules, _code_for(rules, code), *_round(sifted_bits, qber)).key_bits
+
+
 def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Value:
     try:
         return parse(value)
@@ -209,20 +233,18 @@ def _parsed(argument: str, parse: Callable[[Given], Value], value: Given) -> Val
         raise InputError(f"{argument}: {error}") from None
 
 
-def _code(code: object) -> Code:
-    if not isinstance(code, Code):
-        raise InputError(f"code: a {type(code).__name__} is not a Code; pass it to qke.load_code")
-    return code
-
-
-def _check_use(code: Code, rules: AliceRules) -> None:
+def _code_for(rules: AliceRules, given: Code | Source | None) -> Code | None:
+    if given is None:
+        return None
     if not rules.traits.uses_paper_codes:
         raise InputError(f"code: {rules.protocol} builds its own long codes; leave the code out")
+    code = given if isinstance(given, Code) else load_code(given)
     if code.m - code.c <= (mu := check_bit_count(rules)):
         raise InputError(
             f"code: {code.name} has no net gain: a block makes {code.m:,} bits, spends "
             f"{code.c:,} and checks {mu}; choose another code"
         )
+    return code
 
 
 def _reader(argument: str, bits: ArrayLike) -> RecordingReader:

@@ -30,7 +30,9 @@ def seal_and_commit(
         tags = round_tags(commit.peek(store, state, "tags", 0, TAG_KEY_BITS), round.transcript, key)
         name = state.heads["tags"] + TAG_KEY_BITS
         totals = round.report.totals() | {"key_bits": len(made)}
-        commit.stage(store, state, round.origin, totals, name, key, ready.shares, kappa_bits, tags)
+        origin = commit.stage(
+            store, state, round.origin, totals, name, key, ready.shares, kappa_bits, tags
+        )
         commit.spend_to(store, state, "tags", name)
     round.is_staged = round.has_spent_tag_keys = True
     round.send(Tag(round=round.number, tag=tags[0]))
@@ -42,4 +44,4 @@ def seal_and_commit(
         raise Aborted("authentication", "Bob's tag does not match: a message was altered")
     with store.transaction() as state:
         commit.commit_oldest(store, state)
-    round.note_committed(made, kappa_bits)
+    round.note_committed(made, kappa_bits, origin)

@@ -1,5 +1,7 @@
 """Alice's side of a round from step 6 on, in the paper's steps (sections II B and II E). No I/O."""
 
+from functools import partial
+
 import numpy as np
 
 from qke.alice.commit import seal_and_commit
@@ -8,10 +10,10 @@ from qke.alice.planning.paper_sizing import PaperSizing
 from qke.alice.planning.recorded_sizing import RecordedSizing
 from qke.alice.planning.sizing import Draft
 from qke.alice.side import AliceSide
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.codes.gf2 import Matrix
 from qke.common.keys import commit
-from qke.common.protocol import checks, extraction, sampling
+from qke.common.protocol import checks, extraction, paper_round, sampling
 from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.messages import (
     Check,
@@ -20,6 +22,7 @@ from qke.common.protocol.messages import (
     RoundCheck,
     Sample,
     SampleReply,
+    Spread,
     Syndromes,
 )
 from qke.common.protocol.round import Round, Steps
@@ -28,8 +31,8 @@ from qke.common.protocol.terms import PaperTerms
 from qke.common.protocol.wire import read_bits
 
 
-def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:
-    # Step 6, parameter estimation: a random order makes the blocks, and the rest is the sample.
+def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[Bits]:
+    # Step 6, parameter estimation: a random choice of the bits is the sample, and the rest blocks.
     checks.require_enough(round, len(sifted), layout)
     seed = round.randomness.token()
     bits, sample = layout.split(sifted, seed)
@@ -45,10 +48,10 @@ def improved(
 ) -> Steps[None]:
     code, goal = draft.code, draft.kappa_goal
     assert code
-    bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
+    bits = yield from estimate(round, sifted, paper_round.begin(round, terms, code, sifted))
 
     # Step 7: announce the syndromes, without κ.
-    blocks = Matrix.from_array(bits.reshape(code.n, terms.blocks))
+    blocks = Matrix.from_bits(bits, code.n, terms.blocks)
     syndromes = extraction.syndromes(code, blocks)
     round.send(Syndromes(round=round.number, bits=syndromes.to_bits().data))
 
@@ -70,11 +73,15 @@ def improved(
         round.send(RoundCheck(round=round.number, digest=digest))
 
     # Step 11: only now does κ enter.
-    yield from seal_and_commit(
-        round,
-        code.c * blocks.columns,
-        lambda kappa: extraction.key_bits(code, blocks, kappa, compared),
-    )
+    make_key = partial(extraction.key_bits, code, blocks, compared=compared)
+    if terms.bound:
+        paper_round.require_rule(round, terms, code, blocks.columns)
+        # T is drawn only now, when it is settled which blocks it will hash.
+        seed = round.randomness.bits(extraction.spread_seed_bits(code, blocks.columns, terms.mu))
+        round.send(Spread(round=round.number, seed=seed.data))
+        unmixed = extraction.unmixed_key(code, blocks, compared)
+        make_key = partial(extraction.round_key, unmixed, seed=seed)
+    yield from seal_and_commit(round, code.c * blocks.columns, make_key)
 
 
 def original(
@@ -85,7 +92,7 @@ def original(
     bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
 
     # Step 7 of section II B: κ masks the syndromes, so it is spent whatever follows.
-    blocks = Matrix.from_array(bits.reshape(code.n, terms.blocks))
+    blocks = Matrix.from_bits(bits, code.n, terms.blocks)
     with round.store.transaction() as state:
         offset = state.heads["kappa"]
         kappa = commit.take(round.store, state, "kappa", code.c * terms.blocks)

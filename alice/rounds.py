@@ -2,10 +2,13 @@
 
 from qke.alice.planning.planner import Plan, Planner
 from qke.alice.protocol import estimate
+from qke.common.keys import standing
+from qke.common.protocol import wire
 from qke.common.protocol.checks import Layout
 from qke.common.protocol.messages import Acceptance, Calibrated, Proposal
 from qke.common.protocol.round import Round, Steps
 from qke.common.protocol.terms import Calibration
+from qke.common.protocol.world import Notice
 
 
 def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
@@ -18,6 +21,13 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
         return (yield from planner.side.steps(round, terms, sifted, plan.draft, source.errors))
     yield from estimate(round, sifted, Layout())
     source.calibrated(round.result())
-    planner.judge(round.result(), round.store.state)
+    before = round.store.state.standing
+    planner.judge(round.result(), round.store)
     round.outcome = "calibrated"
-    round.send(Calibrated(round=round.number))
+    state = round.store.state
+    calibrated = Calibrated(round=round.number, standing=standing.announce(state))
+    if state.standing != before:
+        round.world.emit(Notice(standing.describe(state.standing)))
+    if calibrated.standing:
+        calibrated = wire.sealed(calibrated, bytes.fromhex(state.secret), round.connection)
+    round.send(calibrated)

@@ -5,7 +5,7 @@ from typing import Literal
 from qke.alice.planning.planner import Plan, Planner
 from qke.alice.rounds import run_round
 from qke.common.errors import PeerError, StoreError
-from qke.common.keys import recovery, refill
+from qke.common.keys import recovery, refill, standing
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Welcome
@@ -36,8 +36,9 @@ class AliceSession(Session):
             nonce=world.randomness.token(16),
             ledger=state.summary(),
             tags=[bytes.fromhex(pending.alice_tag) for pending in state.pending],
-            least_kappa=planner.least_kappa if planner.rules.traits.verifies_key else 0,
+            least_kappa=planner.kappa_to_ask_for,
             require_epsilon=planner.rules.require_epsilon,
+            standing=standing.announce(state),
         )
         self._tags_greeted = 0
         self.latest_round = state.last_attempt
@@ -79,11 +80,13 @@ class AliceSession(Session):
         self.world.emit(done)
 
     def _rest_if_short(self) -> None:
-        state = self.world.store.state
+        store, state = self.world.store, self.world.store.state
+        if reason := self._planner.wants_greeting:
+            raise PeerError(reason)
         if not (shortage := self._planner.shortage(state)):
             return
         has_spent = state.heads["tags"] > self._tags_greeted
-        if has_spent and state.level("tags") < TAG_KEY_BITS and not refill.is_stranded(state):
+        if has_spent and state.level("tags") < TAG_KEY_BITS and not refill.is_stranded(store):
             raise PeerError("the reserve of tag keys has run out, and a new greeting refills it")
         if not self._planner.is_endless:
             raise StoreError(shortage)
@@ -107,10 +110,12 @@ class AliceSession(Session):
         self._report_recovery(before, welcome.ledger)
         if self._hello.require_epsilon and not state.requires_epsilon:
             raise PeerError("a welcome that leaves key without an ε in the pools")
+        if standing.needs_purge(store):
+            raise PeerError(standing.PURGE_IS_DUE)
         self._tags_greeted = state.heads["tags"]
         self._greeted(self._hello.nonce + welcome.nonce)
         self._phase = "planning"
-        self._planner.source.connected()
+        self._planner.connected()
         self._align_if_wanted()
 
     def _ended(self, result: RoundResult) -> None:

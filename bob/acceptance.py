@@ -7,10 +7,13 @@ from typing import Any
 from qke.bob.sources import Source
 from qke.common.codes.assisted import Code
 from qke.common.codes.names import parse_name
+from qke.common.defaults import NO_EPSILON
 from qke.common.errors import InputError
 from qke.common.files.matrices.library import load_code
+from qke.common.keys import standing
 from qke.common.keys.state import StoreState
 from qke.common.limits import MAX_ROUND_BITS
+from qke.common.protocol.authentication import SAFE_MU
 from qke.common.protocol.messages import Proposal
 from qke.common.protocol.raw_source import RawData, open_source
 from qke.common.protocol.round import Aborted, Round, Steps
@@ -73,8 +76,8 @@ def accept(proposal: Proposal, policy: Policy, state: StoreState) -> Any:
     )
     if epsilon := terms.stated_epsilon:
         require(
-            epsilon <= rules.epsilon,
-            f"Bob requires ε of at most {rules.epsilon:g}, not {epsilon:.3g}; "
+            epsilon <= rules.round_epsilon or rules.epsilon == NO_EPSILON,
+            f"Bob requires ε of at most {rules.round_epsilon:g}, not {epsilon:.3g}; "
             "set one epsilon on both",
         )
     return side_of(terms).accept(terms, policy, state)
@@ -111,6 +114,7 @@ def accept_paper(terms: PaperTerms, policy: Policy, state: StoreState) -> Code:
         not terms.traits.verifies_key or terms.mu >= rules.mu,
         f"Bob requires mu of at least {rules.mu}, not {terms.mu}; set one mu on both",
     )
+    _check_bound(terms, rules, state)
     code = _same_code(terms.code, fixed)
     block_bits = terms.blocks * code.n
     require(code.m - code.c > terms.mu, "the code has no net gain")
@@ -124,6 +128,22 @@ def accept_paper(terms: PaperTerms, policy: Policy, state: StoreState) -> Code:
         "the abort threshold is too high for the code",
     )
     return code
+
+
+def _check_bound(terms: PaperTerms, rules: Rules, state: StoreState) -> None:
+    if terms.bound:
+        require(terms.traits.states_epsilon, f"{terms.protocol} can have no ε")
+        # The keyed hash that a smaller μ needs is not charged.
+        require(terms.mu >= SAFE_MU, f"an ε needs mu of at least {SAFE_MU}")
+    elif terms.traits.verifies_key:
+        require(
+            not (rules.demands_epsilon or state.requires_epsilon),
+            "Bob requires an ε, and the terms have none; set one epsilon on both",
+        )
+        require(
+            rules.epsilon == NO_EPSILON or standing.lacks_epsilon(state.standing),
+            f"the terms have no ε, and Bob expects one; to do without, {standing.DROP_IT}",
+        )
 
 
 def _same_code(proposed: CodeIdentity, fixed: Code | None) -> Code:

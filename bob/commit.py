@@ -41,7 +41,9 @@ def verify_and_commit(
         tags = round_tags(tag_keys, [*round.transcript, wire.encode(ready)], key)
         name = ready.tag_offset + TAG_KEY_BITS
         totals = round.report.totals() | {"key_bits": len(made)}
-        commit.stage(store, state, round.origin, totals, name, key, ready.shares, kappa_bits, tags)
+        origin = commit.stage(
+            store, state, round.origin, totals, name, key, ready.shares, kappa_bits, tags
+        )
     round.is_staged = True
     round.send(ready)
 
@@ -56,5 +58,5 @@ def verify_and_commit(
             "authentication",
             "Alice's tag does not match: a message was altered, or the keys differ",
         )
-    round.note_committed(made, kappa_bits)
+    round.note_committed(made, kappa_bits, origin)
     round.send(Commit(round=round.number, tag=tags[1]))

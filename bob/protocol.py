@@ -1,19 +1,19 @@
 """Bob's side of a round from step 6 on, in the paper's steps (sections II B and II E). No I/O."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from qke.bob.acceptance import BobSide, accept_paper
 from qke.bob.commit import verify_and_commit
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.decoding.decoder import RoundDecoder
 from qke.common.errors import PeerError
 from qke.common.keys import commit
 from qke.common.keys.allotment import KappaGoal
-from qke.common.protocol import checks, extraction
+from qke.common.protocol import checks, extraction, paper_round
 from qke.common.protocol.authentication import SAFE_MU, round_check
 from qke.common.protocol.messages import (
     Check,
@@ -22,6 +22,7 @@ from qke.common.protocol.messages import (
     RoundCheck,
     Sample,
     SampleReply,
+    Spread,
     Syndromes,
 )
 from qke.common.protocol.round import Aborted, Round, Steps
@@ -30,8 +31,8 @@ from qke.common.protocol.terms import PaperTerms
 from qke.common.protocol.wire import read_bits
 
 
-def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitArray]:
-    # Step 6, parameter estimation: Alice's order makes the blocks, and the rest is the sample.
+def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[Bits]:
+    # Step 6, parameter estimation: Alice's seed chooses the sample, and the rest are blocks.
     checks.require_enough(round, len(sifted), layout)
     announced = yield from round.expect(Sample)
     bits, sample = layout.split(sifted, announced.seed)
@@ -42,7 +43,7 @@ def estimate(round: Round, sifted: Sifted, layout: checks.Layout) -> Steps[BitAr
 
 
 def improved(round: Round, terms: PaperTerms, sifted: Sifted, code: Code) -> Steps[None]:
-    bits = yield from estimate(round, sifted, checks.Layout.of(terms, code))
+    bits = yield from estimate(round, sifted, paper_round.begin(round, terms, code, sifted))
 
     # Steps 7 and 8: decode the difference of the syndromes.
     announced = yield from round.expect(Syndromes)
@@ -68,12 +69,15 @@ def improved(round: Round, terms: PaperTerms, sifted: Sifted, code: Code) -> Ste
             raise Aborted("authentication", f"the keys differ: μ = {terms.mu} let an error through")
 
     # Step 11: only now does κ enter.
-    yield from verify_and_commit(
-        round,
-        code.c * blocks.columns,
-        lambda kappa: extraction.key_bits(code, blocks, kappa, compared),
-        KappaGoal(check.kappa_needed, check.kappa_wanted),
-    )
+    make_key = partial(extraction.key_bits, code, blocks, compared=compared)
+    if terms.bound:
+        paper_round.require_rule(round, terms, code, blocks.columns)
+        unmixed = extraction.unmixed_key(code, blocks, compared)
+        spread = yield from round.expect(Spread)
+        seed = read_bits(spread.seed, extraction.spread_seed_bits(code, blocks.columns, terms.mu))
+        make_key = partial(extraction.round_key, unmixed, seed=seed)
+    goal = KappaGoal(check.kappa_needed, check.kappa_wanted)
+    yield from verify_and_commit(round, code.c * blocks.columns, make_key, goal)
 
 
 def original(round: Round, terms: PaperTerms, sifted: Sifted, code: Code) -> Steps[None]:
@@ -100,8 +104,8 @@ def _syndromes(announced: Syndromes, code: Code, terms: PaperTerms) -> Matrix:
     return Matrix.from_bits(bits, code.rank, terms.blocks)
 
 
-def _correct(round: Round, code: Code, bits: BitArray, syndromes: Matrix) -> tuple[Matrix, Bits]:
-    blocks = Matrix.from_array(bits.reshape(code.n, syndromes.columns))
+def _correct(round: Round, code: Code, bits: Bits, syndromes: Matrix) -> tuple[Matrix, Bits]:
+    blocks = Matrix.from_bits(bits, code.n, syndromes.columns)
     qber = round.counts.qber if round.counts else 0.0
     corrected, decoded = extraction.correct(code, _decoder(code), blocks, syndromes, qber)
     return corrected, Bits.pack(decoded)

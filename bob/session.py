@@ -3,7 +3,7 @@
 from qke.bob.acceptance import Policy
 from qke.bob.rounds import run_round
 from qke.common.errors import PeerError, QkeError
-from qke.common.keys import recovery, refill
+from qke.common.keys import recovery, refill, standing
 from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
@@ -73,13 +73,17 @@ class BobSession(Session):
             recovery.resume_pending(store, state, alice, hello.tags, self.world.wall_clock())
             recovery.catch_up(store, state, alice)
             if not is_behind:
-                requires_epsilon = hello.require_epsilon or self._policy.rules.require_epsilon
-                refill.decide(store, state, alice, hello.least_kappa, requires_epsilon)
+                # A commit that Alice has yet to hear of may have dropped the ε.
+                if alice.last_commit == state.last_commit:
+                    standing.adopt(state, hello.standing)
+                requires = hello.require_epsilon or self._policy.rules.require_epsilon
+                keeps = hello.standing == state.standing == "has_epsilon"
+                refill.decide(store, state, alice, hello.least_kappa, requires, keeps)
         answer()
         self._report_recovery(before, alice)
         if is_behind:
             # It may be a replay, which must not buy a forger one try after another.
             raise PeerError("a greeting from before the last refill or void round")
-        if refill.is_stranded(store.state):
+        if refill.is_stranded(store):
             self.world.emit(Notice(refill.tags_used_up(store.state), "preshared key"))
         self._greeted(hello.nonce + nonce)

@@ -20,14 +20,14 @@ def run_counts(arguments: Namespace) -> int:
     if arguments.source and (arguments.source == "decoy") != bool(counts.decoys):
         has = "has" if counts.decoys else "has no"
         raise file_error(arguments.counts, f"it {has} intensities; leave --source out")
-    key = key_from_counts(counts, rules.epsilon, arguments.leak_factor)
+    key = key_from_counts(counts, rules.round_epsilon, arguments.leak_factor)
     if arguments.json:
         source = "decoy" if counts.decoys else "qubit"
-        setting = {"protocol": rules.protocol, "source": source, "epsilon": rules.epsilon}
+        setting = {"protocol": rules.protocol, "source": source, "epsilon": rules.round_epsilon}
         print(json.dumps(setting | asdict(key)))
         return 0
     signals = f"{len(counts.decoys.shares)} intensities" if counts.decoys else "single qubits"
-    print(f"{rules.protocol}, {signals}, ε = {rules.epsilon:g}\n")
+    print(f"{rules.protocol}, {signals}, ε = {rules.round_epsilon:g}\n")
     sample = f", after a sample of {key.test_rate:.1%}" * bool(key.test_rate)
     rows = [
         (f"Bits in {key.key_basis}", key.sifted_bits, f"error rate {key.qber:.2%}{sample}"),

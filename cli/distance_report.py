@@ -28,7 +28,7 @@ def run_decoy(arguments: Namespace) -> int:
         sized = rules.model_copy(update={"round_bits": round_bits})
         return [forecast_at(replace(fibre, distance=km), sized) for km in distances]
 
-    points, title = curve(rules.full_round_bits), _describe_setting(fibre, rules.epsilon)
+    points, title = curve(rules.full_round_bits), _describe_setting(fibre, rules.round_epsilon)
     if arguments.plot:
         # Only a figure is worth the wait for matplotlib.
         from qke.lab.figures.distance_figure import draw_distances
@@ -45,7 +45,7 @@ def run_decoy(arguments: Namespace) -> int:
         }
         optics = {name: getattr(fibre, name) for name in ("attenuation", "efficiency", "dark")}
         rest = {
-            "epsilon": rules.epsilon,
+            "epsilon": rules.round_epsilon,
             "misalignment": fibre.qber,
             **column.added_to(list(map(asdict, points))),
         }

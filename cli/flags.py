@@ -145,7 +145,12 @@ def add_rules(command: Parser, plans: bool) -> None:
     command.add_value("--code", str, "NAME", "a code's name, a matrix file, or auto (auto)")
     command.add_value("--code2", str, "NAME", "a different C2, for privacy")
     command.add_value("--mu", count_from(0, MAX_MU), "N", "check bits a block (20)")
-    command.add_value("--epsilon", epsilon, "E", "finite-key's bound for a round (1e-10)")
+    command.add_value(
+        "--epsilon",
+        epsilon_setting,
+        "E",
+        "a round's bound, or none for improved with a fixed E1 (1e-10 where it can be had)",
+    )
     add_source(command)
     speed = quantities.parse_speed
     command.add_value("--key-rate", speed, "BITS", "release at most this much net key a second")
@@ -225,5 +230,6 @@ def count_from(lowest: int, highest: int = 10**15) -> Callable[[str], int]:
 
 count = count_from(1)
 epsilon = flag_type(quantities.parse_epsilon)
+epsilon_setting = flag_type(quantities.parse_epsilon_setting)
 qber = flag_type(quantities.parse_qber)
 rate = flag_type(quantities.parse_rate)

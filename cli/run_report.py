@@ -70,9 +70,8 @@ def _render_counts(summary: dict[str, Any]) -> str:
             ("Blocks lost, μ check", summary["blocks_failed_check"], ""),
         ]
     note = "" if summary["verified"] else "unverified, so it stays out of the pool"
-    if summary.get("last_round"):
-        each, in_all = summary["last_round"]["epsilon"], summary["epsilon_sum"]
-        note = f"ε = {each:.2g} a round, {in_all:.2g} in all"
+    if summary["verified"] and summary["key_bits"]:
+        note = _describe_epsilon(summary)
     rows += [
         ("Key made", summary["key_bits"], note),
         ("Preshared key spent, κ", summary["preshared_bits_spent"], ""),
@@ -86,10 +85,24 @@ def _render_counts(summary: dict[str, Any]) -> str:
             # The error rates of so few bits mean little, so the cause comes before them.
             return "\n".join([_no_key(summary), "", heading, "", *lines])
         lines += ["", _no_key(summary)]
-    elif summary["assumptions"]:
+    elif summary["why_no_epsilon"] and summary["verified"]:
+        lines += ["", f"No ε: {summary['why_no_epsilon']}."]
+    if summary["key_bits"] > summary["key_bits_without_epsilon"]:
         lines += ["", "ε rests on what this run could not check:"]
         lines += [f"  {assumption}" for assumption in summary["assumptions"]]
     return "\n".join([heading, "", *lines])
+
+
+def _describe_epsilon(summary: dict[str, Any]) -> str:
+    unproved = summary["key_bits_without_epsilon"]
+    if unproved == summary["key_bits"]:
+        return "no ε"
+    in_all = f"{summary['epsilon_sum']:.2g} in all"
+    if unproved:
+        return f"{unproved:,} of them with no ε; for the others, ε = {in_all}"
+    # A round from before a restart has left no bound of its own.
+    last = summary["last_round"]
+    return f"ε = {last['epsilon']:.2g} a round, {in_all}" if last else f"ε = {in_all}"
 
 
 def _describe_source(last: dict[str, Any]) -> str:

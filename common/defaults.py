@@ -7,6 +7,8 @@ OPTICS = {"distance": 0.0, "attenuation": 0.2, "efficiency": 0.1, "dark": 6e-7}
 ROUND_BITS = 1_220_000
 FINITE_ROUND_BITS = 10**7
 EPSILON = 1e-10
+# As a value of `epsilon`: the fixed E1, with no bound.
+NO_EPSILON = "none"
 # ⌈log2(1/ε)⌉ for the paper's ε = 1e-6: with a dense E1, each check bit halves the misses.
 DEFAULT_MU = 20
 PORT_BASE = 7400

@@ -1,6 +1,6 @@
 """The base of everything that is read from the wire."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -10,6 +10,11 @@ Token = Annotated[bytes, Field(min_length=16, max_length=16)]
 Digest = Annotated[bytes, Field(min_length=32, max_length=32)]
 # A peer's text reaches logs and terminals, so it holds no control characters.
 Text = Annotated[str, Field(max_length=600, pattern=r"^\P{Cc}*$")]
+
+
+def optional() -> Any:
+    """A field that a frame leaves out while it is None."""
+    return Field(default=None, exclude_if=lambda value: value is None)
 
 
 class Model(BaseModel):

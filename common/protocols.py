@@ -47,6 +47,7 @@ PROTOCOLS = {
             "qke.common.protocol.terms:PaperTerms",
             "qke.alice.protocol:IMPROVED",
             "qke.bob.protocol:IMPROVED",
+            states_epsilon=True,
             uses_paper_codes=True,
         ),
         Protocol(

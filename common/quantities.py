@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 
+from qke.common.defaults import AUTO, NO_EPSILON
 from qke.common.errors import InputError
 
 MAX_DISTANCE = 1000.0
@@ -64,6 +65,17 @@ def parse_leak_factor(value: object) -> float:
     if factor is None or not 1 <= factor <= 10:
         raise InputError(f"{text!r} is not a factor from 1 to 10; write it like 1.16")
     return float(factor)
+
+
+def parse_epsilon_setting(value: object) -> float | str:
+    """A bound, "none" for the fixed E1, or "auto" for the default wherever it can be had."""
+    word = str(value).strip().lower()
+    if word in (AUTO, NO_EPSILON):
+        return word
+    try:
+        return parse_epsilon(value)
+    except InputError as error:
+        raise InputError(f"{error}, or as {NO_EPSILON}") from None
 
 
 def parse_distance(value: object) -> float:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 Reason = Literal[
     "too_few_sifted",
     "too_many_errors",
+    "too_little_kappa",
     "decoy_check",
     "syndrome_check",
     "mu_check",
@@ -59,6 +60,7 @@ class RoundReport:
     preshared_bits_spent: int = 0
     auth_bits_spent: int = 0
     epsilon: float | None = None  # once the round has reached its sample, and so spent it
+    why_no_epsilon: str | None = None  # of a committed round's key
     bound: dict[str, Any] | None = None
     # For Z and X: the bits kept for key, the test bits, and the errors among those.
     bases: dict[str, dict[str, float]] | None = None
@@ -78,6 +80,12 @@ class RoundReport:
 
     def add_message(self, message: Traffic) -> None:
         self.messages.append(message)
+
+    def withdraw_epsilon(self, why: str) -> None:
+        """The store has found that the round's key has none."""
+        self.epsilon, self.why_no_epsilon = None, why
+        if self.bound:
+            self.bound["epsilon"] = None
 
     def as_json(self) -> dict[str, Any]:
         messages = [vars(message) for message in self.messages]

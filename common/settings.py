@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from qke.common.defaults import AUTO as AUTO
-from qke.common.defaults import CONDITIONS, DEFAULT_MU, EPSILON, OPTICS
+from qke.common.defaults import CONDITIONS, DEFAULT_MU, EPSILON, NO_EPSILON, OPTICS
 from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 from qke.common.protocols import DEFAULT_PROTOCOL, GENERAL_PROTOCOL, PROTOCOLS, Protocol
@@ -18,7 +18,7 @@ from qke.common.quantities import (
     parse_count,
     parse_distance,
     parse_efficiency,
-    parse_epsilon,
+    parse_epsilon_setting,
     parse_intensities,
     parse_qber,
     parse_rate,
@@ -170,7 +170,7 @@ class Rules(Settings):
     code: Annotated[str, BeforeValidator(_code)] = AUTO
     code2: str | None = None
     mu: Annotated[int, BeforeValidator(_count(0, MAX_MU))] = DEFAULT_MU
-    epsilon: Annotated[float, BeforeValidator(parse_epsilon)] = EPSILON
+    epsilon: Annotated[float | str, BeforeValidator(parse_epsilon_setting)] = AUTO
     source: Annotated[Literal["qubit", "decoy"], Word] = "qubit"
     # Alice chooses those of these three that are not set.
     z_basis: Annotated[float | None, BeforeValidator(parse_z_basis)] = None
@@ -188,8 +188,17 @@ class Rules(Settings):
 
     @property
     def has_epsilon(self) -> bool:
-        """Whether this link's rounds state one."""
-        return self.traits.states_epsilon
+        """Whether rounds state one where they can. The store's standing says if `improved` can."""
+        return self.traits.states_epsilon and self.epsilon != NO_EPSILON
+
+    @property
+    def round_epsilon(self) -> float:
+        return EPSILON if isinstance(self.epsilon, str) else self.epsilon
+
+    @property
+    def demands_epsilon(self) -> bool:
+        """Whether no key is better than key without one."""
+        return self.require_epsilon or not isinstance(self.epsilon, str)
 
     @property
     def is_paced(self) -> bool:
@@ -212,8 +221,15 @@ class Rules(Settings):
         remedy = f"choose the protocol {GENERAL_PROTOCOL}"
         if self.z_basis is not None and not self.traits.bounds_each_basis:
             raise Misfit("z_basis", f"{self.protocol} needs equal bases; {remedy}, or use auto")
-        if self.require_epsilon and not self.has_epsilon:
-            raise Misfit("require_epsilon", f"{self.protocol} makes no key with an ε; {remedy}")
+        if self.epsilon == NO_EPSILON and (self.traits.needs_epsilon or self.require_epsilon):
+            cause = "require_epsilon" if self.require_epsilon else self.protocol
+            raise Misfit("epsilon", f"{cause} needs an ε; give a bound, or leave it out")
+        if self.demands_epsilon and not self.has_epsilon:
+            raise Misfit(
+                "require_epsilon" if self.require_epsilon else "epsilon",
+                f"{self.protocol} makes no key with an ε; choose the protocol {DEFAULT_PROTOCOL} "
+                f"or {GENERAL_PROTOCOL}, or leave it out",
+            )
         return self
 
 

@@ -7,12 +7,14 @@ import csv
 import math
 from bisect import bisect_right
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from statistics import NormalDist
 
-from qke.common.codes.assisted import Parameters
+from qke.alice.planning.history import Frequency
+from qke.common.codes.assisted import Code, Parameters
 from qke.common.errors import InputError
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.security.parameter_estimation import abort_threshold, sample_size
@@ -28,6 +30,10 @@ _TIE = 1.02
 # Three-point Gauss–Hermite rule: offsets in standard errors, and their weights.
 _QUADRATURE = ((-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6))
 _NORMAL = NormalDist()
+# A round is not worth sending if fewer than this share would pass step 6.
+_LEAST_CHANCE = 0.1
+# Of the blocks of a user's own code.
+_UNKNOWN_FAILURE = 0.1
 
 
 @dataclass(frozen=True)
@@ -94,27 +100,54 @@ class _Round:
         return min(self.threshold, (1 - share) * code.qbers[above - 1] + share * code.qbers[above])
 
 
-def choose_code(qber: float, kappa_bits: int, mu: int, round_bits: int, current: str | None) -> str:
+def choose_code(
+    qber: float,
+    kappa_bits: int,
+    mu: int,
+    round_bits: int,
+    current: str | None,
+    fits: Callable[[Candidate], bool] = lambda _: True,
+) -> Candidate:
     """The code with the best expected net rate at this estimated error rate.
 
-    Only codes that `kappa_bits` can pay for are considered. If none is expected to give key, the
-    answer is the one that stands the most noise without draining the reserve of tag keys.
+    Only codes that `kappa_bits` can pay for are considered, and `fits` may rule out more. If none
+    is expected to give key, the answer is the one that stands the most noise without draining the
+    reserve of tag keys.
     """
     rounds = _affordable_rounds(kappa_bits, mu, round_bits)
     ranked = sorted(((r.score(qber), r) for r in rounds), key=lambda pair: -pair[0])
     # Less than a bit a round is no key.
     gainful = [r for score, r in ranked if score * r.blocks * r.code.n >= 1]
-    if not gainful:
-        return max(rounds, key=lambda r: (r.never_loses, r.reach())).code.name
-    held = next((r for r in gainful if r.code.name == current), None)
-    if held is None:
-        return gainful[0].code.name
+    if not (best := next((r for r in gainful if fits(r.code)), None)):
+        return max(rounds, key=lambda r: (r.never_loses, r.reach())).code
+    held = next((r for r in gainful if r.code.name == current), best)
+    if held is best or not fits(held.code):
+        return best.code
     doubt = _HYSTERESIS_ERRORS * _standard_error(qber, _ESTIMATE_BITS)
     to_beat = {edge: _TIE * held.score(edge) for edge in (qber - doubt, qber + doubt)}
-    for rival in gainful[: gainful.index(held)]:
-        if all(rival.score(edge) >= score for edge, score in to_beat.items()):
-            return rival.code.name
-    return held.code.name
+    for rival in gainful[gainful.index(best) : gainful.index(held)]:
+        if all(rival.score(edge) >= score for edge, score in to_beat.items()) and fits(rival.code):
+            return rival.code
+    return held.code
+
+
+def is_worth_trying(code: Code | Candidate, blocks: int, mu: int, qber: float) -> bool:
+    """Whether some rounds would pass step 6, and gain key if the table knows the code."""
+    sample_bits, known = sample_size(blocks * code.n), _BY_NAME.get(code.name)
+    margin = abort_threshold(code.privacy_rate, sample_bits) - qber
+    if _NORMAL.cdf(margin / _standard_error(qber, sample_bits)) < _LEAST_CHANCE:
+        return False
+    return not known or _Round(known, blocks, mu).score(qber) * blocks * code.n >= 1
+
+
+def failure_rate(code: Code | Candidate, qber: float) -> float:
+    """The share of blocks that fail."""
+    known = _BY_NAME.get(code.name)
+    return known.block_error_rate(qber) if known else _UNKNOWN_FAILURE
+
+
+def feared_failure_rate(code: Code | Candidate, errors: Frequency) -> float:
+    return failure_rate(code, errors.rate + 2 * errors.deviation)
 
 
 def _affordable_rounds(kappa_bits: int, mu: int, round_bits: int) -> list[_Round]:
@@ -177,3 +210,4 @@ def _read_table() -> tuple[Candidate, ...]:
 
 
 CANDIDATES = _read_table()
+_BY_NAME = {code.name: code for code in CANDIDATES}

@@ -33,7 +33,7 @@ class FiniteSizing(Sizing):
         terms = self.rules.traits.load("terms")(
             protocol=self.rules.protocol,
             sifted_bits=size,
-            epsilon=self.rules.epsilon,
+            epsilon=self.rules.round_epsilon,
             code_version=load_design().version,
         )
         return Draft(
@@ -55,7 +55,7 @@ class FiniteSizing(Sizing):
     def _key_bits(self, size: int, forecast: Forecast) -> int:
         share = forecast.z_share
         counts = [size] if share is None else [share * size, (1 - share) * size]
-        parts, epsilon = expectations(counts, forecast.errors), self.rules.epsilon
+        parts, epsilon = expectations(counts, forecast.errors), self.rules.round_epsilon
         if pulses := forecast.pulses:
             return plan_pulse_sample(parts, pulses.decoys, pulses.gains, epsilon).key_bits
         return plan_sample(parts, epsilon).key_bits

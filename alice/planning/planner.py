@@ -6,21 +6,24 @@ A `Source` says where the raw bits come from, and a `Sizing` what a protocol mak
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 from qke.alice.planning.bandwidth import BandwidthCap
 from qke.alice.planning.qubit_source import BUSY_QUBITS
 from qke.alice.planning.rationed_sizing import RationedSizing
+from qke.alice.planning.settlement import Prospect, Settlement
 from qke.alice.planning.sizing import Draft
 from qke.alice.planning.source import Source
 from qke.alice.side import AliceSide
 from qke.common.codes.assisted import Code
-from qke.common.keys import refill
+from qke.common.keys import refill, standing
 from qke.common.keys.allotment import RESERVE_GOAL
-from qke.common.keys.state import TAG_KEY_BITS, StoreState
+from qke.common.keys.state import TAG_KEY_BITS, Store, StoreState
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.raw_source import RawData, open_source
 from qke.common.protocol.result import RoundResult
+from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
@@ -58,8 +61,15 @@ class Planner:
         self._fits_bandwidth = self.source.uses_channel and rules.round_bits is None
         fixed = code or fixed_code(rules)
         sizing = self.side.sizing if self.source.uses_channel else self.side.recorded_sizing
-        self._sizing = (RationedSizing if rationed else sizing)(rules, fixed, _kappa_ever(state))
-        self.least_kappa = (fixed.c if fixed else 1) if rules.traits.uses_paper_codes else 0
+        kind = RationedSizing if rationed else sizing
+        self._settlement = Settlement(
+            rules, state, partial(kind, fixed=fixed, kappa=_kappa_ever(state))
+        )
+        self._sizing = self._settlement.sizing(state)
+        self._least_kappa = (fixed.c if fixed else 1) if rules.traits.uses_paper_codes else 0
+        self._wanted_kappa = 0  # for the error rate that a calibration has measured
+        self.wants_greeting: str | None = None  # why no round can run until the next one
+        self._was_refused = False
         # A run that has to end cannot wait for more preshared key.
         self.is_endless = rounds is None and not self.source.has_end
         self._calibration = Draft(Calibration(code=identity(fixed) if fixed else None))
@@ -75,12 +85,24 @@ class Planner:
     def done(self) -> Done | None:
         return self.source.done or (Done() if self._rounds_left <= 0 else None)
 
+    @property
+    def kappa_to_ask_for(self) -> int:
+        """At a greeting. `original` gets none, as it would use up the whole pool."""
+        return max(self._least_kappa, self._wanted_kappa) if self.rules.traits.verifies_key else 0
+
+    def connected(self) -> None:
+        self.wants_greeting, self._wanted_kappa = None, 0
+        self.source.connected()
+
     def next(
         self, state: StoreState, in_flight: Collection[Plan], randomness: Randomness, now: float
     ) -> Plan | None:
         """The next round, or None to wait."""
         self._slow_down(state, now)
-        if self.done or len(in_flight) >= min(self._window, self.most_in_flight, self._rounds_left):
+        self._sizing = self._settlement.sizing(state)
+        if self.done or self.wants_greeting:
+            return None
+        if len(in_flight) >= min(self._window, self.most_in_flight, self._rounds_left):
             return None
         if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
             return None
@@ -92,7 +114,10 @@ class Planner:
             return None
         if not in_flight:
             self._overlaps = 0
-        draft = self._draft(state, in_flight) if self.source.is_calibrated else None
+        # Bob refuses terms without an ε until a calibration's end has told him why there is none.
+        may_be_unheard = self._was_refused and standing.lacks_epsilon(state.standing)
+        is_settled = not (self._settlement.is_open(state) or may_be_unheard)
+        draft = self._draft(state, in_flight) if self.source.is_calibrated and is_settled else None
         if in_flight and not (draft and draft.is_full):
             return None
         self._not_before = now + self.rules.round_interval
@@ -110,17 +135,36 @@ class Planner:
         """What to tell the user, if the preshared key pays for no round."""
         if state.level("tags") < TAG_KEY_BITS:
             return refill.tags_used_up(state)
-        return refill.KAPPA_USED_UP if state.level("kappa") < self.least_kappa else None
+        return refill.KAPPA_USED_UP if state.level("kappa") < self._least_kappa else None
 
-    def judge(self, calibration: RoundResult, state: StoreState) -> None:
-        """Abort a calibration after which no round could give key."""
-        self.source.observe(calibration)
-        if not self.source.is_calibrated:
+    def judge(self, calibration: RoundResult, store: Store) -> None:
+        """Abort a calibration after which no round could give key, or else settle the link's ε."""
+        source, settlement, state = self.source, self._settlement, store.state
+        source.observe(calibration)
+        if not source.is_calibrated:
             return
-        if not self._draft(state, ()):
-            raise self.source.obstacle(self._sizing, state.level("kappa"))
-        if objection := self.source.objection():
+        prospect = Prospect(source.round_sizes(self._sizing.wanted_bits), source.forecast())
+        if settlement.is_open(state) and (
+            decided := settlement.decide(store, prospect, source.has_end)
+        ):
+            state = state.model_copy(update={"standing": decided})
+        self._sizing = settlement.sizing(state)
+        wanted_kappa = settlement.kappa_to_ask_for(store, state, prospect)
+        if settlement.is_open(state) or not (wanted_kappa or self._draft(state, ())):
+            raise self._obstacle(state, prospect)
+        if objection := source.objection():
             raise objection
+        has_spent = False
+        if state.standing != store.state.standing:
+            with store.transaction() as stored:
+                has_spent = standing.settle(store, stored, state.standing)
+        if wanted_kappa:
+            self._wanted_kappa = wanted_kappa
+            self.wants_greeting = (
+                "κ is too short for this error rate, and a new greeting refills it"
+            )
+        elif has_spent or standing.needs_purge(store):
+            self.wants_greeting = standing.PURGE_IS_DUE
 
     def learn(self, result: RoundResult) -> None:
         source = self.source
@@ -134,6 +178,7 @@ class Planner:
         if is_news and result.reason not in _INTERRUPTIONS and not is_judged:
             source.observe(result)
         source.ended(result)
+        self._was_refused = result.reason == "refused"
         if result.outcome == "aligned":
             # The tags of the next commit also cover the alignment's messages. With one round in
             # flight, the parties cannot disagree on which commit that is.
@@ -150,6 +195,14 @@ class Planner:
             self._aborts_in_a_row += 1
         if result.outcome == "committed" or result.reason:
             self._rounds_left -= 1
+
+    def _obstacle(self, state: StoreState, prospect: Prospect) -> Exception:
+        obstacle = self.source.obstacle(self._sizing, state.level("kappa"))
+        if isinstance(obstacle, Aborted) and self._settlement.is_all_that_bars(state, prospect):
+            remedy = f"for key without an ε, {standing.DROP_IT}"
+            obstacle = Aborted(obstacle.reason, f"{obstacle.detail}; {remedy}")
+            self.source.done = self.source.done and Done(obstacle.reason, obstacle.detail)
+        return obstacle
 
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)

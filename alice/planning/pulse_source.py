@@ -81,7 +81,7 @@ class PulseSource(QubitSource):
     def _plan(self, fibre: FibreModel, bits: int) -> PulsePlan:
         rules = self.rules
         given = rules.z_basis, rules.intensities, rules.intensity_shares
-        return plan_pulses(fibre, bits, rules.epsilon, *given)
+        return plan_pulses(fibre, bits, rules.round_epsilon, *given)
 
     def _z_basis(self) -> float:
         return self._chosen_z_basis

@@ -75,7 +75,7 @@ class QubitSource(Source):
             return 0.5
         # Rounded, so that the choice is seldom made again.
         worst = float(f"{max(each.rate for each in self.errors.in_each_basis()):.3f}")
-        return rules.z_basis or best_bias(self.round_bits, worst, rules.epsilon)
+        return rules.z_basis or best_bias(self.round_bits, worst, rules.round_epsilon)
 
     def _qubits(
         self, sifted_bits: int, z_basis: float, most: int, randomness: Randomness

@@ -5,13 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist, fmean
 
-from qke.alice.planning.code_choice import CANDIDATES, Candidate
+from qke.alice.planning.code_choice import CANDIDATES, Candidate, feared_failure_rate
+from qke.alice.planning.finite_sizing import expectations
 from qke.alice.planning.history import Frequency
-from qke.alice.planning.paper_sizing import PaperSizing
+from qke.alice.planning.paper_sizing import PaperSizing, affordable_blocks
 from qke.alice.planning.sizing import Draft, Forecast
 from qke.common.codes.assisted import Code, Parameters
 from qke.common.files.matrices.library import load_code
 from qke.common.keys.state import TAG_KEY_BITS
+from qke.common.security.paper_plan import Shape
 from qke.common.security.parameter_estimation import abort_threshold, least_sample
 
 # Below this chance of passing step 6, a recording is better left unspent.
@@ -41,8 +43,9 @@ class RecordedSizing(PaperSizing):
         option = self._best(size, forecast, kappa)
         if option is None:
             return None
-        code = self.fixed or load_code(option.name)
-        return self._draft_with(code, option.blocks, option.sample_bits, kappa - pledged)
+        self._current, code = option.name, self.fixed or load_code(option.name)
+        shape = self._shape(code, option.blocks, option.sample_bits, kappa)
+        return self._draft_with(code, option.blocks, option.sample_bits, shape, kappa - pledged)
 
     def gives_key(self, size: int, forecast: Forecast, kappa: int) -> bool:
         return self._best(size, forecast, kappa) is not None
@@ -53,7 +56,7 @@ class RecordedSizing(PaperSizing):
                 option
                 for code in shortlist
                 if code.c <= kappa
-                for option in self._options(code, size, forecast)
+                for option in self._options(code, size, forecast, kappa)
             ]
             if options:
                 return max(options, key=lambda option: option.worth)
@@ -62,12 +65,12 @@ class RecordedSizing(PaperSizing):
     def _shortlists(self, size: int, errors: Frequency, kappa: int) -> Iterator[Sequence[_Choice]]:
         # A live link's choice is quick to make, and does not change from round to round.
         if self.fixed or errors.trials >= _WELL_KNOWN_BITS:
-            usual = self._code(errors, kappa, size)
-            yield [usual] if self.fixed else [c for c in CANDIDATES if c.name == usual.name]
+            usual = self._choose(errors, kappa, size)
+            yield [usual] if usual else []
         if not self.fixed:
             yield CANDIDATES
 
-    def _options(self, code: _Choice, size: int, forecast: Forecast) -> list[_Option]:
+    def _options(self, code: _Choice, size: int, forecast: Forecast, kappa: int) -> list[_Option]:
         """Ever larger samples, until one is all but sure to pass."""
         options, failure = [], _block_error_rate(code, forecast.errors.overall)
         block_bits = min(size, self.rules.full_round_bits)
@@ -77,12 +80,27 @@ class RecordedSizing(PaperSizing):
             if gain <= 0 or failure > 0.5:
                 break
             chance = _chance_of_passing(code, sample, forecast)
+            shape = self._shape(code, blocks, sample, kappa)
+            if chance >= _LEAST_CHANCE and shape and not _has_room(shape, code, forecast):
+                chance = 0.0
             if chance >= _LEAST_CHANCE:
                 options.append(_Option(code.name, blocks, sample, gain * chance**_CAUTION))
             if chance > 0.999:
                 break
             sample = math.ceil(_SAMPLE_STEP * sample)
         return options
+
+    def _shape(self, code: _Choice, blocks: int, sample_bits: int, kappa: int) -> Shape | None:
+        """A recording's errors may come in any pattern, so its bits are always shuffled."""
+        if not self._epsilon:
+            return None
+        return Shape(code, affordable_blocks(code, blocks, kappa), sample_bits, self._epsilon)
+
+
+def _has_room(shape: Shape, code: _Choice, forecast: Forecast) -> bool:
+    share = forecast.z_share
+    parts = expectations([1.0] if share is None else [share, 1 - share], forecast.errors)
+    return shape.has_room(parts, feared_failure_rate(code, forecast.errors.overall))
 
 
 def _block_error_rate(code: _Choice, errors: Frequency) -> float:

@@ -12,6 +12,9 @@ from qke.common.protocol.terms import Terms
 from qke.common.security.decoy import Decoys
 from qke.common.settings import AliceRules
 
+# More than any round spends.
+AMPLE_KAPPA = 1 << 30
+
 
 @dataclass(frozen=True)
 class Pulses:

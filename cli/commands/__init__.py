@@ -23,7 +23,7 @@ COMMANDS = {
     "cert": ("cert", "issue, renew, revoke and list a link's certificates"),
     "record": ("record", "write a simulated pair of recordings"),
     "code": ("code", "show or export a code, or list the paper's"),
-    "rate": ("rate", "print or plot the key rate that finite-key is expected to reach"),
+    "rate": ("rate", "print or plot the key rate to expect, with an ε"),
     "sweep": ("sweep", "simulate codes over a range of error rates"),
     "plot": ("plot", "draw a sweep's error rates and key rates"),
     "reproduce": ("reproduce", "regenerate the paper's tables and figures"),

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qke.cli import flags
+from qke.common.defaults import EPSILON
 from qke.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -77,10 +78,13 @@ def _list_paper(as_json: bool) -> None:
     if as_json:
         print(json.dumps({"codes": list(codes)}))
         return
-    print(f"{'Table':<7}{'Code':<15}{'n':>6}{'m':>7}{'c':>7}{'Rank':>7}{'Net rate':>10}")
+    print(
+        f"{'Table':<7}{'Code':<15}{'n':>6}{'m':>7}{'c':>7}{'Rank':>7}{'Net rate':>10}{'ε up to':>9}"
+    )
     for code in codes:
         row = "{table:<7}{code:<15}{n:>6}{m:>7}{c:>7}{rank:>7}{net_rate:>10.4f}"
-        print(row.format_map(code), flush=True)
+        reach = f"{code['epsilon_reach']:>9.1%}" if code["epsilon_reach"] else ""
+        print(row.format_map(code) + reach, flush=True)
 
 
 def _all_facts(checks: Checks) -> dict[str, Any]:
@@ -90,7 +94,7 @@ def _all_facts(checks: Checks) -> dict[str, Any]:
 
     H1, H2 = checks.H1, checks.H2
     if reason := why_no_key(H1):
-        unknown = dict.fromkeys(("m", "c", "rank", "net_rate"))
+        unknown = dict.fromkeys(("m", "c", "rank", "net_rate", "epsilon_reach"))
         facts = {"code": checks.name, "n": H1.shape[1], **unknown, "no_key": reason}
     else:
         facts = _facts(checks.name, parameters_of(H1, H2))
@@ -104,6 +108,8 @@ def _all_facts(checks: Checks) -> dict[str, Any]:
 
 
 def _facts(name: str, code: Parameters) -> dict[str, Any]:
+    from qke.lab.figures.paper_rate import epsilon_reach
+
     return {
         "code": name,
         "n": code.n,
@@ -111,6 +117,7 @@ def _facts(name: str, code: Parameters) -> dict[str, Any]:
         "c": code.c,
         "rank": code.rank,
         "net_rate": code.net_rate,
+        "epsilon_reach": epsilon_reach(code),
     }
 
 
@@ -157,7 +164,14 @@ def _describe_key(facts: dict[str, Any]) -> list[tuple[str, str]]:
         ("Preshared key spent, c", f"{facts['c']:,} bits"),
         ("Syndrome, rank of H", f"{facts['rank']:,} bits"),
         ("Net rate, (m − c)/n", f"{facts['net_rate']:.4f}{gain}"),
+        ("ε for improved", _describe_reach(facts)),
     ]
+
+
+def _describe_reach(facts: dict[str, Any]) -> str:
+    if reach := facts["epsilon_reach"]:
+        return f"{EPSILON:g} in usual rounds, up to an error rate of {reach:.1%} if blocks decode"
+    return "none: c is too small" if facts["net_rate"] > 0 else "none"
 
 
 def _check_export(path: Path, sources: tuple[str | None, ...]) -> None:

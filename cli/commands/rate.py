@@ -14,7 +14,7 @@ from qke.cli.columns import SpeedColumn
 from qke.common.defaults import EPSILON, FINITE_ROUND_BITS, OPTICS, flag
 from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
-from qke.common.protocols import GENERAL_PROTOCOL
+from qke.common.protocols import GENERAL_PROTOCOL, PROTOCOLS
 from qke.common.quantities import parse_distances, parse_leak_factor, parse_speed
 
 if TYPE_CHECKING:
@@ -26,6 +26,13 @@ _BIAS_COLUMNS = "  Z basis  A detection"
 
 
 def add_flags(command: flags.Parser) -> None:
+    bounded = [name for name, traits in PROTOCOLS.items() if traits.states_epsilon]
+    command.add_choice(
+        "--protocol", bounded, f"whose key ({GENERAL_PROTOCOL})", default=GENERAL_PROTOCOL
+    )
+    command.add_value(
+        "--code", str, "NAME", "for improved, a code's name or a matrix file (the best)"
+    )
     command.add_values(
         "--qber", flags.qber, "P", "error rates, like 0.02 or 2%% (0.5%%, and 1%% to 10%%)"
     )
@@ -33,7 +40,7 @@ def add_flags(command: flags.Parser) -> None:
         "--round-bits",
         flags.count_from(2, MAX_ROUND_BITS),
         "N",
-        "sifted bits a round (1e7)",
+        "sifted bits a round (1e7; 1.28e6 for improved)",
     )
     command.add_value(
         "--epsilon", flags.epsilon, "E", "the security bound of a round (1e-10)", default=EPSILON
@@ -67,6 +74,12 @@ def run(arguments: Namespace) -> int:
     from qke.cli.distance_report import run_decoy
     from qke.lab.figures.finite_rate import forecast, smallest_gainful_round
 
+    if PROTOCOLS[arguments.protocol].uses_paper_codes:
+        from qke.cli.paper_report import run_paper
+
+        return run_paper(arguments, arguments.qber or _DEFAULT_QBERS)
+    if arguments.code:
+        raise InputError("--code is for the paper's codes; add --protocol improved")
     if arguments.counts:
         return run_counts(arguments)
     if arguments.leak_factor:

@@ -16,6 +16,12 @@ from qke.common.errors import InputError
 if TYPE_CHECKING:
     from qke.common.settings import PartyConfig
 
+_NEW_KEY = {
+    True: "has an ε",
+    False: "has no ε: {why_no_epsilon}",
+    None: "the next calibration settles whether it has an ε",
+}
+
 
 def add_flags(command: flags.Parser) -> None:
     where = command.add_mutually_exclusive_group(required=True)
@@ -70,8 +76,6 @@ def party_config(path: Path) -> PartyConfig:
 
 
 def _describe(state: dict[str, Any]) -> str:
-    from qke.common.keys.refill import NO_TAGS_WITH_EPSILON, TAGS_USED_UP
-
     totals, abort = state["totals"], state["last_abort"]
     rows = [
         ("Party", f"{state['role']} of link {state['link']}"),
@@ -81,6 +85,11 @@ def _describe(state: dict[str, Any]) -> str:
     for protocol, part in state["pool_by_protocol"].items():
         bound = f", ε ≤ {part['epsilon']:.2g} a round" if part["epsilon"] else ""
         rows.append((f"  from {protocol}", f"{part['bits']:,} bits{bound}"))
+    unbounded = sum(
+        part["bits"] for part in state["pool_by_protocol"].values() if not part["epsilon"]
+    )
+    if unproved := min(unbounded, state["pool_bits_without_epsilon"]):
+        rows.append(("  with no ε", f"{unproved:,} bits"))
     rows += [
         ("Waiting for collection", f"{state['waiting_bits']:,} bits"),
         ("Preshared key κ", f"{state['preshared_bits']:,} bits"),
@@ -89,6 +98,7 @@ def _describe(state: dict[str, Any]) -> str:
         ("Void rounds", f"{totals['rounds_void']:,}, which cost their tag keys"),
         ("Key made", f"{totals['key_bits']:,} bits, net {totals['net_key_bits']:,}"),
         ("Key drawn", f"{totals['drawn_bits']:,} bits"),
+        ("New key", _NEW_KEY[state["has_epsilon"]].format_map(state)),
         (
             "Sum of ε",
             f"{state['epsilon_sum']:.3g}" if state["epsilon_sum"] else "no round with an ε",
@@ -99,8 +109,7 @@ def _describe(state: dict[str, Any]) -> str:
     if state["added_bits"]:
         rows.append(("Added key", f"{state['added_bits']:,} bits wait for the other party's file"))
     if state["needs_preshared_key"]:
-        cause = NO_TAGS_WITH_EPSILON if state["withheld_bits"] else TAGS_USED_UP
-        rows.append(("Needs preshared key", cause))
+        rows.append(("Needs preshared key", state["why_preshared_key"]))
     if state["requires_epsilon"]:
         rows.append(("Withheld", f"{state['withheld_bits']:,} bits without an ε"))
     if state["warning"]:

@@ -21,6 +21,7 @@ from qke.common.keys.state import (
     Store,
     StoreState,
 )
+from qke.common.limits import WINDOW
 from qke.common.report import Reason
 from qke.common.security.assumptions import Guarantee
 
@@ -57,6 +58,20 @@ def transfer(store: Store, state: StoreState, source: Pool, target: Pool, count:
         append(store, state, target, take(store, state, source, length), origin)
 
 
+def bits_with_epsilon(store: Store, pool: Pool, offset: int, count: int) -> int:
+    stretches = store.origins_of(pool, offset, count)
+    return sum(length for length, origin in stretches if origin.has_epsilon)
+
+
+def may_tag_with_epsilon(store: Store) -> bool:
+    """Whether any of the tag keys that the rounds in flight will use has one."""
+    state = store.state
+    in_reach = min(state.level("tags"), WINDOW * TAG_KEY_BITS)
+    return state.standing == "has_epsilon" or bool(
+        bits_with_epsilon(store, "tags", state.heads["tags"], in_reach)
+    )
+
+
 def stage(
     store: Store,
     state: StoreState,
@@ -67,16 +82,19 @@ def stage(
     allotment: PoolBits,
     kappa_bits: int,
     tags: tuple[bytes, bytes],
-) -> None:
+) -> Origin:
     """Store a round's key as pending: behind the end of each pool, where nothing can draw it.
 
     `name` is the offset at which the round's tag keys end. Both parties know a commit by it.
     """
-    tag_keys = store.origins_of("tags", name - TAG_KEY_BITS, TAG_KEY_BITS)
-    is_authenticated = sum(bits for bits, each in tag_keys if each.has_epsilon) == TAG_KEY_BITS
+    is_authenticated = (
+        bits_with_epsilon(store, "tags", name - TAG_KEY_BITS, TAG_KEY_BITS) == TAG_KEY_BITS
+    )
     origin = origin.model_copy(update={"is_authenticated": is_authenticated})
     if state.requires_epsilon and not origin.has_epsilon:
         raise PeerError("a round whose key would have no ε, though require_epsilon is set")
+    if kappa_bits:
+        _follow_kappa(store, state, origin, kappa_bits)
     start = 0
     for pool in POOLS:
         part = key[start : start + allotment.of(pool)]
@@ -95,6 +113,21 @@ def stage(
             epsilon_is_counted=True,
         )
     )
+    return origin
+
+
+def _follow_kappa(store: Store, state: StoreState, origin: Origin, kappa_bits: int) -> None:
+    """A round that states an ε must have one in its κ and its tag keys."""
+    offset = state.heads["kappa"] + state.pledged_kappa()
+    if origin.epsilon and not (
+        origin.is_authenticated
+        and offset >= state.kappa_exposed_to
+        and bits_with_epsilon(store, "kappa", offset, kappa_bits) == kappa_bits
+    ):
+        raise PeerError("a round that states an ε, with preshared key that has none")
+    # If the round is void, this κ stays in the pool. Bob's tag leaves only once it is spent.
+    if state.role == "alice" and not origin.is_authenticated:
+        state.kappa_exposed_to = max(state.kappa_exposed_to, offset + kappa_bits)
 
 
 def try_tag(store: Store, state: StoreState, alice_tag: str) -> bool:
@@ -114,6 +147,13 @@ def commit_oldest(store: Store, state: StoreState) -> None:
         state.tails[pool] += pending.allotment.of(pool)
     state.last_commit, state.last_tag = pending.commit, pending.bob_tag
     state.last_round = max(state.last_round, pending.origin.round)
+    if (
+        state.standing == "has_epsilon"
+        and pending.allotment.total()
+        and not pending.origin.has_epsilon
+    ):
+        # Both parties have chosen to drop it, or Bob would have refused the round.
+        state.standing = "unsettled"
     gain = pending.allotment.total() - pending.kappa_bits - TAG_KEY_BITS
     state.wasted_tag_bits = max(0, state.wasted_tag_bits - max(0, gain))
     if not pending.epsilon_is_counted:

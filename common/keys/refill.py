@@ -4,14 +4,19 @@ Bob decides and applies a refill, and keeps its record until the next. Alice app
 when she hears of it. Nothing else is spent or committed in between, so the pools stay in step.
 """
 
+from dataclasses import dataclass
+
 from qke.common.errors import PeerError
 from qke.common.keys import allotment, commit, withholding
 from qke.common.keys.state import (
     APPLICATION_POOLS,
+    POOLS,
     TAG_KEY_BITS,
     Move,
     Origin,
     Pool,
+    PoolBits,
+    Purge,
     Refill,
     Store,
     StoreState,
@@ -27,6 +32,10 @@ NO_TAGS_WITH_EPSILON = (
     "no round can run: require_epsilon is set, and all key that is left for tags is without an ε, "
     f"so nothing made under it would have one; {ADD_KEY}"
 )
+_POOL_LACKS_EPSILON = (
+    "no round can run: the reserve of tag keys is used up, and the key in the pool has no ε, so "
+    f"nothing made under it would have one; {ADD_KEY}"
+)
 KAPPA_USED_UP = (
     "no round can run: the preshared key is used up, as `original` never replaces it; "
     f"run `improved`, which refills it from the pool, or {ADD_KEY}"
@@ -38,35 +47,91 @@ def tag_share(bits: int) -> int:
     return bits // (2 * TAG_KEY_BITS) * TAG_KEY_BITS
 
 
-def is_stranded(state: StoreState) -> bool:
+@dataclass(frozen=True)
+class Stock:
+    """The key that can pay for rounds: what is preshared, and what a refill could add to it."""
+
+    tags: int
+    kappa: int
+    spare: int
+
+    @classmethod
+    def of(cls, store: Store, needs_epsilon: bool) -> "Stock":
+        state = store.state
+
+        def usable(pool: Pool, start: int = 0) -> int:
+            start = max(start, state.heads[pool])
+            return commit.bits_with_epsilon(store, pool, start, state.tails[pool] - start)
+
+        if not needs_epsilon:
+            spare = sum(map(state.level, APPLICATION_POOLS))
+            return cls(state.level("tags"), state.level("kappa"), spare)
+        spare = sum(map(usable, APPLICATION_POOLS))
+        return cls(usable("tags"), usable("kappa", state.kappa_exposed_to), spare)
+
+    @property
+    def most_kappa(self) -> int:
+        """After a refill that leaves enough for one round's tags."""
+        spare = self.spare - max(0, TAG_KEY_BITS - self.tags)
+        return self.kappa + spare if spare >= 0 else 0
+
+
+def is_stranded(store: Store) -> bool:
     """Whether only the users' own key can pay for another round's tags."""
-    within_reach = state.level("tags") + sum(map(state.level, APPLICATION_POOLS))
-    return within_reach < TAG_KEY_BITS and not state.pending
+    state = store.state
+    if state.pending or state.level("tags") >= TAG_KEY_BITS:
+        return False
+    stock = Stock.of(store, needs_epsilon=state.standing == "has_epsilon")
+    return stock.tags + stock.spare < TAG_KEY_BITS
 
 
 def tags_used_up(state: StoreState) -> str:
-    return NO_TAGS_WITH_EPSILON if state.withheld.total() else TAGS_USED_UP
+    if state.withheld.total():
+        return NO_TAGS_WITH_EPSILON
+    has_pool = sum(map(state.level, APPLICATION_POOLS)) >= TAG_KEY_BITS
+    return _POOL_LACKS_EPSILON if has_pool and state.standing == "has_epsilon" else TAGS_USED_UP
+
+
+def key_wanted(store: Store) -> str | None:
+    """Why the link waits for the users' own key, if it does."""
+    state, abort = store.state, store.state.last_abort
+    if is_stranded(store):
+        return tags_used_up(state)
+    is_latest = abort and abort.round > state.last_round
+    return abort.detail if abort and is_latest and abort.reason == "too_little_kappa" else None
 
 
 def decide(
-    store: Store, state: StoreState, alice: StoreSummary, least_kappa: int, requires_epsilon: bool
+    store: Store,
+    state: StoreState,
+    alice: StoreSummary,
+    least_kappa: int,
+    requires_epsilon: bool,
+    keeps_epsilon: bool,
 ) -> None:
-    """Bob applies what is due, and records it for Alice."""
+    """Bob applies what is due, and records it for Alice.
+
+    If the link `keeps_epsilon`, no key without one stays in the preshared key, or enters it.
+    """
     if switch := withholding.plan(store, state, requires_epsilon):
         withholding.apply(store, state, switch)
-    due = plan(state, alice, least_kappa)
+    unfit = withholding.without_epsilon(store, state) if keeps_epsilon else PoolBits()
+    due = plan(state, alice, least_kappa, unfit)
     if due or switch:
         due = due or Refill(number=state.refill.number + 1, added=[], moves=[])
         apply(store, state, due)
         state.refill = due.model_copy(update={"switch": switch})
 
 
-def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | None:
-    """Bob's decision. The two stores agree, and no round is pending."""
+def plan(
+    state: StoreState, alice: StoreSummary, least_kappa: int, unfit: PoolBits
+) -> Refill | None:
+    """Bob's decision, without the `unfit` bits. The two stores agree, and no round is pending."""
     files = [file for file in state.added if file.check in alice.added]
-    tags = state.level("tags") + sum(tag_share(file.bits) for file in files)
-    kappa = state.level("kappa") + sum(file.bits - tag_share(file.bits) for file in files)
-    spare = {pool: state.level(pool) for pool in APPLICATION_POOLS}
+    fit = {pool: state.level(pool) - unfit.of(pool) for pool in POOLS}
+    tags = fit["tags"] + sum(tag_share(file.bits) for file in files)
+    kappa = fit["kappa"] + sum(file.bits - tag_share(file.bits) for file in files)
+    spare = {pool: fit[pool] for pool in APPLICATION_POOLS}
     moves: list[Move] = []
 
     def top_up(target: Pool, level: int, least: int, goal: int) -> None:
@@ -74,7 +139,7 @@ def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | N
             return
         for source in sorted(spare, key=spare.__getitem__, reverse=True):
             if bits := min(goal - level, spare[source]):
-                offset = state.heads[source] + state.level(source) - spare[source]
+                offset = state.heads[source] + fit[source] - spare[source]
                 moves.append(Move(source=source, offset=offset, bits=bits, target=target))
                 level, spare[source] = level + bits, spare[source] - bits
 
@@ -83,9 +148,13 @@ def plan(state: StoreState, alice: StoreSummary, least_kappa: int) -> Refill | N
         top_up("kappa", kappa, least_kappa, least_kappa)
     if tags < allotment.RESERVE_GOAL // 8:
         top_up("tags", tags, TAG_KEY_BITS, allotment.RESERVE_GOAL // 4)
-    if not (files or moves):
+    purge = None
+    if unfit.tags or unfit.kappa or (moves and unfit.total()):
+        purge = Purge(heads=state.summary().heads, bits=unfit)
+    if not (files or moves or purge):
         return None
-    return Refill(number=state.refill.number + 1, added=[file.check for file in files], moves=moves)
+    added = [file.check for file in files]
+    return Refill(number=state.refill.number + 1, added=added, moves=moves, purge=purge)
 
 
 def apply(store: Store, state: StoreState, refill: Refill) -> None:
@@ -93,7 +162,11 @@ def apply(store: Store, state: StoreState, refill: Refill) -> None:
         raise PeerError("a refill out of order")
     if refill.switch:
         withholding.apply(store, state, refill.switch)
+    if refill.purge:
+        withholding.purge(store, state, refill.purge)
     _adopt_files(store, state, refill.added)
+    if refill.added and state.standing != "has_epsilon":
+        state.standing = "unsettled"
     for move in refill.moves:
         commit.spend_to(store, state, move.source, min(move.offset, state.tails[move.source]))
         if move.offset != state.heads[move.source] or move.bits > state.level(move.source):
@@ -108,6 +181,8 @@ def describe(refill: Refill) -> str:
     if moved := sum(move.bits for move in refill.moves):
         sources.append(f"{moved:,} bits of the pool")
     news = [withholding.describe(refill.switch)] if refill.switch else []
+    if refill.purge and (erased := refill.purge.bits.tags + refill.purge.bits.kappa):
+        news.append(f"erased {erased:,} bits of preshared key that had no ε")
     if sources:
         news.append(f"topped up the preshared key with {' and '.join(sources)}")
     return "; ".join(news)

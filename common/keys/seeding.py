@@ -27,10 +27,12 @@ def seed_stores(
         seeds = {"kappa": own[len(own) - seed_bits :], "tags": own[: len(own) - seed_bits]}
     else:
         seeds = {"kappa": randomness.bits(seed_bits), "tags": randomness.bits(reserve_bits)}
-    stores = (
-        KeyStore.create(paths[0], StoreState(link=link, role="alice", secret=secret), seeds),
-        KeyStore.create(paths[1], StoreState(link=link, role="bob", secret=secret), seeds),
-    )
+
+    def create(path: Path | None, role: str) -> KeyStore:
+        state = StoreState(link=link, role=role, secret=secret, standing="unsettled")
+        return KeyStore.create(path, state, seeds)
+
+    stores = create(paths[0], "alice"), create(paths[1], "bob")
     if preshared:
         fingerprints = key_fingerprints(preshared, secret)
         for store in stores:

@@ -18,7 +18,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from qke.common.bits import Bits
 from qke.common.limits import WINDOW
-from qke.common.model import Count, Model
+from qke.common.model import Count, Model, optional
 from qke.common.security import assumptions
 
 # "alice" and "bob" hold key for applications, by the side that is the master of a draw.
@@ -26,11 +26,26 @@ Pool = Literal["tags", "kappa", "alice", "bob"]
 POOLS: tuple[Pool, ...] = ("tags", "kappa", "alice", "bob")
 APPLICATION_POOLS: tuple[Literal["alice", "bob"], ...] = ("alice", "bob")
 # "added" holds the users' own key until both parties are known to have it.
-# The others serve `require_epsilon`.
-Area = Pool | Literal["added", "withheld tags", "withheld alice", "withheld bob", "sorting"]
+# The others serve withholding.py.
+Area = (
+    Pool | Literal["added", "withheld tags", "withheld alice", "withheld bob", "sorting", "purged"]
+)
 MOST_ADDED_FILES = 16
 # Two Poly1305 keys: one for Alice's tag and one for Bob's.
 TAG_KEY_BITS = 512
+
+# Whether `improved` key has an ε, or else why not. See standing.py.
+Standing = Literal[
+    "unsettled",
+    "has_epsilon",
+    "upgraded",
+    "mu",
+    "code",
+    "small_rounds",
+    "kappa",
+    "errors",
+    "recording",
+]
 
 Hex16 = Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
 Fingerprints = Sequence[int] | NDArray[np.int64]
@@ -67,6 +82,13 @@ class Switch(Model):
     bits: PoolBits
 
 
+class Purge(Model):
+    """These bits have no ε. They leave `tags` and `kappa`, and go last in the other pools."""
+
+    heads: PoolBits
+    bits: PoolBits
+
+
 class Refill(Model):
     """What a greeting added to the preshared key: files, by their checks, and bits of the pools."""
 
@@ -74,6 +96,7 @@ class Refill(Model):
     added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
     moves: Annotated[list[Move], Field(max_length=4)]
     switch: Switch | None = None  # comes first
+    purge: Purge | None = optional()  # comes second
 
 
 class AddedFile(Model):
@@ -150,6 +173,7 @@ class StoreState(BaseModel):
     abort_reasons: dict[str, int] = {}
     epsilon_sum: float = 0.0
     assumptions: list[str] = []  # behind any of that ε
+    first_release_rounds: int = 0  # their ε is shown under an assumption of its own
     waiting_bits: int = 0
     refill: Refill = Refill(number=0, added=[], moves=[])
     refilled_bits: int = 0  # moved out of the applications' pools
@@ -159,6 +183,9 @@ class StoreState(BaseModel):
     tags_counted: int | None = None  # void rounds are counted up to this offset
     requires_epsilon: bool = False  # as of the last greeting, at either party
     withheld: PoolBits = PoolBits()
+    standing: Standing = "upgraded"  # a new store says "unsettled"
+    # At Alice: κ before this offset went into a tag whose key had no ε, so Eve may know of it.
+    kappa_exposed_to: int = 0
     writes: int = 0
 
     @model_validator(mode="before")
@@ -166,7 +193,17 @@ class StoreState(BaseModel):
     def _qualify_early_epsilon(cls, stored: dict[str, Any]) -> dict[str, Any]:
         """The first release checked less, and named no assumptions."""
         if stored.get("epsilon_sum") and "assumptions" not in stored:
-            return stored | {"assumptions": [*assumptions.ALWAYS, assumptions.FIRST_RELEASE]}
+            named = [*assumptions.ALWAYS, assumptions.FIRST_RELEASE]
+            return stored | {"assumptions": named, "first_release_rounds": stored["last_round"]}
+        return stored
+
+    @model_validator(mode="before")
+    @classmethod
+    def _distrust_early_kappa(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        """Earlier releases did not note which κ a void round had tagged."""
+        has_tagged = stored.get("role") == "alice" and stored.get("heads", {}).get("tags")
+        if has_tagged and "kappa_exposed_to" not in stored:
+            return stored | {"kappa_exposed_to": stored["tails"]["kappa"]}
         return stored
 
     def draft(self) -> "StoreState":

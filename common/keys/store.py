@@ -241,11 +241,14 @@ class KeyStore:
         return [(length, stride, words) for length, stride, _crc, words in rows]
 
     def origins(self) -> list[tuple[str, int, float | None]]:
-        """For each protocol: the bits that it has in the applications' pools, and their top ε."""
+        """For each protocol: its bits for applications, and their top ε if all have one."""
+        tails = self.state.tails
         return self._run(
-            "SELECT replace(protocol, ?, ''), sum(length), max(epsilon) FROM chunks "
-            "WHERE pool = 'alice' AND start < ? OR pool = 'bob' AND start < ? GROUP BY 1",
-            *(schema.AUTHENTICATED, self.state.tails["alice"], self.state.tails["bob"]),
+            "SELECT replace(protocol, ?1, ''), sum(length), "
+            "CASE WHEN min(epsilon IS NOT NULL AND (instr(protocol, ?1) OR round <= ?2)) "
+            "THEN max(epsilon) END FROM chunks "
+            "WHERE pool = 'alice' AND start < ?3 OR pool = 'bob' AND start < ?4 GROUP BY 1",
+            *(schema.AUTHENTICATED, self.state.first_release_rounds, tails["alice"], tails["bob"]),
         )
 
     def _start_scrubbing(self) -> None:

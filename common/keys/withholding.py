@@ -1,14 +1,25 @@
-"""`require_epsilon`: keeping key without an ε out of the pools, and losing none of it. No I/O.
+"""Keeping key without an ε out of the pools. No I/O.
 
-A greeting moves such key aside, or back, as part of a refill, so the two stores stay in step. In
-between, the pools hold only key with an ε, and draws, tags and refills need not tell the two apart.
+For `require_epsilon`, a *switch* moves such key aside, or back, and loses none of it. For a link
+whose `improved` key has an ε, a *purge* erases it from the preshared key. Both are part of a
+greeting's refill, so the two stores stay in step, and draws and rounds need not tell key apart.
 """
 
 from qke.common.errors import PeerError
 from qke.common.keys import commit
-from qke.common.keys.state import Area, Pool, PoolBits, Store, StoreState, Switch
+from qke.common.keys.state import (
+    APPLICATION_POOLS,
+    POOLS,
+    Area,
+    Pool,
+    PoolBits,
+    Purge,
+    Store,
+    StoreState,
+    Switch,
+)
 
-# κ stays: no round that has an ε uses it.
+# κ stays. Before a round with an ε uses any, a purge has cleaned it.
 _WITHHELD: dict[Pool, Area] = {
     "tags": "withheld tags",
     "alice": "withheld alice",
@@ -24,9 +35,9 @@ def areas(state: StoreState) -> list[tuple[Area, int]]:
 def without_epsilon(store: Store, state: StoreState) -> PoolBits:
     """The bits in the pools that have none."""
     counts: dict[str, int] = {}
-    for pool in _WITHHELD:
-        stretches = store.origins_of(pool, state.heads[pool], state.level(pool))
-        counts[pool] = sum(length for length, origin in stretches if not origin.has_epsilon)
+    for pool in POOLS:
+        level = state.level(pool)
+        counts[pool] = level - commit.bits_with_epsilon(store, pool, state.heads[pool], level)
     return PoolBits(**counts)
 
 
@@ -34,13 +45,14 @@ def plan(store: Store, state: StoreState, is_required: bool) -> Switch | None:
     """Bob's decision. The two stores agree, and no round is pending."""
     if is_required == state.requires_epsilon:
         return None
-    bits = without_epsilon(store, state) if is_required else state.withheld
+    bits = state.withheld
+    if is_required:
+        bits = without_epsilon(store, state).model_copy(update={"kappa": 0})
     return Switch(requires_epsilon=is_required, heads=state.summary().heads, bits=bits)
 
 
 def apply(store: Store, state: StoreState, switch: Switch) -> None:
-    for pool, tail in state.tails.items():
-        commit.spend_to(store, state, pool, min(switch.heads.of(pool), tail))
+    _spend_to(store, state, switch.heads)
     # Each party goes by its own record of where its key came from.
     if state.pending or switch != plan(store, state, switch.requires_epsilon):
         raise PeerError("a switch of require_epsilon that does not fit this store")
@@ -59,6 +71,21 @@ def describe(switch: Switch) -> str:
     if switch.requires_epsilon:
         return f"require_epsilon is in force, and withholds {bits}"
     return f"neither party sets require_epsilon now, so {bits} are back in use"
+
+
+def purge(store: Store, state: StoreState, planned: Purge) -> None:
+    _spend_to(store, state, planned.heads)
+    if state.pending or planned.bits != without_epsilon(store, state):
+        raise PeerError("a purge of key without an ε that does not fit this store")
+    for pool in POOLS:
+        if count := planned.bits.of(pool):
+            _withhold(store, state, pool, "purged")
+            _give_back(store, state, pool, "purged", count if pool in APPLICATION_POOLS else 0)
+
+
+def _spend_to(store: Store, state: StoreState, heads: PoolBits) -> None:
+    for pool, tail in state.tails.items():
+        commit.spend_to(store, state, pool, min(heads.of(pool), tail))
 
 
 def _withhold(store: Store, state: StoreState, pool: Pool, area: Area) -> None:

@@ -8,7 +8,8 @@ from typing import Any, get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from qke.common.delivery.audit import Audit
-from qke.common.keys.refill import is_stranded
+from qke.common.keys import standing
+from qke.common.keys.refill import key_wanted
 from qke.common.keys.state import POOLS
 from qke.common.keys.store import KeyStore
 from qke.common.log import Log, describe
@@ -37,8 +38,11 @@ class Observer:
 
     def start(self, rules: Rules) -> None:
         self.rules = rules
-        if warning := status(self.store, rules)["warning"]:
-            self.log.problem("epsilon", warning)
+        found = status(self.store, rules)
+        if found["warning"]:
+            self.log.problem("epsilon", found["warning"])
+        elif found["why_no_epsilon"] and rules.has_epsilon:
+            self.log.event("notice", f"new key has no ε: {found['why_no_epsilon']}")
 
     def record(self, report: RoundReport) -> None:
         self.log.event("round", describe(report), **report.as_json())
@@ -60,7 +64,6 @@ class Observer:
     def state(self) -> dict[str, Any]:
         return status(self.store, self.rules) | {
             **self.settings,
-            "has_epsilon": self.rules and self.rules.has_epsilon,
             "missing": self.missing(),
             "key_rate": self._key_rate(),
             "recent_rounds": [report.as_json() for report in self._recent],
@@ -81,9 +84,15 @@ class Observer:
         ):
             yield CounterMetricFamily(f"qke_{name}", meaning, total)
         sampled = self._sampled
+        has_epsilon = standing.outlook(self.store, self.rules)[0] if self.rules else None
         for name, meaning, value in (
             ("ready", "1 when connected to the peer and the channel", not self.missing()),
-            ("needs_preshared_key", "1 when nothing can pay for tags", is_stranded(state)),
+            (
+                "needs_preshared_key",
+                "1 when nothing can pay for tags or kappa",
+                bool(key_wanted(self.store)),
+            ),
+            ("has_epsilon", "1 when new key has an epsilon", has_epsilon),
             ("qber", "Error rate in the latest sample", sampled.qber),
             ("qber_threshold", "Abort threshold of that round", sampled.threshold),
             ("key_rate_bits_per_second", "Net key over the last 10 s", self._key_rate()),

@@ -26,6 +26,8 @@ class Summary:
         self._assumptions: dict[str, None] = {}
         self._bases = {name: Counter[str]() for name in "ZX"}
         self._epsilon_sum = 0.0
+        self._bits_without_epsilon = 0
+        self._why_no_epsilon: str | None = None
         self._first_qubit: float | None = None
         self._last_commit: float | None = None
         self._last_end = 0.0
@@ -64,6 +66,9 @@ class Summary:
         if report.outcome == "committed":
             self._last_commit, self._protocol = report.finished, report.protocol
             self._last_bound = report.bound
+            if report.why_no_epsilon:
+                self._bits_without_epsilon += report.key_bits
+                self._why_no_epsilon = report.why_no_epsilon
             if report.bound and report.qubits_sent:
                 self._last_bound = report.bound | {"z_basis": report.z_basis}
         else:
@@ -103,6 +108,8 @@ class Summary:
             "calibration_bits": self._calibration["sifted_bits"],
             **self._sums,
             "qber": errors / bits if bits else None,
+            "key_bits_without_epsilon": self._bits_without_epsilon,
+            "why_no_epsilon": self._why_no_epsilon,
             "assumptions": list(self._assumptions),
             "verified": PROTOCOLS[protocol].verifies_key,
             "seconds": 0.0 if self._first_qubit is None else ended - self._first_qubit,

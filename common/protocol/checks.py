@@ -3,12 +3,12 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Matrix
 from qke.common.protocol.round import Aborted, Round
-from qke.common.protocol.sampling import shuffle
-from qke.common.protocol.sifting import Sifted
+from qke.common.protocol.sampling import exact_sample, shuffle
+from qke.common.protocol.sifting import Sifted, select
 from qke.common.protocol.terms import PaperTerms
 from qke.common.protocols import GENERAL_PROTOCOL
 from qke.common.report import RoundReport
@@ -20,29 +20,34 @@ from qke.common.security.sample_counts import SampleCounts
 
 @dataclass(frozen=True)
 class Layout:
-    """How a round's shuffled bits divide into blocks and a sample, which is all the rest."""
+    """How a round's sifted bits divide into blocks and a sample, which is all the rest."""
 
     sample_bits: int = 1  # the least
     blocks: int = 0
     code: Code | None = None  # a calibration has none
     threshold: float = 1.0  # the highest error rate that the sample may show
+    is_shuffled: bool = True
 
     @classmethod
     def of(cls, terms: PaperTerms, code: Code) -> "Layout":
-        return cls(terms.sample_bits, terms.blocks, code, terms.threshold)
+        is_shuffled = not terms.bound or terms.bound.shuffled
+        return cls(terms.sample_bits, terms.blocks, code, terms.threshold, is_shuffled)
 
     @property
     def block_bits(self) -> int:
         return self.blocks * self.code.n if self.code else 0
 
-    def split(self, sifted: Sifted, seed: bytes) -> tuple[BitArray, Sifted]:
+    def split(self, sifted: Sifted, seed: bytes) -> tuple[Bits, Sifted]:
         """The blocks' bits, and the sample."""
+        if not self.is_shuffled:
+            picked = exact_sample(seed, len(sifted), len(sifted) - self.block_bits)
+            return select(sifted.bits, ~picked), sifted.map(lambda part: select(part, picked))
         shuffled, start = shuffle(sifted.bits, seed), self.block_bits
         # Bases and intensities follow their bits.
         labels = replace(sifted, bits=Bits()).map(
             lambda part: part and Bits.pack(shuffle(part, seed)[start:])
         )
-        return shuffled[:start], replace(labels, bits=Bits.pack(shuffled[start:]))
+        return Bits.pack(shuffled[:start]), replace(labels, bits=Bits.pack(shuffled[start:]))
 
 
 def require_enough(round: Round, sifted_bits: int, layout: Layout) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from qke.common.bits import Bits
+from qke.common.keys import standing
 from qke.common.keys.recovery import VOID
 from qke.common.keys.state import POOLS, TAG_KEY_BITS, Pending, Store
 from qke.common.protocol.world import NewKey, Notice, World
@@ -31,6 +32,8 @@ class RoundsInDoubt:
                 report.outcome, report.reason, report.detail = "committed", None, None
                 report.key_bits = pending.counts["key_bits"]
                 report.preshared_bits_spent = max(report.preshared_bits_spent, pending.kappa_bits)
+                if why := standing.why_no_epsilon(pending.origin, state):
+                    report.withdraw_epsilon(why)
                 world.emit(NewKey(key if unverified is None else unverified))
             elif pending.is_counted:
                 continue  # Bob found its tag wrong, and said so then

@@ -5,9 +5,9 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from qke.common.keys.state import PoolBits, StoreSummary
+from qke.common.keys.state import PoolBits, Standing, StoreSummary
 from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, TEST_RATE_STEPS, WINDOW
-from qke.common.model import Count, Digest, Model, Rate, Text, Token
+from qke.common.model import Count, Digest, Model, Rate, Text, Token, optional
 from qke.common.protocol.terms import AnyTerms, Raw
 from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
 from qke.common.report import Reason
@@ -47,6 +47,7 @@ class Hello(Sealed):
     tags: Annotated[list[Annotated[bytes, Field(max_length=16)]], Field(max_length=WINDOW)]
     least_kappa: Count  # that a round needs
     require_epsilon: bool = False
+    standing: Standing | None = optional()  # once it is settled
 
 
 class Welcome(Sealed):
@@ -160,7 +161,11 @@ class SampleReply(RoundMessage):
 
 
 class Calibrated(RoundMessage):
+    """A calibration has no tags, so what it settles comes under a seal."""
+
     step, stage = "6", "sampling"
+    standing: Standing | None = optional()
+    seal: Digest | None = optional()
 
 
 class Syndromes(RoundMessage):
@@ -190,6 +195,13 @@ class Passed(RoundMessage):
 class RoundCheck(RoundMessage):
     step, stage = "10", "check"
     digest: Annotated[bytes, Field(min_length=4, max_length=4)]
+
+
+class Spread(RoundMessage):
+    """The Toeplitz matrix T, which spreads κ over the key of the whole round."""
+
+    step, stage = "11", "commit"
+    seed: bytes
 
 
 class LeakCap(RoundMessage):

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 
 from qke.common.bits import Bits
 from qke.common.errors import PeerError
-from qke.common.keys import commit
+from qke.common.keys import commit, standing
 from qke.common.keys.state import Origin
 from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
@@ -100,7 +100,9 @@ class Round:
         self.sifted_bits = self.report.sifted_bits = bits
 
     def spend_epsilon(self, guarantee: Guarantee) -> None:
-        """Call it before the sample is drawn. The round's key will carry this ε."""
+        """Call it before the sample is drawn. The key has this ε, if its tag keys have one."""
+        if not commit.may_tag_with_epsilon(self.store):
+            return
         self.guarantee = guarantee
         self.report.epsilon = guarantee.epsilon
         self.report.assumptions = list(guarantee.assumptions)
@@ -114,8 +116,10 @@ class Round:
             epsilon=self.guarantee.epsilon if self.guarantee else None,
         )
 
-    def note_committed(self, key: Bits, kappa_bits: int) -> None:
+    def note_committed(self, key: Bits, kappa_bits: int, origin: Origin) -> None:
         self.outcome, self.report.key_bits = "committed", len(key)
+        if why := standing.why_no_epsilon(origin, self.store.state):
+            self.report.withdraw_epsilon(why)
         if kappa_bits:
             self.report.preshared_bits_spent = kappa_bits
         self.world.emit(NewKey(key))

@@ -6,11 +6,12 @@ from pydantic import BeforeValidator, Field, SerializeAsAny
 from pydantic_core import PydanticCustomError
 
 from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS, MIN_EPSILON
-from qke.common.model import Count, Model, Rate, Text, Token
+from qke.common.model import Count, Model, Rate, Text, Token, optional
 from qke.common.protocols import PROTOCOLS, Protocol
 from qke.common.security.decoy import Decoys
 
 BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
+Epsilon = Annotated[float, Field(ge=MIN_EPSILON, le=0.01)]
 
 
 class Qubits(Model):
@@ -59,6 +60,13 @@ class Calibration(Terms):
     code: CodeIdentity | None
 
 
+class PaperBound(Model):
+    """With these, E1 spans the round, and the round must pass the rule behind its ε."""
+
+    epsilon: Epsilon
+    shuffled: bool  # or only the sample is random, and the blocks take the other bits in turn
+
+
 class PaperTerms(Terms):
     counts_each_basis = False
     code: CodeIdentity
@@ -66,11 +74,16 @@ class PaperTerms(Terms):
     sample_bits: BitCount  # δn · blocks
     mu: Annotated[int, Field(ge=0, le=MAX_MU)]
     threshold: Rate
+    bound: PaperBound | None = optional()
+
+    @property
+    def stated_epsilon(self) -> float | None:
+        return self.bound.epsilon if self.bound else None
 
 
 class FiniteTerms(Terms):
     sifted_bits: Annotated[int, Field(ge=2, le=MAX_ROUND_BITS)]  # any more are dropped
-    epsilon: Annotated[float, Field(ge=MIN_EPSILON, le=0.01)]
+    epsilon: Epsilon
     code_version: Count  # of the long codes
 
     @property

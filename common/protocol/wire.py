@@ -10,15 +10,15 @@ from pydantic import ValidationError
 from qke.common.bits import Bits, bytes_for
 from qke.common.errors import PeerError
 from qke.common.limits import MAX_LIST
-from qke.common.protocol.messages import KINDS, Message, Sealed
+from qke.common.protocol.messages import KINDS, Calibrated, Message, Sealed
 from qke.common.protocol.messages import NAMES as NAMES
 
-VERSION = 2
+VERSION = 3
 _MAX_CONTAINERS = 4096
 # Lists this short cannot claim a megabyte, however they nest.
 _SHORT_LIST = 64
 
-SealedMessage = TypeVar("SealedMessage", bound=Sealed)
+SealedMessage = TypeVar("SealedMessage", bound=Message)
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,12 +81,12 @@ def sealed(message: SealedMessage, secret: bytes, context: bytes) -> SealedMessa
     return message.model_copy(update={"seal": _seal(message, secret, context)})
 
 
-def check_seal(message: Sealed, secret: bytes, context: bytes) -> None:
-    if not hmac.compare_digest(message.seal, _seal(message, secret, context)):
+def check_seal(message: Sealed | Calibrated, secret: bytes, context: bytes) -> None:
+    if not hmac.compare_digest(message.seal or b"", _seal(message, secret, context)):
         raise PeerError(f"a {NAMES[type(message)]} message that was altered or replayed")
 
 
-def _seal(message: Sealed, secret: bytes, context: bytes) -> bytes:
+def _seal(message: Message, secret: bytes, context: bytes) -> bytes:
     return hmac.digest(secret, context + _pack(message, seal=bytes(32)), "sha256")
 
 

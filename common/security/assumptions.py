@@ -15,8 +15,10 @@ ALWAYS = (
     "AES-256, keyed by the operating system, stands in for perfect randomness.",
     "The preshared key behind the tags was secret, and only the messages left either party.",
     "The two bases were exactly conjugate, and detection did not depend on the basis.",
+    "Bob measured each signal by itself, with detectors that have no memory.",
 )
 SINGLE_QUBITS = "Each signal was one qubit, not a laser pulse."
+SECRET_KAPPA = "The preshared key behind κ was secret."
 PULSES = "The pulses had random phases, and exactly the stated intensities and shares."
 SIMULATED = "The simulated channel, which sees every bit, told nobody."
 RECORDED = "The recorded bits and bases were random, and unknown to Eve until Bob had measured."

@@ -64,7 +64,7 @@ def judge(
 
 
 def log_set_tail(blocks: int, kept: int, tail: float) -> float:
-    """Eve may steer which blocks are dropped, so every size, and every set of it, shares the tail."""
+    """Eve may steer which blocks are dropped, so all sets of all sizes share the tail."""
     log_sets = math.lgamma(blocks + 1) - math.lgamma(kept + 1) - math.lgamma(blocks - kept + 1)
     return math.log(tail / blocks) - log_sets
 

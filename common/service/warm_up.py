@@ -26,5 +26,10 @@ def warm_up(protocol: str, decodes: bool) -> None:
     blocks = Matrix.identity(code.n).T
     syndromes = extraction.syndromes(code, blocks)
     extraction.key_bits(code, blocks, ones[: code.c * blocks.columns], np.empty(0, np.int64))
+    sampling.exact_sample(bytes(32), 64, 1)
+    # Long enough for the transforms, and short enough for the direct product.
+    for length in (len(ones) + 4096, len(ones) + 64):
+        zeros = Bits.pack(np.zeros(length, np.uint8))
+        extraction.round_key(zeros, ones, zeros[1:])
     if decodes:
         extraction.correct(code, Decoder(code.H), blocks, syndromes, qber=0.01)

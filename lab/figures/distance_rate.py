@@ -28,7 +28,7 @@ def plan_for(fibre: Fibre, rules: AliceRules) -> PulsePlan:
     """What Alice chooses once she knows this fibre."""
     model = FibreModel(fibre.transmittance * fibre.efficiency, fibre.dark, fibre.qber)
     given = rules.z_basis, rules.intensities, rules.intensity_shares
-    return plan_pulses(model, rules.full_round_bits, rules.epsilon, *given)
+    return plan_pulses(model, rules.full_round_bits, rules.round_epsilon, *given)
 
 
 def forecast_at(fibre: Fibre, rules: AliceRules) -> DistanceForecast:

@@ -29,7 +29,7 @@ def follow(qbers, seed=0):
     errors.observe(random.binomial(4 * SAMPLE, qbers[0]), 4 * SAMPLE)
     rounds = []
     for qber in qbers:
-        current = choose_code(errors.rate, PLENTY, MU, ROUND_BITS, current)
+        current = choose_code(errors.rate, PLENTY, MU, ROUND_BITS, current).name
         seen = int(random.binomial(SAMPLE, qber))
         errors.observe(seen, SAMPLE)
         rounds.append((current, seen / SAMPLE))
@@ -72,7 +72,9 @@ def test_no_steady_error_rate_makes_it_flap():
 
 def test_it_follows_a_change_and_returns_when_an_eavesdropper_leaves():
     codes = [name for name, _ in follow([0.01] * 9 + [0.05] * 9 + [0.27] * 9 + [0.01] * 9)]
-    assert codes[10] == codes[17] == choose_code(0.05, PLENTY, MU, ROUND_BITS, None) != codes[8]
+    assert (
+        codes[10] == codes[17] == choose_code(0.05, PLENTY, MU, ROUND_BITS, None).name != codes[8]
+    )
     assert codes[28] == codes[35] == codes[8]
 
 
@@ -80,15 +82,15 @@ def test_it_follows_a_change_and_returns_when_an_eavesdropper_leaves():
 def test_one_preshared_bit_grows_into_full_rounds_of_the_best_code(qber):
     kappa, current, used = 1, None, []
     while kappa < ROUND_BITS // 2:
-        current = choose_code(qber, kappa, MU, ROUND_BITS, current)
+        current = choose_code(qber, kappa, MU, ROUND_BITS, current).name
         n, m, c = (int(ROWS[current][size]) for size in "nmc")
         assert c <= kappa
         used.append(c)
         kappa += min(ROUND_BITS // n, kappa // c) * (m - c - MU) - TAG_KEY_BITS
         assert len(used) < 10
     assert used[0] == 1
-    moved_up = ROWS[choose_code(qber, kappa, MU, ROUND_BITS, current)]
-    best = ROWS[choose_code(qber, PLENTY, MU, ROUND_BITS, None)]
+    moved_up = ROWS[choose_code(qber, kappa, MU, ROUND_BITS, current).name]
+    best = ROWS[choose_code(qber, PLENTY, MU, ROUND_BITS, None).name]
     assert net_rate(moved_up) > net_rate(best) - 0.03
 
 
@@ -98,12 +100,12 @@ def net_rate(row):
 
 @pytest.mark.parametrize("qber", [0.04, 0.05, 0.1, 0.5])
 def test_one_bit_on_a_noisy_channel_does_not_drain_the_tag_keys(qber):
-    row = ROWS[choose_code(qber, 1, MU, ROUND_BITS, None)]
+    row = ROWS[choose_code(qber, 1, MU, ROUND_BITS, None).name]
     assert int(row["m"]) - int(row["c"]) - MU >= TAG_KEY_BITS
 
 
 def test_a_block_fits_the_round():
-    assert int(ROWS[choose_code(0.01, PLENTY, MU, 4000, None)]["n"]) <= 4000
+    assert int(ROWS[choose_code(0.01, PLENTY, MU, 4000, None).name]["n"]) <= 4000
 
 
 def test_check_bits_that_no_code_can_spare_are_refused():

@@ -5,8 +5,7 @@ from collections import deque
 import pytest
 
 from qke.alice.planning.planner import Planner
-from qke.common.keys.seeding import RESERVE_BITS
-from qke.common.keys.state import StoreState
+from qke.common.keys.seeding import seed_stores
 from qke.common.limits import WINDOW
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
@@ -20,12 +19,12 @@ class Link:
     """A planner whose oldest round ends each second, with pools that never fill."""
 
     def __init__(self, kappa=WINDOW * USUAL_BLOCKS * C, **settings):
-        self.state = StoreState(link="00", role="alice", secret="00")
-        self.state.tails.update(kappa=kappa, tags=RESERVE_BITS)
-        self.planner = Planner(AliceRules(code="PG1(2,5,9,2)", **settings), self.state)
+        store, _ = seed_stores((None, None), Randomness(), kappa)
+        self.planner = Planner(AliceRules(code="PG1(2,5,9,2)", **settings), store.state)
         self.in_flight, self.now = deque(), 0
         calibration = sampled(1, "calibrated", is_calibration=True, **SAMPLE)
-        self.planner.judge(calibration, self.state)
+        self.planner.judge(calibration, store)
+        self.state = store.state
         self.planner.learn(calibration)
 
     def run(self, rounds, outcome="committed", reason=None):

@@ -15,7 +15,7 @@ SAMPLE = {"bits": 10_000, "errors": 50}
 
 def plans(planner, state):
     """Rounds that all commit, and add no key."""
-    planner.judge(sampled(1, **SAMPLE), state)
+    planner.learn(sampled(1, **SAMPLE))
     for number in itertools.count(2):
         if not (plan := planner.next(state, (), Randomness(), now=number)):
             return

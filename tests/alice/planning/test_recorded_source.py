@@ -16,8 +16,8 @@ def number(pattern, text):
 @pytest.mark.parametrize(
     ("protocol", "length", "least_net_bits"),
     [
-        ("improved", 15_000, 1_000),
-        ("improved", 100_000, 40_000),
+        ("improved", 15_000, 0),
+        ("improved", 100_000, 30_000),
         ("improved", 1_000_000, 450_000),
         ("finite-key", 15_000, 1_000),
         ("finite-key", 100_000, 46_000),
@@ -29,6 +29,26 @@ def test_short_recordings_give_key_and_lose_little_to_calibration(protocol, leng
     assert outcome["net_key_bits"] > least_net_bits
     assert outcome["calibration_bits"] <= max(1024, 1.6 * length ** (2 / 3))
     assert outcome["qber"] == pytest.approx(0.02, abs=0.006)
+
+
+@pytest.mark.parametrize(("length", "least_net_bits"), [(15_000, 1_000), (100_000, 40_000)])
+def test_without_an_epsilon_short_recordings_give_more(length, least_net_bits):
+    assert RecordedLink(epsilon="none").run(*sifted_pair(length))["net_key_bits"] > least_net_bits
+
+
+def test_a_recording_too_short_for_an_epsilon_gives_key_without_unless_one_is_asked_for():
+    outcome = RecordedLink().run(*sifted_pair(8000))
+    assert outcome["key_bits_without_epsilon"] == outcome["key_bits"] > 0
+    assert "recording" in outcome["why_no_epsilon"]
+    assert "too short" in RecordedLink(epsilon=1e-10).fail(*sifted_pair(8000))
+
+
+def test_a_refused_recording_settles_nothing_and_a_later_one_cannot_take_the_epsilon_away():
+    link = RecordedLink()
+    link.fail(*sifted_pair(50_000, 0.3, seed=1))
+    assert link.stores[0].state.standing == "unsettled"
+    assert link.run(*sifted_pair(100_000, seed=2))["last_round"]["epsilon"] == 1e-10
+    assert '"none"' in link.fail(*sifted_pair(8000, seed=3))
 
 
 def test_every_bit_is_accounted_for():

@@ -38,6 +38,7 @@ def test_a_code_as_json(facts):
         "m": 570,
         "c": 1,
         "rank": 244,
+        "epsilon_reach": None,
         "net_rate": 569 / 1057,
         "rows": 1057,
         "row_weights": [33, 33],

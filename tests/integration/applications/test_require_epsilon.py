@@ -56,7 +56,16 @@ def test_old_key_is_served_with_a_warning_then_withheld_then_served_again(tmp_pa
         assert link.status("bob")["pool_by_protocol"]["improved"]["bits"] == old_bits
 
 
-def test_it_needs_finite_key(tmp_path, capsys):
-    with Threads(tmp_path, require_epsilon=True) as link:
-        assert run(["status", "--config", str(link.config("bob"))]) == 2
-    assert "choose the protocol finite-key" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("flags", "complaint"),
+    [
+        (["--protocol", "original"], "original makes no key with an ε"),
+        (["--epsilon", "none"], "require_epsilon needs an ε"),
+        (["--code", "PG1(2,5)"], "c is too small"),
+    ],
+)
+def test_it_needs_rounds_that_can_have_one(tmp_path, capsys, monkeypatch, flags, complaint):
+    assert run(["init", str(tmp_path)]) == 0
+    monkeypatch.setenv("QKE_REQUIRE_EPSILON", "true")
+    assert run(["alice", "--config", str(tmp_path / "alice" / "config.toml"), *flags]) == 2
+    assert complaint in capsys.readouterr().err

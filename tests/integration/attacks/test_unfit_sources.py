@@ -41,7 +41,7 @@ def test_what_a_sifted_file_hides_is_named_beside_epsilon():
     assert outcome["net_key_bits"] > 0
     assert "half the time each" in named
     assert "not copies" in named
-    assert RecordedLink().run(HERS, HIS)["assumptions"] == []
+    assert RecordedLink(epsilon="none").run(HERS, HIS)["assumptions"] == []
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

@@ -239,10 +239,10 @@ def test_a_cap_that_does_not_fit_ends_the_connection(change):
 def test_a_peer_of_version_1_is_told_both_versions():
     hello = msgpack.unpackb(conversation("improved")[0]) | {"version": 1}
     with pytest.raises(
-        wire.OtherVersion, match=r"speaks version 1 .* this service version 2"
+        wire.OtherVersion, match=r"speaks version 1 .* this service version 3"
     ) as error:
         wire.decode(msgpack.packb(hello))
     # Version 1 logs the first 60 characters of an unknown field's name.
     reply = msgpack.unpackb(error.value.reply)
     assert reply["version"] == 1
-    assert "version 2, you version 1" in list(reply)[-1][:60]
+    assert "version 3, you version 1" in list(reply)[-1][:60]

@@ -195,9 +195,9 @@ def alice_forgets_that_she_has_refilled(monkeypatch):
 
 
 def added_key_is_not_compared(monkeypatch):
-    def plan(state, alice, least_kappa):
+    def plan(state, alice, *needs):
         checks = [file.check for file in state.added] if alice.added else []
-        return real(state, alice.model_copy(update={"added": checks}), least_kappa)
+        return real(state, alice.model_copy(update={"added": checks}), *needs)
 
     real = refill.plan
     monkeypatch.setattr(refill, "plan", plan)
@@ -212,8 +212,8 @@ def nothing_is_refilled(monkeypatch):
 
 
 def added_key_is_never_adopted(monkeypatch):
-    def plan(state, alice, least_kappa):
-        return real(state, alice.model_copy(update={"added": []}), least_kappa)
+    def plan(state, alice, *needs):
+        return real(state, alice.model_copy(update={"added": []}), *needs)
 
     real = refill.plan
     monkeypatch.setattr(refill, "plan", plan)

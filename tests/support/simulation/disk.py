@@ -2,6 +2,7 @@
 
 import functools
 import sqlite3
+from collections import defaultdict
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,9 +10,6 @@ import msgpack
 import numpy as np
 
 from qke.common.keys import store
-from qke.common.keys.state import POOLS
-
-_EMPTY = dict.fromkeys((*POOLS, "added"), b"")
 
 
 def spelled(bits):
@@ -64,11 +62,21 @@ class Disk:
 
     def pools(self):
         """The key in the database's rows, whatever the state says of it."""
-        held = dict(_EMPTY)
+        held = defaultdict(bytes)
         rows = self._database.execute("SELECT pool, bits, length FROM chunks ORDER BY pool, start")
         for pool, data, length in rows:
             held[pool] += _spell(data, length)
         return held
+
+    def labels(self):
+        """Beside `pools`, a 1 for each bit to which the rows give an ε."""
+        labels = defaultdict(bytes)
+        for pool, length, has_epsilon in self._database.execute(
+            "SELECT pool, length, protocol = 'preshared' OR epsilon IS NOT NULL "
+            "AND protocol LIKE '%authenticated' FROM chunks ORDER BY pool, start"
+        ):
+            labels[pool] += bytes([has_epsilon]) * length
+        return labels
 
     def waiting_keys(self):
         """As they lie in the database's rows, whatever the store's index says."""

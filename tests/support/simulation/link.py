@@ -95,9 +95,10 @@ class Link(Users, LinkInMemory):
         channel = ChannelSimulator(scenario.fibre(), self._randomness)
         super().__init__(self._alice, self._bob, channel, lambda: self._now)
         self.reports = {role: party.reports for role, party in self.parties.items()}
-        self._code = fixed_code(scenario.rules)
+        code = fixed_code(scenario.rules)
         disks = {role: party.disk for role, party in self.parties.items()}
-        self.oracle = Oracle(disks, self._code.c if self._code else 0)
+        self.oracle = Oracle(disks, code.c if code else 0)
+        self.oracle.may_drop_epsilon = scenario.epsilon == "none"
         self.oracle.was_tampered_with = tamper is not None
 
     def run(self):
@@ -168,6 +169,9 @@ class Link(Users, LinkInMemory):
         connection = self._alice.connection or self._bob.connection
         if kind in Hardships.KINDS:
             self._hardships.begin(kind, victim)
+        elif kind == "change":
+            self._change_settings(victim)
+            return any([self._suffer("crash", role) for role in ROLES])  # noqa: C419
         elif kind == "add":
             self._bring_key(victim == "equal key")
         elif victim == "link" and connection:
@@ -237,7 +241,7 @@ class Link(Users, LinkInMemory):
     def _start(self, party):
         party.disk.reopen()
         self._open_room(party)
-        party.party = open_party(party.role, self.scenario.rules, party.disk, code=self._code)
+        party.party = open_party(party.role, self.scenario.rules_of(party.role), party.disk)
         if party is self._alice and not self.scenario.calibrates:
             party.party.plans.learn(sampled(1))
 
@@ -288,10 +292,11 @@ class Link(Users, LinkInMemory):
                 self.notices.append((subject, message))
                 if subject == "preshared key":
                     self.oracle.rests(party.role)
-                    if not (self._alice.files or self._bob.files):
-                        self._bring_key(is_equal=True)
+                    self._bring_key_once()
             case RoundReport():
                 self.oracle.says(describe(output))
+                if output.reason == "too_little_kappa" and role == "alice":
+                    self._bring_key_once()
         super().emit(role, output)
 
     def _next(self, sender, receiver):

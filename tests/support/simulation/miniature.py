@@ -14,13 +14,20 @@ from qke.alice.planning import finite_sizing, pulse_source, sizing
 from qke.bob import commit as bob
 from qke.channel import simulator
 from qke.channel.fibre import Fibre
+from qke.common import settings
 from qke.common.bits import Bits
-from qke.common.keys import allotment, commit, refill
+from qke.common.keys import allotment, commit, refill, withholding
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.state import APPLICATION_POOLS, Origin
 from qke.common.protocol import authentication, extraction, finite_round, wire
 from qke.common.randomness import Randomness
-from qke.common.security import finite_plan, key_length, leak_plan, parameter_estimation
+from qke.common.security import (
+    finite_plan,
+    key_length,
+    leak_plan,
+    paper_bound,
+    parameter_estimation,
+)
 from qke.common.security.decoy_bound import SinglePhotons
 from qke.common.settings import AliceRules
 
@@ -40,6 +47,10 @@ class Scenario:
     calibrates: bool = False  # or Alice starts as if a round had gone well, which is quicker
     loss: float = 0.0  # 0 or 0.25
     mu: int = 20
+    # For `improved`: a code that can pass the rule, and whether its rounds must.
+    has_large_c: bool = False
+    epsilon: str = "none"
+    strict: str = ""  # the party that sets require_epsilon
     # For `finite-key`. Pulses need a calibration.
     z_basis: float = 0.5
     source: str = "qubit"
@@ -51,17 +62,23 @@ class Scenario:
     @functools.cached_property
     def rules(self):
         is_finite = self.protocol == "finite-key"
+        code, block_bits = (
+            ("EG1(2,4,5,2)", 6 * 1275) if self.has_large_c else ("EG1(2,4)", 16 * 255)
+        )
         return AliceRules(
             z_basis=self.z_basis if is_finite else None,
             source=self.source,
             protocol=self.protocol,
-            code="auto" if is_finite else "EG1(2,4)",
-            round_bits=(5500 if self.z_basis == 0.5 else 7000) if is_finite else 16 * 255,
-            epsilon=0.01,
+            code="auto" if is_finite else code,
+            round_bits=(5500 if self.z_basis == 0.5 else 7000) if is_finite else block_bits,
+            epsilon=0.01 if is_finite else self.epsilon,
             mu=self.mu,
             round_timeout=5,
             round_interval=1e-6,  # one round for each call of `advance`
         )
+
+    def rules_of(self, role):
+        return self.rules.model_copy(update={"require_epsilon": role == self.strict})
 
     def fibre(self, eve=0.0):
         # Only pulses meet the error rate and the detectors here: see `_transmit`.
@@ -141,11 +158,13 @@ def small_rounds():
             (simulator, "transmit", _transmit),
             (extraction, "correct", correct_most),
             (allotment, "RESERVE_GOAL", RESERVE_BITS),
+            (settings, "EPSILON", 0.01),
         ):
             stack.enter_context(patch.object(owner, name, value))
         # Both parties ask these the same questions, and numbers are all that they see.
         for owner, name in (
             (key_length, "phase_error_bound"),
+            (paper_bound, "most_phase_errors"),
             (finite_round, "break_even"),
             (finite_round, "inverse_entropy"),
         ):
@@ -169,11 +188,18 @@ def watching(oracle):
         oracle.planned_refill = real_plan(*arguments)
         return oracle.planned_refill
 
+    def plan_switch(store, state, is_required):
+        switch = real_plan_switch(store, state, is_required)
+        if state.role == "bob":
+            oracle.planned_switch = switch
+        return switch
+
     # By hand, since `patch` would take a tenth of a schedule's time.
     real_plan, refill.plan = refill.plan, plan
+    real_plan_switch, withholding.plan = withholding.plan, plan_switch
     alice.round_tags, bob.round_tags = (functools.partial(tags, role) for role in ("alice", "bob"))
     try:
         yield
     finally:
-        refill.plan = real_plan
+        refill.plan, withholding.plan = real_plan, real_plan_switch
         alice.round_tags = bob.round_tags = authentication.round_tags

@@ -80,3 +80,25 @@ def random_schedule(seed):
         # Often so soon that it strikes the recovery from the one before.
         point += dice.randint(1, dice.choice((8, 8, 30)))
     return run(scenario, seed, faults)
+
+
+def changing_schedule(seed):
+    """A link whose key has an ε at some times and none at others, as its users change settings."""
+    dice = random.Random(f"changes {seed}")
+    scenario = Scenario(
+        "improved",
+        rounds=dice.randint(1, 4),
+        window=dice.choice((1, 3)),
+        has_large_c=True,
+        epsilon=dice.choice(("none", "none", "auto")),
+        # So little that rounds soon pay with key that the link has made, or that lay in its pool.
+        reserve_bits=dice.choice((0, 1024, 1024, 2048)),
+        kappa_bits=dice.choice((3060, 8192, 8192)),
+        pool_bits=dice.choice((0, 4000)),
+    )
+    weights = _WEIGHTS | {"change settings": 20, "forge tags": 12, "add equal key": 6}
+    faults, point = {}, 0
+    for _ in range(dice.randint(3, 6)):
+        point += dice.randint(1, dice.choice((8, 40, 40)))
+        faults[point] = tuple(dice.choices([*weights], weights.values(), k=dice.choice((1, 2))))
+    return run(scenario, seed, faults)

@@ -1,5 +1,7 @@
 """What operators and applications do to a simulated link."""
 
+from dataclasses import replace
+
 from qke.common.errors import NoKey, PeerError
 from qke.common.keys.preshared import add_key
 from qke.common.protocol.draws import PATIENCE
@@ -7,6 +9,21 @@ from qke.common.protocol.waiting import WaitingRoom, WaitingRules
 from support.simulation.oracle import OTHER, require
 
 _NEVER = 1e18
+SETTINGS = {
+    f"to {protocol}, {epsilon}{strict and f', strict {strict}'}": {
+        "protocol": protocol,
+        "epsilon": epsilon,
+        "strict": strict,
+    }
+    for protocol, epsilon, strict in (
+        ("improved", "none", ""),
+        ("improved", "auto", ""),
+        ("improved", "auto", "alice"),
+        ("improved", "auto", "bob"),
+        ("finite-key", "auto", ""),
+        ("finite-key", "auto", "bob"),
+    )
+}
 
 
 class Death(BaseException):
@@ -24,6 +41,16 @@ class Users:
         self._alice.files.append(file)
         self._bob.files.append(other)
 
+    def _bring_key_once(self):
+        if not (self._alice.files or self._bob.files):
+            self._bring_key(is_equal=True)
+
+    def _change_settings(self, choice):
+        """To one of `SETTINGS`, or with "settings" to any. Both parties then restart."""
+        changes = SETTINGS.get(choice) or self._dice.choice([*SETTINGS.values()])
+        self.scenario = replace(self.scenario, **changes)
+        self.oracle.may_drop_epsilon = self.scenario.epsilon == "none"
+
     def _add_key(self, party):
         party.disk.reopen()
         before, file = party.disk.state.added, party.files[0]
@@ -37,7 +64,8 @@ class Users:
     # The applications
 
     def _open_room(self, party):
-        rules = WaitingRules(lifetime=_NEVER, allowance_bits=1 << 20)
+        is_strict = party.role == self.scenario.strict
+        rules = WaitingRules(lifetime=_NEVER, allowance_bits=1 << 20, require_epsilon=is_strict)
         party.room = WaitingRoom(party.disk, rules, lambda: self._now, lambda *_: None)
         party.collecting = []
 
@@ -78,7 +106,11 @@ class Users:
 
     def _collect(self, party):
         def reply(keys):
-            party.collecting = []
+            asked, party.collecting = party.collecting, []
+            if "require_epsilon" in str(keys):
+                for key_id in asked:
+                    del self.oracle.uncollected[party.role][key_id]
+                return
             require(isinstance(keys, list), 4, "a key that was drawn is gone")
             for key in keys:
                 self.oracle.hands_over(party.role, key.key_id, key.key)
