@@ -67,6 +67,8 @@ def _describe(results: dict[str, Any]) -> Iterator[str]:
             f"second, 99th percentile {1000 * keys['latency_p99_seconds']:.0f} ms, "
             f"{keys['duplicates']} duplicates, {keys['mismatches']} mismatches"
         )
+        if cpu_seconds := keys["service_cpu_seconds_per_key"]:
+            yield f"  Services' CPU time, a draw and its collection: {1e6 * cpu_seconds:,.0f} µs"
 
 
 def _losses(comparison: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """The key store: one SQLite file."""
 
 import json
+import math
 import os
 import shutil
 import sqlite3
@@ -44,7 +45,7 @@ _SETTINGS = (
     "wal_autocheckpoint = 0",
 )
 # Waiting keys leave this much of the disk free, for the log and for the rounds.
-SPARE_BYTES = 16 << 20
+_SPARE_BYTES = 16 << 20
 # Free pages beyond these go back to the disk. The pools soon use a few again.
 _SLACK_PAGES = (2 << 20) // schema.PAGE_BYTES
 _KEYS_A_MOVE = 500
@@ -63,6 +64,7 @@ class KeyStore:
         self._guard: Guard | None = None
         self._scrubber: Scrubber | None = None
         self._waiting: Bundles | None = None
+        self._free_bytes: float | None = None  # on the disk, asked once a transaction
         for setting in _SETTINGS:
             self._run(f"PRAGMA {setting}")
         self._state_crc = 0
@@ -133,7 +135,7 @@ class KeyStore:
     @contextmanager
     def transaction(self) -> Iterator[StoreState]:
         with self._lock:
-            state = self._state.draft()
+            state, self._free_bytes = self._state.draft(), None
             self._run("BEGIN IMMEDIATE")
             try:
                 if self._run("SELECT crc FROM books") != [(self._state_crc,)]:
@@ -214,9 +216,10 @@ class KeyStore:
         return self._waiting
 
     def has_space_for(self, size: int) -> bool:
+        if self._free_bytes is None:
+            self._free_bytes = shutil.disk_usage(self._path).free if self._guard else math.inf
         # Each byte goes to the log first, and then to the file.
-        needed = SPARE_BYTES + 2 * (size + self.waiting.unwritten_bytes())
-        return not self._guard or shutil.disk_usage(self._path).free >= needed
+        return self._free_bytes >= _SPARE_BYTES + 2 * (size + self.waiting.unwritten_bytes())
 
     def add_fingerprints(self, fingerprints: Fingerprints) -> None:
         self._run("INSERT OR IGNORE INTO marks SELECT value FROM json_each(?)", _json(fingerprints))

@@ -7,10 +7,13 @@ flight, and the requests that arrive meanwhile share the next.
 
 import io
 import math
-import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Literal
+
+import numpy as np
 
 from qke.common.errors import InputError, NoKey, PeerError, QkeError
 from qke.common.keys import commit
@@ -19,6 +22,7 @@ from qke.common.protocol import wire
 from qke.common.protocol.messages import Draw, Drawn, Order, Refusal
 from qke.common.protocol.waiting import Reply, WaitingRoom, cut
 from qke.common.protocol.world import Ping, Role, ToPeer, World
+from qke.common.randomness import Randomness
 
 PATIENCE = 2.0
 _ORDERS_A_DRAW = 64
@@ -72,6 +76,7 @@ class Draws:
         self._queued: list[_Request] = []
         self._asked: list[_Request] = []
         self._recent_callers = self._sent = self._heard = self._answered = 0
+        self._key_ids = _random_uuids(world.randomness)
         self._error: QkeError | None = None
 
     def request(
@@ -81,8 +86,7 @@ class Draws:
         if size * number > drawable_bits(self._room, world.role):
             reply(refused("empty"))
             return
-        tokens = (world.randomness.token(16) for _ in range(number))
-        key_ids = [uuid.UUID(bytes=token, version=4).bytes for token in tokens]
+        key_ids = list(islice(self._key_ids, number))
         order = Order(master=master, slave=slave, size=size, key_ids=key_ids)
         self._queued.append(_Request(order, reply, world.clock() + patience, patience))
 
@@ -206,6 +210,15 @@ class Draws:
     def _send(self, message: Draw | Drawn, master: Role) -> None:
         sealed = wire.sealed(message, self._secret, self._context + master.encode())
         self._world.emit(ToPeer(wire.encode(sealed)))
+
+
+def _random_uuids(randomness: Randomness) -> Iterator[bytes]:
+    while True:
+        # Many at a time, since the generator renews its key after each call.
+        block = np.frombuffer(randomness.token(16 * 256), np.uint8).reshape(-1, 16).copy()
+        # The version and the variant of RFC 9562, 5.4.
+        block[:, 6], block[:, 8] = block[:, 6] & 0x0F | 0x40, block[:, 8] & 0x3F | 0x80
+        yield from map(bytes, block)
 
 
 def drawable_bits(room: WaitingRoom, pool: Role) -> int:

@@ -5,8 +5,11 @@ import json
 import statistics
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
+
+from prometheus_client import ProcessCollector
 
 from qke.common.delivery.client import credentials_in
 from qke.common.errors import QkeError
@@ -32,6 +35,8 @@ class KeysResult:
     duplicates: int
     mismatches: int
     rounds: int  # that the link committed meanwhile
+    # Alice's and Bob's together, with those rounds. Only Linux tells it.
+    service_cpu_seconds_per_key: float | None = None
 
 
 def bench_keys(seconds: float = 5.0) -> KeysResult:
@@ -86,13 +91,27 @@ async def _measure(seconds: float) -> KeysResult:
         clients = [(await connect(near, far), await connect(far, near)) for near, far in sides]
         while (await clients[0][0].call("status"))["stored_key_count"] < _STOCK_KEYS:
             await asyncio.sleep(0.1)
-        results.append(await draw_for(seconds, clients, commits))
+        before = _cpu_seconds(link)
+        result = await draw_for(seconds, clients, commits)
+        per_key = (_cpu_seconds(link) - before) / result.keys
+        results.append(replace(result, service_cpu_seconds_per_key=per_key or None))
 
     with LocalLink(_SETTINGS, on_event) as link, connections:
         await first_to_end(link.start_all().finish("alice"), load())
     if not results:
         raise QkeError("Alice's service was stopped during the benchmark; run it again")
     return results[0]
+
+
+def _cpu_seconds(link: LocalLink) -> float:
+    return sum(
+        metric.samples[0].value
+        for role in ("alice", "bob")
+        for metric in ProcessCollector(
+            pid=partial(int, link.processes[role].pid), registry=None
+        ).collect()
+        if metric.name == "process_cpu_seconds"
+    )
 
 
 async def draw_for(

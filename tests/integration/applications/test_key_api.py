@@ -61,7 +61,7 @@ def test_each_form_of_request_gives_keys_that_get_collects(alice, bob, route, bo
     keys = keys_of(*alice.call(route, body))
     assert [len(key) for key in keys.values()] == lengths
     for key_id, key in keys.items():
-        assert str(uuid.UUID(key_id)) == key_id
+        assert str(uuid.UUID(key_id, version=4)) == key_id
         assert keys_of(*bob.call(f"dec_keys?key_ID={key_id.upper()}")) == {key_id: key}
 
 

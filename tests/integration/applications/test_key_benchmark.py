@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import sys
 
 import pytest
 
@@ -15,6 +16,7 @@ def test_a_real_link_delivers_without_duplicate_or_mismatch():
     assert result.keys >= result.clients == 16
     assert (result.duplicates, result.mismatches) == (0, 0)
     assert 0 < result.latency_p99_seconds < result.seconds
+    assert sys.platform != "linux" or result.service_cpu_seconds_per_key > 0
 
 
 def test_a_faulty_server_is_found_out():
