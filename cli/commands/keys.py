@@ -1,4 +1,4 @@
-"""`qke keys take` and `get` for applications, `waiting` and `discard` for the operator."""
+"""`qke keys take` and `get` for applications, and the other actions for the operator."""
 
 import base64
 import json
@@ -6,7 +6,7 @@ import os
 import uuid
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -43,6 +43,11 @@ def add_flags(command: flags.Parser) -> None:
     )
     discard.add_switch("--all", "every key that waits on that side")
 
+    erase = flags.add_command(actions, "erase-withheld", "erase what require_epsilon withholds")
+    erase.epilog = "Stop one party for this. Both erase the key when they next connect."
+    flags.add_folder(erase)
+    erase.add_choice("--side", ("alice", "bob"), "the stopped party (the first that is in DIR)")
+
 
 def _add_side(command: flags.Parser, side: str) -> None:
     flags.add_folder(command)
@@ -78,6 +83,8 @@ def _add_output(command: flags.Parser) -> None:
 def run(arguments: Namespace) -> int:
     import asyncio
 
+    if arguments.action == "erase-withheld":
+        return _erase_withheld(arguments)
     if arguments.action in ("waiting", "discard"):
         answer = asyncio.run(_operate(arguments))
         print(json.dumps(answer) if arguments.json else _describe(answer))
@@ -133,6 +140,19 @@ async def _operate(arguments: Namespace) -> dict[str, Any]:
     credentials = credentials_in(arguments.folder / "operator", "operator")
     async with OperatorClient(address, credentials) as client:
         return await client.ask(arguments.action, selection)
+
+
+def _erase_withheld(arguments: Namespace) -> int:
+    from qke.cli.commands.status import config_in, party_config
+    from qke.common.keys.store import KeyStore
+
+    path = party_config(config_in(arguments.folder, arguments.side)).store
+    with closing(KeyStore.open(path)) as store, store.transaction() as state:
+        bits = state.withheld.total()
+        state.erase_withheld = bits > 0
+    news = f"Start {state.role} again. Both parties erase {bits:,} withheld bits as they connect."
+    print(news if bits else "No key is withheld.")
+    return 0
 
 
 def _describe(answer: dict[str, Any]) -> str:

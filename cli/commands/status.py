@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
     from qke.common.keys.store import KeyStore
     from qke.common.monitoring.status import status
 
-    path = arguments.config or _config_in(arguments.folder, arguments.side)
+    path = arguments.config or config_in(arguments.folder, arguments.side)
     config = party_config(path)
     if arguments.side and (other := ConfigFile(path).role) != arguments.side:
         raise InputError(f"{path} is {other}'s config; leave out --side, or name the link's folder")
@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _config_in(folder: Path, side: str | None) -> Path:
+def config_in(folder: Path, side: str | None) -> Path:
     if folder.is_file():
         return folder
     parties = [folder / role for role in ([side] if side else ["alice", "bob"])]

@@ -113,14 +113,17 @@ def decide(
 
     If the link `keeps_epsilon`, no key without one stays in the preshared key, or enters it.
     """
+    erased = state.withheld.total() if state.erase_withheld or alice.erase_withheld else 0
+    if erased:
+        withholding.erase(store, state, erased)
     if switch := withholding.plan(store, state, requires_epsilon):
         withholding.apply(store, state, switch)
     unfit = withholding.without_epsilon(store, state) if keeps_epsilon else PoolBits()
     due = plan(state, alice, least_kappa, unfit)
-    if due or switch:
+    if due or switch or erased:
         due = due or Refill(number=state.refill.number + 1, added=[], moves=[])
         apply(store, state, due)
-        state.refill = due.model_copy(update={"switch": switch})
+        state.refill = due.model_copy(update={"erased": erased or None, "switch": switch})
 
 
 def plan(
@@ -160,6 +163,8 @@ def plan(
 def apply(store: Store, state: StoreState, refill: Refill) -> None:
     if state.pending or refill.number != state.refill.number + 1:
         raise PeerError("a refill out of order")
+    if refill.erased:
+        withholding.erase(store, state, refill.erased)
     if refill.switch:
         withholding.apply(store, state, refill.switch)
     if refill.purge:
@@ -180,7 +185,9 @@ def describe(refill: Refill) -> str:
     sources = ["the added key, which both parties hold"] if refill.added else []
     if moved := sum(move.bits for move in refill.moves):
         sources.append(f"{moved:,} bits of the pool")
-    news = [withholding.describe(refill.switch)] if refill.switch else []
+    news = [f"erased {refill.erased:,} withheld bits"] if refill.erased else []
+    if refill.switch:
+        news.append(withholding.describe(refill.switch))
     if refill.purge and (erased := refill.purge.bits.tags + refill.purge.bits.kappa):
         news.append(f"erased {erased:,} bits of preshared key that had no ε")
     if sources:

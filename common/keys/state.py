@@ -95,8 +95,10 @@ class Refill(Model):
     number: Count
     added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
     moves: Annotated[list[Move], Field(max_length=4)]
-    switch: Switch | None = None  # comes first
-    purge: Purge | None = optional()  # comes second
+    # These three come first, in this order.
+    erased: Count | None = optional()  # all the bits that were withheld
+    switch: Switch | None = None
+    purge: Purge | None = optional()
 
 
 class AddedFile(Model):
@@ -114,6 +116,7 @@ class StoreSummary(Model):
     heads: PoolBits
     refill: Refill  # the latest
     added: Annotated[list[Hex16], Field(max_length=MOST_ADDED_FILES)]
+    erase_withheld: bool | None = optional()
 
 
 class Origin(BaseModel):
@@ -183,6 +186,7 @@ class StoreState(BaseModel):
     tags_counted: int | None = None  # void rounds are counted up to this offset
     requires_epsilon: bool = False  # as of the last greeting, at either party
     withheld: PoolBits = PoolBits()
+    erase_withheld: bool = False  # the operator wants that of the next greeting
     standing: Standing = "upgraded"  # a new store says "unsettled"
     # At Alice: κ before this offset went into a tag whose key had no ε, so Eve may know of it.
     kappa_exposed_to: int = 0
@@ -238,6 +242,7 @@ class StoreState(BaseModel):
             heads=PoolBits(**{str(pool): head for pool, head in self.heads.items()}),
             refill=self.refill,
             added=[file.check for file in self.added],
+            erase_withheld=self.erase_withheld or None,
         )
 
 

@@ -62,8 +62,17 @@ def apply(store: Store, state: StoreState, switch: Switch) -> None:
         elif switch.bits.of(pool):
             _withhold(store, state, pool, area)
     store.waiting.withhold(switch.requires_epsilon)
-    state.requires_epsilon = switch.requires_epsilon
+    state.requires_epsilon, state.erase_withheld = switch.requires_epsilon, False
     state.withheld = switch.bits if switch.requires_epsilon else PoolBits()
+
+
+def erase(store: Store, state: StoreState, bits: int) -> None:
+    """Only in a refill: a party that erased alone could never follow the other's switch back."""
+    if bits != state.withheld.total():
+        raise PeerError("an erasure of withheld key that does not fit this store")
+    for area in _WITHHELD.values():
+        store.erase_from(area, 0)
+    state.withheld, state.erase_withheld = PoolBits(), False
 
 
 def describe(switch: Switch) -> str:

@@ -100,6 +100,30 @@ def test_either_party_withholds_old_key_for_both_and_gets_it_all_back(monkeypatc
     assert pools(link.stores[0]) == {pool: made[pool] + before[pool] for pool in SERVED}
 
 
+@pytest.mark.parametrize("cut", [None, Welcome])
+@pytest.mark.parametrize("still_strict", [["bob"], []])
+@pytest.mark.parametrize("side", [0, 1])
+def test_either_party_has_both_erase_what_is_withheld(monkeypatch, side, still_strict, cut):
+    link = Link(monkeypatch)
+    link.connect("improved", rounds=3)
+    for store in link.stores:
+        with store.transaction() as state:
+            for pool in ("alice", "bob"):
+                link.taint(spelled(bits := seeded(pool).bits(64)))
+                commit.append(store, state, pool, bits, Origin(round=3, protocol="improved"))
+    link.greet("bob")
+    assert all(withheld(link.stores[0]))
+    with link.stores[side].transaction() as state:
+        state.erase_withheld = True
+    link.connect(rounds=0, strict=still_strict, cut_before=cut)
+    link.greet(*still_strict)
+    link.greet()
+    for store in link.stores:
+        assert not any(map(link.is_tainted, pools(store).values()))
+        assert not store._run("SELECT 1 FROM chunks WHERE pool LIKE 'withheld%'")
+        assert not store.state.erase_withheld
+
+
 def test_finite_key_under_tags_from_improved_has_no_epsilon_until_key_is_added(monkeypatch):
     link = Link(monkeypatch)
     link.connect("improved", rounds=4)

@@ -69,3 +69,18 @@ def test_it_needs_rounds_that_can_have_one(tmp_path, capsys, monkeypatch, flags,
     monkeypatch.setenv("QKE_REQUIRE_EPSILON", "true")
     assert run(["alice", "--config", str(tmp_path / "alice" / "config.toml"), *flags]) == 2
     assert complaint in capsys.readouterr().err
+
+
+def test_the_operator_erases_withheld_key(tmp_path, capsys):
+    erase = ["keys", "erase-withheld", str(tmp_path), "--side=bob"]
+    with Threads(tmp_path, pool_capacity_bits=CAPACITY) as link:
+        assert run(erase) == 0 and "No key is withheld" in capsys.readouterr().out
+        link.run("channel", "bob", "alice").await_key()
+        link.end("bob", "channel")
+        strict = {"protocol": "finite-key", "code": "auto", "require_epsilon": True}
+        link.run("bob", **strict).await_words("alice", "withholds")
+        assert run(erase) == 1 and "stop that one first" in capsys.readouterr().err
+        link.end("bob")
+        assert run(erase) == 0 and link.status("alice")["withheld_bits"]
+        link.run("bob", **strict).await_words("alice", "withheld bits")
+        assert [link.status(role)["withheld_bits"] for role in ("alice", "bob")] == [0, 0]
