@@ -25,10 +25,10 @@ class ServiceFailed(QkeError):
 
 
 def free_ports() -> Ports:
-    return Ports(*(_reserve_port() for _ in Ports._fields))
+    return Ports(*(reserve_port() for _ in Ports._fields))
 
 
-def _reserve_port() -> int:
+def reserve_port() -> int:
     """Left in TIME_WAIT: a service can bind it, and for a minute no one else is handed it."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port: int = listener.getsockname()[1]

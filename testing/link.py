@@ -199,7 +199,7 @@ def checked_conditions(changes: Mapping[str, object]) -> dict[str, Any]:
 
 def small_link(given: Mapping[str, object]) -> tuple[dict[str, object], int]:
     """The config keys of a link with small rounds, and the bits of its preshared κ."""
-    settings = dict(given)
+    settings = {name: value for name, value in given.items() if value is not None}
     try:
         seed_bits = parse_count(settings.pop("seed_bits", SEED_BITS), 1, _MOST_SEED_BITS)
     except InputError as error:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Awaitable, Callable
 
 from websockets.asyncio.connection import Connection
-from websockets.asyncio.server import Server
 from websockets.exceptions import ConnectionClosed
 
 from qke.common.errors import PeerError, QkeError
@@ -13,6 +12,7 @@ from qke.common.log import Log
 from qke.common.settings import Address, AliceConfig, BobConfig
 from qke.common.transport import sockets, tls
 from qke.common.transport.lifetime import first_to_end
+from qke.common.transport.listener import Listener
 
 # From a frame's sender, receiver and bytes: what arrives, if anything.
 Meddler = Callable[[str, str, bytes], Awaitable[bytes | None]]
@@ -26,9 +26,7 @@ class Relay:
         self._bob, self._meddle, self._log = bob.listen, meddle, log
         self._ends: dict[str, Connection] = {}
 
-    async def listen(self) -> Server:
-        """On a free port."""
-        address = Address("127.0.0.1", 0)
+    async def listen(self, address: Address) -> Listener:
         return await sockets.listen(
             address, self._as_bob, ["alice"], self._attend, MAX_LINK_FRAME, self._log
         )

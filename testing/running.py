@@ -19,7 +19,7 @@ from qke.common.protocol.messages import Conditions
 from qke.common.service.warm_up import warm_up
 from qke.common.settings import CONFIGS, Address, Credentials, rules_of
 from qke.common.transport import sockets, tls
-from qke.lab.link import LocalLink
+from qke.lab.link import LocalLink, reserve_port
 from qke.testing.endpoint import Endpoint
 from qke.testing.link import (
     INTERRUPTIONS,
@@ -242,7 +242,8 @@ class RunningLink(Link):
         alice, bob = self._services["alice"], self._services["bob"]
         self.alice, self.bob = (RunningParty(each, self._endpoint(each)) for each in (alice, bob))
         self._relay = Relay(alice.config, bob.config, self._meddle, alice)
-        server = self._loop.run(self._relay.listen())
+        relay = Address("127.0.0.1", reserve_port())
+        server = self._loop.run(self._relay.listen(relay))
 
         async def end() -> None:
             async with server:
@@ -251,7 +252,6 @@ class RunningLink(Link):
 
         stack.callback(setattr, self, "_has_ended", True)
         stack.callback(lambda: self._loop.run(end()))
-        relay = Address(*server.sockets[0].getsockname())
         alice.config = alice.config.model_copy(update={"bob": relay})
         for role in self._services:
             self.start(role)

@@ -111,7 +111,7 @@ def link_settings(
 ) -> dict[str, object]:
     """A new link's config keys, checked: those given, and those that people most often edit."""
     for key in sorted(given.keys() - _KEYS):
-        raise InputError(_unknown(key, AliceRules))
+        raise InputError(_unknown(key, AliceRules, ChannelRules))
     rules = validated(AliceRules, own_keys(AliceRules, given), name)
     channel = validated(ChannelRules, own_keys(ChannelRules, given), name)
     if rules.source != "decoy":
@@ -145,9 +145,10 @@ def render_config(role: str, values: Mapping[str, object], notes: str = "") -> s
     return "\n".join(lines) + "\n" + notes
 
 
-def _unknown(key: str, kind: type[Settings]) -> str:
+def _unknown(key: str, *kinds: type[Settings]) -> str:
     owners = [role for role, config in CONFIGS.items() if key in config.model_fields]
     if owners:
         return f"unknown key {key!r} here; it belongs in the config of {' or '.join(owners)}"
-    nearest = difflib.get_close_matches(key, kind.model_fields, n=1, cutoff=0)[0]
+    known = [name for kind in kinds for name in kind.model_fields]
+    nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
     return f"unknown key {key!r}; did you mean {nearest!r}?"

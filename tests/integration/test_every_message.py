@@ -9,19 +9,17 @@ import pytest
 from qke.testing import MemoryLink
 from support.flows import assert_equal_stores
 
-# At this error rate Bob asks for more of the syndrome, so `request` is among the messages.
-SETTINGS = {"improved": {}, "finite-key": {"qber": 0.03}}
+PROTOCOLS = ("improved", "finite-key")
 
 
-def new_link(protocol, seed=1):
-    return MemoryLink(seed=seed, protocol=protocol, **SETTINGS[protocol])
+def new_link(protocol, seed=1, **settings):
+    return MemoryLink(seed=seed, protocol=protocol, **settings)
 
 
 @functools.cache
 def good_run(protocol):
     link = new_link(protocol)
     assert link.run_round().committed
-    assert protocol == "improved" or "request" in {message.type for message in link.messages}
     return link.messages
 
 
@@ -54,9 +52,17 @@ def with_a_bit_flipped(value, path):
     return bytes([value[0] ^ 1]) + value[1:]
 
 
-def run_with(protocol, index, fault):
+def flipping(path):
+    def flip(message):
+        fields = with_a_bit_flipped(msgpack.unpackb(message.frame), path)
+        return message.replace(**{path[0]: fields[path[0]]})
+
+    return flip
+
+
+def run_with(protocol, index, fault, **settings):
     """The fault strikes one message, once."""
-    link = new_link(protocol)
+    link = new_link(protocol, **settings)
     link.intercept(lambda message: fault(message) if len(link.messages) == index else message)
     outcome = link.run_round()
     assert link.messages[index].fate in ("dropped", "altered")
@@ -76,7 +82,7 @@ def targets(protocol):
     return {message.type: (n, message) for n, message in enumerate(good_run(protocol))}.values()
 
 
-@pytest.mark.parametrize("protocol", SETTINGS)
+@pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_dropping_any_message(protocol):
     for index, message in enumerate(good_run(protocol)):
         link, outcome = run_with(protocol, index, lambda _message: None)
@@ -87,17 +93,12 @@ def test_dropping_any_message(protocol):
         assert link.run_round().committed, message
 
 
-@pytest.mark.parametrize("protocol", SETTINGS)
+@pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_flipping_a_bit_of_any_field(protocol):
     flips = 0
     for index, good in targets(protocol):
         for path in [("version",), ("type",), *places(good.fields)]:
-
-            def flip(message, path=path):
-                fields = msgpack.unpackb(message.frame)
-                return message.replace(**{path[0]: with_a_bit_flipped(fields, path)[path[0]]})
-
-            _link, outcome = run_with(protocol, index, flip)
+            _link, outcome = run_with(protocol, index, flipping(path))
             flips += 1
 
             # The tags cover all that Alice and Bob say in a round, up to the tags themselves.
@@ -110,7 +111,7 @@ def test_flipping_a_bit_of_any_field(protocol):
     assert flips > 100
 
 
-@pytest.mark.parametrize("protocol", SETTINGS)
+@pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize("fault", ["drop", "reason", "detail", "round"])
 def test_a_fault_in_an_abort(protocol, fault):
     link = new_link(protocol)
@@ -129,3 +130,16 @@ def test_a_fault_in_an_abort(protocol, fault):
     assert any(m.type == "abort" and m.fate != "delivered" for m in link.messages)
     assert_equal_stores(link)
     assert (link.alice.preshared_bits_spent, link.alice.auth_bits_spent) == (spent, 512)
+
+
+def test_a_fault_in_a_request():
+    """Only in some rounds of several blocks does Bob ask for more of the syndrome."""
+    for seed in range(20):
+        link = new_link(
+            "finite-key", **(long := {"seed": seed, "qber": 0.03, "round_bits": 1_500_000})
+        )
+        link.run_round()
+        if "request" in (types := [message.type for message in link.messages]):
+            break
+    for fault in (lambda _message: None, flipping(["round"]), flipping(["bits"])):
+        assert not run_with("finite-key", types.index("request"), fault, **long)[1].committed

@@ -1,6 +1,7 @@
 """Real processes, behind a relay that cuts the link at one tag after another."""
 
 import itertools
+import json
 
 import pytest
 
@@ -8,7 +9,7 @@ from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol.messages import Commit, Tag
 from support.consumer import pools
 from support.cutting import CuttingRelay, record_sizes
-from support.services import PATIENCE, Services, wait_until
+from support.services import PATIENCE, Services, qke, wait_until
 
 
 @pytest.mark.slow
@@ -43,3 +44,21 @@ def test_cuts_at_the_tags_cost_no_preshared_key(request, tmp_path):
         assert totals["auth_bits_spent"] == TAG_KEY_BITS * committed
         assert totals["rounds_void"] == totals["refilled_bits"] == 0
     print(f"{cuts} cuts: {resumed} rounds in doubt, all committed, of {committed}. None is void.")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sender", "kind"), [("alice", Tag), ("bob", Commit)])
+def test_a_run_reports_and_writes_the_key_that_a_greeting_commits(tmp_path, sender, kind):
+    with (
+        Services(tmp_path, round_bits=1 << 17) as link,
+        CuttingRelay(link.ports.bob, iter([(sender, record_sizes(sender, kind))])) as relay,
+    ):
+        link.start("channel"), link.start("bob", f"--key-out={tmp_path / 'his'}")
+        flags = ("--rounds=1", "--json", f"--bob={relay.address}", f"--key-out={tmp_path / 'hers'}")
+        alice = qke("alice", "--config", link.config("alice"), *flags)
+
+    summary, totals = json.loads(alice.stdout), link.status("bob")["totals"]
+    assert (relay.cuts, alice.returncode, summary["last_abort_detail"]) == (1, 0, None)
+    for name in ("rounds", "rounds_aborted", "key_bits", "net_key_bits", "sample_bits"):
+        assert summary[name] == totals[name], name
+    assert (tmp_path / "hers").read_bytes() == (tmp_path / "his").read_bytes() != b""
