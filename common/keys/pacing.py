@@ -46,7 +46,8 @@ class Pacer:
         """Call it after each round, and after each greeting, which may commit key too."""
         with self._lock:
             self._release(state := self._store.state)
-            if report:
+            # A round in doubt is reported again when it ends.
+            if report and report.outcome != "in_doubt":
                 start = report.started
                 self._lead = _SPARE_SECONDS + 2 * (report.finished - start)
                 self._signals_end = max(self._signals_end, start) + report.qubits_sent / self._clock
