@@ -18,8 +18,10 @@ def run_round(round: Round, plan: Plan, planner: Planner) -> Steps[None]:
     yield from round.expect(Acceptance)
     sifted = yield from source.take(round, raw, terms)
     if not isinstance(terms, Calibration):
-        return (yield from planner.side.steps(round, terms, sifted, plan.draft, source.errors))
-    yield from estimate(round, sifted, Layout())
+        errors = source.errors_for(raw)
+        return (yield from planner.side.steps(round, terms, sifted, plan.draft, errors))
+    # A recording's calibration keeps its order, which shows where the errors are.
+    yield from estimate(round, sifted, Layout(is_shuffled=source.uses_channel))
     source.calibrated(round.result())
     before = round.store.state.standing
     planner.judge(round.result(), round.store)

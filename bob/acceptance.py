@@ -106,6 +106,10 @@ def _check_source(proposal: Proposal, policy: Policy) -> None:
         ("intensity_shares", rules.intensity_shares, raw.decoys.shares),
     ):
         require(not ours or list(ours) == theirs, f"Bob has other {name}; set them alike on both")
+    require(
+        not rules.intensities or raw.decoys.intensity_error <= rules.intensity_error,
+        "Bob allows a smaller intensity_error; set it alike on both",
+    )
 
 
 def accept_paper(terms: PaperTerms, policy: Policy, state: StoreState) -> Code:

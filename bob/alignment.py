@@ -1,57 +1,79 @@
 """Step 5 for a recording: Bob lists what he detected, and in which bases. No I/O."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from qke.common.bits import Bits
-from qke.common.files.recordings.measurements import Detections, Measurements
+from qke.common.files.recordings.measurements import Measurements
 from qke.common.limits import MAX_LIST
+from qke.common.protocol import source_health
 from qke.common.protocol.aligned_recording import Rows
 from qke.common.protocol.messages import Aligned, Kept, RecordedBases, Recording
-from qke.common.protocol.recording_reader import RecordingReader, check_seal, require_fit, seal
+from qke.common.protocol.recording_offer import check_seal, index_digest, require_fit, seal
+from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Round, Steps
 from qke.common.protocol.wire import read_bits
+from qke.common.security.health.runs import describe, stuck_rows
+from qke.common.settings import Rules
+from qke.common.spans import Spans
 
 
-def align(round: Round, alices: Recording, reader: RecordingReader) -> Steps[None]:
-    ours, recording, rows = reader.describe(round), reader.recording, None
+def align(round: Round, alices: Recording, reader: RecordingReader, rules: Rules) -> Steps[None]:
     check_seal(round, alices)
-    if isinstance(recording, Measurements) and recording.detections:
-        recording, ours = _place_detections(round, recording, recording.detections, alices, ours)
-    require_fit(alices, ours, reader.name)
-    round.send(ours)
+    recording, survey = reader.recording, reader.survey("bob", rules.has_epsilon)
+    ours = Recording(round=round.number, form="sifted", length=reader.rows)
+    rows = numbers = to_index = None
     if isinstance(recording, Measurements):
-        rows = yield from _sift(round, recording)
-    reader.align(round, rows, ours.length)
-    round.send(Aligned(round=round.number, public_bits=reader.aligned.public_bits))
+        ours, numbers, to_index = _offer(round, recording, alices, stuck_rows(survey.stuck))
+    require_fit(alices, ours, reader.name)
+    reader.refuse(survey.objection, to_index)
+    round.send(seal(round, ours.model_copy(update={"stuck": describe(survey.stuck)})))
+    if isinstance(recording, Measurements):
+        rows = yield from _sift(round, recording, numbers)
+    reader.align(round, alices, rows, ours.length)
+    aligned, round.outcome = reader.aligned, "aligned"
+    round.send(Aligned(round=round.number, public=aligned.public.edges, stuck=aligned.stuck.edges))
 
 
-def _place_detections(
-    round: Round, table: Measurements, detections: Detections, alices: Recording, ours: Recording
-) -> tuple[Measurements, Recording]:
-    """Match the rows as they would have matched with the lost ones still among them."""
-    has_index = "index" in table.columns_used
-    if has_index and (alices.form == "indexed" or alices.length != detections.listed):
-        return table, ours
-    if alices.length == detections.listed:
-        ours = Recording(round=round.number, form="places", length=len(table))
-        return replace(table, index=detections.places), seal(round, ours)
-    # Either she lists only what he detected, or the lengths are wrong.
-    length = len(table) if alices.length == len(table) else detections.listed
-    ours = Recording(round=round.number, form="table", length=length)
-    return replace(table, index=None), seal(round, ours)
+def _offer(
+    round: Round, table: Measurements, alices: Recording, stuck: Spans
+) -> tuple[Recording, Rows | None, str | None]:
+    """How the rows match, the numbers to send for that, and the objection to sending them.
+
+    An index may tell which detector fired, so it is sent only where rows cannot match by order.
+    """
+    detected = table.detections.detected if table.detections else 0
+    ours = Recording(round=round.number, form="table", length=len(table), detected=detected)
+    is_as_long = alices.length in (table.listed, len(table))
+    if table.has_index and table.index is not None:
+        is_in_order = is_as_long and alices.index_digest in (b"", index_digest(round, table))
+        if not is_in_order:
+            objection = source_health.to_index(table, table.index, stuck)
+            if not (objection and is_as_long):
+                return ours.model_copy(update={"form": "indexed"}), table.index, objection
+    if table.detections and alices.length == table.listed != len(table):
+        places = table.detections.places
+        objection = source_health.to_index(table, places, stuck)
+        return ours.model_copy(update={"form": "places"}), places, objection
+    # She lists just the rows that he kept, or else the lengths are wrong.
+    return ours if is_as_long else ours.model_copy(update={"length": table.listed}), None, None
 
 
-def _sift(round: Round, ours: Measurements) -> Steps[Rows]:
-    gaps = np.diff(np.arange(len(ours)) if ours.index is None else ours.index, prepend=0)
+def _sift(round: Round, ours: Measurements, numbers: Rows | None) -> Steps[Rows]:
+    gaps = np.empty(0, np.int64) if numbers is None else np.diff(numbers, prepend=0)
     parts = [np.empty(0, np.int64)]
     for start in range(0, len(ours), MAX_LIST):
         rows = slice(start, start + MAX_LIST)
         bases = Bits.pack(ours.bases[rows])
         round.send(
-            RecordedBases(round=round.number, index_gaps=gaps[rows].tolist(), bases=bases.data)
+            RecordedBases(
+                round=round.number,
+                count=len(bases),
+                index_gaps=gaps[rows].tolist(),
+                bases=bases.data,
+            )
         )
         kept = yield from round.expect(Kept)
-        parts.append(start + np.flatnonzero(read_bits(kept.kept, len(bases)).unpack()))
+        parts.append(
+            start + np.flatnonzero(read_bits(kept.kept, len(bases)).unpack().view(np.bool_))
+        )
     return np.concatenate(parts)

@@ -18,7 +18,7 @@ def run_round(round: Round, proposal: Proposal, policy: Policy) -> Steps[None]:
     sifted = yield from policy.source.take(round, raw, terms)
     if not isinstance(terms, Calibration):
         return (yield from side_of(terms).steps(round, terms, sifted, code))
-    yield from estimate(round, sifted, Layout())
+    yield from estimate(round, sifted, Layout(is_shuffled=policy.source.uses_channel))
     policy.source.calibrated(round.result())
     calibrated = yield from round.expect(Calibrated)
     if calibrated.standing:

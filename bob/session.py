@@ -6,7 +6,7 @@ from qke.common.errors import PeerError, QkeError
 from qke.common.keys import recovery, refill, standing
 from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
-from qke.common.protocol.messages import Finished, Hello, Proposal, Recording, Welcome
+from qke.common.protocol.messages import Abort, Finished, Hello, Proposal, Recording, Welcome
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Done, Notice, ToPeer, World
@@ -16,6 +16,7 @@ class BobSession(Session):
     def __init__(self, world: World, policy: Policy) -> None:
         super().__init__(world, policy.rules.round_timeout)
         self._policy = policy
+        self._has_aligned = False
 
     def advance(self, channel_is_up: bool) -> None:
         # An Alice without a recording waits in silence for her channel.
@@ -38,6 +39,9 @@ class BobSession(Session):
             round = self._new_round(message.round)
             round.hear(packet)
             self._run(round, self._policy.source.align(round, message))
+        elif isinstance(message, Abort) and self.greeted and self._policy.source.has_end:
+            # Alice has refused her recording before offering it, and `finished` will say why.
+            self.latest_round = message.round
         elif isinstance(message, Finished) and self.greeted:
             if self._policy.source.has_end:
                 self.world.emit(Done(message.reason, message.detail))
@@ -45,8 +49,10 @@ class BobSession(Session):
             raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
 
     def _ended(self, result: RoundResult) -> None:
-        # An Alice without a recording never says that she has finished.
-        if self._policy.source.has_end and result.reason == "refused":
+        self._has_aligned |= result.outcome == "aligned"
+        # An Alice without a recording never says that she has finished. One who has aligned does,
+        # once her other rounds have ended.
+        if self._policy.source.has_end and result.reason == "refused" and not self._has_aligned:
             self.world.emit(Done("refused", result.detail))
 
     def _welcome(self, hello: Hello) -> None:

@@ -74,14 +74,15 @@ class RecordedSource(Source):
     uses_channel, has_end = False, True
 
     def __init__(self, rules: Rules, reader: RecordingReader) -> None:
-        self.reader = reader
+        self.reader, self._rules = reader, rules
+        reader.survey("bob", rules.has_epsilon)
 
     @property
     def knows_bases(self) -> bool:
         return self.reader.aligned.bases is not None
 
     def align(self, round: Round, alices: Recording) -> Steps[None]:
-        return alignment.align(round, alices, self.reader)
+        return alignment.align(round, alices, self.reader, self._rules)
 
     def calibrated(self, result: RoundResult) -> None:
         self.reader.learn(result)

@@ -152,6 +152,12 @@ def add_rules(command: Parser, plans: bool) -> None:
         "a round's bound, or none for improved with a fixed E1 (1e-10 where it can be had)",
     )
     add_source(command)
+    command.add_value(
+        "--intensity-error",
+        quantities.parse_intensity_error,
+        "F",
+        "how far the decoys' clicks may be from the stated intensities; ε takes those as exact (0)",
+    )
     speed = quantities.parse_speed
     command.add_value("--key-rate", speed, "BITS", "release at most this much net key a second")
     command.add_value("--clock", speed, "HZ", "take the time of a source with this signal rate")

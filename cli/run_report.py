@@ -5,9 +5,10 @@ from typing import Any
 
 from qke.common.log import describe
 from qke.common.protocols import PROTOCOLS
-from qke.common.report import RoundReport
+from qke.common.report import RoundReport, describe_left_out
 
 NO_KEY = 3
+_SHOWN = 8
 
 
 def render_summary(summary: dict[str, Any]) -> str:
@@ -80,6 +81,7 @@ def _render_counts(summary: dict[str, Any]) -> str:
     ]
     width = max(14, *(len(f"{count:,}") for _, count, _ in rows))
     lines = [f"  {label:<28}{count:>{width},}   {note}".rstrip() for label, count, note in rows]
+    lines += _remarks_on_recording(summary)
     if not summary["key_bits"]:
         if "recorded_bits" in summary and "too_few_sifted" in summary["abort_reasons"]:
             # The error rates of so few bits mean little, so the cause comes before them.
@@ -103,6 +105,19 @@ def _describe_epsilon(summary: dict[str, Any]) -> str:
     # A round from before a restart has left no bound of its own.
     last = summary["last_round"]
     return f"ε = {last['epsilon']:.2g} a round, {in_all}" if last else f"ε = {in_all}"
+
+
+def _remarks_on_recording(summary: dict[str, Any]) -> list[str]:
+    parts, lines = summary.get("left_out", []), []
+    if parts:
+        lines += ["", "Left out:"]
+        lines += [
+            f"  {describe_left_out(each, summary['recorded_bits'])}" for each in parts[:_SHOWN]
+        ]
+        lines += [f"  and {len(parts) - _SHOWN:,} more, which --json lists"] * (len(parts) > _SHOWN)
+    if summary["key_bits"] and "refused" in summary["abort_reasons"]:
+        lines += ["", f"The run stopped early: {summary['last_abort_detail']}."]
+    return lines
 
 
 def _describe_source(last: dict[str, Any]) -> str:

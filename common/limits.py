@@ -9,8 +9,11 @@ MAX_TRANSCRIPT_BYTES = 1 << 29
 MAX_LINK_FRAME = MAX_QUBITS // 8 + (1 << 16)
 MAX_CHANNEL_FRAME = 2 * MAX_LINK_FRAME
 MAX_LIST = 1 << 16
+# A recording with more has a fault that runs through all of it.
+MAX_STUCK_STRETCHES = 1000
 # Rounds in flight at once.
 WINDOW = 16
+MAX_INTENSITY_ERROR = 0.5
 MIN_EPSILON = 1e-20
 # A bit's chance of being in a finite-key sample is a multiple of one in this many.
 TEST_RATE_STEPS = 1 << 12

@@ -7,6 +7,7 @@ from decimal import Decimal, InvalidOperation
 
 from qke.common.defaults import AUTO, NO_EPSILON
 from qke.common.errors import InputError
+from qke.common.limits import MAX_INTENSITY_ERROR
 
 MAX_DISTANCE = 1000.0
 MAX_ATTENUATION = 100.0
@@ -25,6 +26,10 @@ def parse_rate(value: object, highest: float = 1.0) -> float:
             f"{text!r} is not a rate from 0 to {highest:.0%}; write it like 0.02 or 2%"
         )
     return float(rate)
+
+
+def parse_intensity_error(value: object) -> float:
+    return parse_rate(value, highest=MAX_INTENSITY_ERROR)
 
 
 def parse_qber(value: object) -> float:

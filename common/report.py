@@ -4,7 +4,7 @@ The protocol writes it and never reads it, so no key can depend on a log record.
 """
 
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 Reason = Literal[
     "too_few_sifted",
@@ -24,6 +24,23 @@ Reason = Literal[
 ]
 # `in_doubt`: the link broke after Alice's tag left. The next greeting settles it.
 Outcome = Literal["committed", "aborted", "calibrated", "aligned", "in_doubt"]
+
+
+class LeftOut(TypedDict):
+    """A part of a recording that gives no key. Positions count from 0, and exclude the stop."""
+
+    start: int  # in sifted bits
+    stop: int
+    rows: list[int] | None  # the start and the stop in Alice's table
+    cause: str
+
+
+def describe_left_out(part: LeftOut, sifted_bits: int) -> str:
+    start, stop, rows = part["start"], part["stop"], part["rows"]
+    place = f"{start / sifted_bits:.1%} to {stop / sifted_bits:.1%} of the recording"
+    if rows:
+        place += f", Alice's rows {rows[0] + 1:,} to {rows[1]:,}"
+    return f"sifted bits {start + 1:,} to {stop:,} ({place}): {part['cause']}"
 
 
 @dataclass
@@ -66,6 +83,7 @@ class RoundReport:
     bases: dict[str, dict[str, float]] | None = None
     decoy: dict[str, Any] | None = None  # the settings, and the counts for each intensity
     assumptions: list[str] = field(default_factory=list)
+    left_out: list[LeftOut] = field(default_factory=list)  # in a recording's first round for key
     started: float = 0.0
     finished: float = 0.0
     stage_seconds: dict[str, float] = field(default_factory=dict)

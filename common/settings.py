@@ -20,6 +20,7 @@ from qke.common.quantities import (
     parse_efficiency,
     parse_epsilon_setting,
     parse_intensities,
+    parse_intensity_error,
     parse_qber,
     parse_rate,
     parse_shares,
@@ -176,6 +177,7 @@ class Rules(Settings):
     z_basis: Annotated[float | None, BeforeValidator(parse_z_basis)] = None
     intensities: Annotated[tuple[float, ...], BeforeValidator(parse_intensities)] | None = None
     intensity_shares: Annotated[tuple[float, ...], BeforeValidator(parse_shares)] | None = None
+    intensity_error: Annotated[float, BeforeValidator(parse_intensity_error)] = 0.0
     pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
     require_epsilon: bool = False

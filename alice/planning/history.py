@@ -32,12 +32,12 @@ class Frequency:
             self.events = weight * self.events + events
             self.trials = weight * self.trials + trials
 
-    def agrees_with(self, other: "Frequency") -> bool:
+    def agrees_with(self, other: "Frequency", deviations: float = _SURPRISE) -> bool:
         if not (self.trials and other.trials):
             return True
         pooled = (self.events + other.events) / (self.trials + other.trials)
         spread = math.sqrt(pooled * (1 - pooled) * (1 / self.trials + 1 / other.trials))
-        return abs(self.rate - other.rate) <= _SURPRISE * spread
+        return abs(self.rate - other.rate) <= deviations * spread
 
     def scaled(self, factor: float, rate_factor: float = 1.0) -> "Frequency":
         return Frequency(factor * rate_factor * self.events, factor * self.trials)

@@ -205,6 +205,12 @@ class Planner:
         return obstacle
 
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
+        while not (draft := self._draft_next(state, in_flight)):
+            if in_flight or not self.source.pass_over():
+                break
+        return draft
+
+    def _draft_next(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
         forecast, kappa = self.source.forecast(), state.level("kappa")
         is_busy = self._fits_bandwidth and self._overlaps > WINDOW

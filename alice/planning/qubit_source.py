@@ -83,7 +83,9 @@ class QubitSource(Source):
         """Steps 1 and 2. The channel skips the signals that would be lost, and only counts them."""
         count = math.ceil(sifted_bits / sifting_rate(z_basis) / self._survival())
         batch = randomness.token(16)
-        return Qubits(batch=batch, count=min(count, most), z_basis=z_basis, decoys=self._decoys)
+        tolerance = {"intensity_error": self.rules.intensity_error}
+        decoys = self._decoys and self._decoys.model_copy(update=tolerance)
+        return Qubits(batch=batch, count=min(count, most), z_basis=z_basis, decoys=decoys)
 
     def _survival(self) -> float:
         if not self._detections.trials:

@@ -10,7 +10,7 @@ from qke.common.protocol.raw_source import RawSource
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.sifting import Sifted
-from qke.common.protocol.terms import Qubits, Stretch
+from qke.common.protocol.terms import Qubits, Raw, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
@@ -50,6 +50,14 @@ class Source(RawSource):
     def ended(self, result: RoundResult) -> None:
         """Called for every round, even one whose sample is out of date."""
         self.has_made_key |= result.outcome == "committed"
+
+    def errors_for(self, raw: Raw) -> ErrorHistory:
+        """What other rounds' samples say of these bits."""
+        return self.errors
+
+    def pass_over(self) -> bool:
+        """Give up the bits for which no round could be drafted, if later ones may be better."""
+        return False
 
     def objection(self) -> Aborted | None:
         """Why no round should run, even if one would give key."""

@@ -120,6 +120,14 @@ def unvectorised(_typing: Any, value: Any) -> Any:
 
 
 @operation
+def count_ones(_typing: Any, word: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.uint64(word), emit
+
+
+@operation
 def splat(_typing: Any, value: Any, like: Any) -> Any:
     """A vector of the same type as `like`, with `value` in every lane."""
 

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from qke.common.protocols import PROTOCOLS
-from qke.common.report import TOTALS, RoundReport
+from qke.common.report import TOTALS, LeftOut, RoundReport
 
 _SUMS = (*TOTALS, "qubits_detected", "preshared_bits_spent", "auth_bits_spent", "net_key_bits")
 _TALLIED = ("bits", "test_bits", "test_errors")
@@ -14,6 +14,7 @@ class Summary:
     def __init__(self) -> None:
         self.rounds = 0
         self.recorded_bits: int | None = None
+        self._left_out: list[LeftOut] = []
         self._sums = dict.fromkeys(_SUMS, 0)
         self._calibration = Counter[str]()
         self._reasons = Counter[str]()
@@ -44,6 +45,7 @@ class Summary:
         if self._first_qubit is None:
             self._first_qubit = report.started
         self._last_end = report.finished
+        self._left_out += report.left_out
         self._epsilon_sum += report.epsilon or 0.0
         self._assumptions |= dict.fromkeys(report.assumptions)
         for name, tally in (report.bases or {}).items():
@@ -119,6 +121,7 @@ class Summary:
         if self.recorded_bits is not None:
             leftover = self.recorded_bits - self.used_bits
             fields |= {"recorded_bits": self.recorded_bits, "leftover_bits": leftover}
+            fields["left_out"] = self._left_out
             if any(self._bases.values()):
                 fields["bases"] = {name: _basis(tally) for name, tally in self._bases.items()}
         return fields

@@ -1,7 +1,6 @@
 """A party's recording once the two parties have matched their rows and sifted them."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +9,7 @@ from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import SiftedBits
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.sifting import Sifted
+from qke.common.spans import Spans
 
 Rows = NDArray[np.int64]
 
@@ -23,17 +23,28 @@ class AlignedRecording:
     bases: Bits | None = None
     intensities: Intensities | None = None
     bases_differ: bool = False  # whether sifting dropped any row
-    public_bits: int = 0  # the first sifted bits, which an earlier run disclosed
+    # No key comes from these sifted bits: they were disclosed, or the equipment was stuck.
+    public: Spans = field(default_factory=Spans)
+    stuck: Spans = field(default_factory=Spans)
 
     @property
     def length(self) -> int:
         return self.bits.length
 
-    @cached_property
-    def z_share(self) -> float | None:
-        return 1 - self.bases.count() / self.length if self.bases else None
+    @property
+    def usable(self) -> Spans:
+        return Spans.between(0, self.length) - self.stuck
 
-    def stretch(self, start: int, stop: int, assumptions: tuple[str, ...]) -> Sifted:
-        bases = self.bases and self.bases[start:stop]
-        levels = self.intensities and self.intensities.map(lambda part: part[start:stop])
-        return Sifted(self.bits.read(start, stop - start), bases, levels, assumptions)
+    def take(self, spans: Spans, assumptions: tuple[str, ...] = ()) -> Sifted:
+        bits = Bits.join(self.bits.read(start, stop - start) for start, stop in spans)
+        return Sifted(bits, self.bases_in(spans), self.intensities_in(spans), assumptions)
+
+    def bases_in(self, spans: Spans) -> Bits | None:
+        return self.bases and _pick(self.bases, spans)
+
+    def intensities_in(self, spans: Spans) -> Intensities | None:
+        return self.intensities and self.intensities.map(lambda part: _pick(part, spans))
+
+
+def _pick(bits: Bits, spans: Spans) -> Bits:
+    return Bits.join(bits[start:stop] for start, stop in spans)

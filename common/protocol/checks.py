@@ -59,7 +59,8 @@ def require_enough(round: Round, sifted_bits: int, layout: Layout) -> None:
 def compare_samples(
     round: Round, sifted: Sifted, sample: Sifted, theirs: Bits, z_test_rate: float = 0.0
 ) -> SampleCounts:
-    counts = round.counts = _count(sifted, sample, sample.bits ^ theirs, z_test_rate)
+    errors = round.sample_errors = sample.bits ^ theirs
+    counts = round.counts = _count(sifted, sample, errors, z_test_rate)
     report, overall = round.report, counts.overall
     report.sample_bits, report.sample_errors = overall.test_bits, overall.test_errors
     report.qber = counts.qber

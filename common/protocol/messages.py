@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from qke.common.keys.state import PoolBits, Standing, StoreSummary
-from qke.common.limits import MAX_QUBITS, MAX_ROUND_BITS, TEST_RATE_STEPS, WINDOW
+from qke.common.limits import MAX_LIST, MAX_QUBITS, MAX_ROUND_BITS, TEST_RATE_STEPS, WINDOW
 from qke.common.model import Count, Digest, Model, Rate, Text, Token, optional
 from qke.common.protocol.terms import AnyTerms, Raw
 from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
@@ -260,20 +260,28 @@ class Recording(Sealed, RoundMessage):
     too late to protect those, so the seal shows her that Bob has finished measuring."""
 
     step, stage = "1-4", "sifting"
-    # With "places", Bob's indexes count Alice's rows from 0, whatever index she has.
+    # Bob's rows match hers in order with "table". With "places", his numbers count her rows from
+    # 0, whatever index she has.
     form: Literal["sifted", "table", "indexed", "places"]
     length: Count
+    detected: Count = 0  # Bob's clicks, if he has dropped some, such as public ones
+    index_digest: Annotated[bytes, Field(max_length=8)] = b""  # of Alice's index, if she has one
+    stuck: Text = ""  # words for where the equipment was stuck, if it was
 
 
 class RecordedBases(RoundMessage):
     step, stage = "5", "sifting"
-    index_gaps: Annotated[list[Annotated[int, Field(ge=-(2**63), lt=2**63)]], Field(min_length=1)]
+    count: Annotated[int, Field(ge=1, le=MAX_LIST)]
+    index_gaps: list[Annotated[int, Field(ge=-(2**63), lt=2**63)]]  # none with the form "table"
     bases: bytes
 
 
 class Aligned(RoundMessage):
+    """The sifted bits that Bob keeps out of the key, each as a start, a stop, and so on."""
+
     step, stage = "5", "sifting"
-    public_bits: Count  # the first sifted bits, which Bob's store knows to have been disclosed
+    public: list[Count]
+    stuck: list[Count]
 
 
 class Finished(Message):

@@ -1,6 +1,5 @@
 """A party's recording in place of steps 1 to 4: it is read forwards, and feeds a pool once."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.reuse.usage import Usage
-from qke.common.protocol import source_health, wire
+from qke.common.limits import MAX_STUCK_STRETCHES
+from qke.common.protocol import source_health
 from qke.common.protocol.aligned_recording import AlignedRecording, Rows
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Recording
@@ -18,6 +18,12 @@ from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Calibration, Stretch, Terms
 from qke.common.protocol.world import Role
 from qke.common.security import assumptions
+from qke.common.security.health.runs import NOT_SECRET, describe, stuck_rows
+from qke.common.security.health.suite import Survey
+from qke.common.spans import Spans
+
+# With fewer sifted bits outside its stuck stretches, those are what is wrong with a recording.
+_LEAST_SOUND_BITS = 1024
 
 
 class RecordingReader:
@@ -31,7 +37,12 @@ class RecordingReader:
         self.recording = recording
         self.name = name
         self.aligned = AlignedRecording()  # empty until the parties have sifted
-        self.position = 0
+        self.stuck_files: list[str] = []  # the words for each file that has stuck stretches
+        self.public_before = 0  # the sifted bits that earlier runs disclosed
+        self._position = 0
+        self._party: Role = "alice"
+        self._survey: Survey | None = None
+        self._has_read = False
         self._allow_no_errors = allow_no_errors
         self._usage: Usage | None = None
         self._bits_differ = False
@@ -50,62 +61,69 @@ class RecordingReader:
         recording = self.recording
         return recording.length if isinstance(recording, SiftedBits) else len(recording)
 
-    def describe(self, round: Round) -> Recording:
-        if isinstance(self.recording, SiftedBits):
-            ours = Recording(round=round.number, form="sifted", length=self.rows)
-        else:
-            is_plain = self.recording.index is None
-            ours = Recording(
-                round=round.number, form="table" if is_plain else "indexed", length=self.rows
-            )
-        return seal(round, ours)
+    def survey(self, party: Role, has_epsilon: bool) -> Survey:
+        """The health of the whole recording, which is tested only once."""
+        if self._survey is None:
+            self._party = party
+            self._survey = source_health.survey(self.recording, party, has_epsilon)
+        return self._survey
 
     def refuse(self, *objections: str | None) -> None:
-        self.check(objections)
-
-    def check(self, objections: Iterable[str | None]) -> None:
         if objection := next(filter(None, objections), None):
             raise Aborted("refused", f"{self.name} {objection}")
 
     def align(
         self,
         round: Round,
+        theirs: Recording,
         rows: Rows | None,
         compared: int,
         intensities: Intensities | None = None,
-        public_bits: int = 0,
     ) -> None:
-        """Take the `rows` that sifting kept of those `compared`, or a file of sifted bits whole.
-
-        `public_bits` are those that the other party knows to have been disclosed.
-        """
-        aligned = self.aligned
-        if not self.position:
-            aligned = self._load(round, rows, compared)
-        elif rows is not None and not np.array_equal(rows, np.asarray(aligned.rows)):
+        """Take the `rows` that sifting kept of those `compared`, or a file of sifted bits whole."""
+        if not self._has_read:
+            self._load(round, rows, compared, intensities)
+            other = theirs.stuck and f"{round.world.peer.title()}'s file {theirs.stuck}"
+            self.stuck_files += [other] * bool(other)
+        elif rows is not None and not np.array_equal(rows, np.asarray(self.aligned.rows)):
             # The tags cover this connection's sifting alone. A relay that altered an earlier one
             # could have kept just the rows that it knows.
             self.refuse("was sifted differently on an earlier connection: a message was altered")
-        public_bits = min(max(aligned.public_bits, public_bits), aligned.length)
-        self.aligned = replace(aligned, intensities=intensities, public_bits=public_bits)
-        round.outcome = "aligned"
-        round.note_sifted(aligned.length)
+        self.exclude(Spans(), Spans())
+        round.note_sifted(self.aligned.length)
+
+    def exclude(self, public: Spans, stuck: Spans) -> None:
+        """Keep these sifted bits out of the key too."""
+        aligned, whole = self.aligned, Spans.between(0, self.aligned.length)
+        public, stuck = (aligned.public | public) & whole, (aligned.stuck | stuck) & whole
+        self.aligned = replace(aligned, public=public, stuck=stuck)
+        if not self._has_read:
+            self.public_before = public.size
+        is_sound = aligned.length - stuck.size >= _LEAST_SOUND_BITS
+        if stuck and not (is_sound and len(stuck) <= MAX_STUCK_STRETCHES):
+            raise Aborted("refused", f"{' and '.join(self.stuck_files)}, {NOT_SECRET}")
 
     def read(self, stretch: Stretch, terms: Terms) -> Sifted:
-        start, stop, aligned = stretch.start, stretch.start + stretch.count, self.aligned
-        if not self._usage or start < self.position or stop > aligned.length:
+        spans, aligned = stretch.spans, self.aligned
+        if not self._usage or spans.start < self._position or spans.stop > aligned.length:
             raise Aborted("refused", "that stretch of the recording is used, or past its end")
-        for_key = not isinstance(terms, Calibration)
-        if for_key and (objection := self.objection_to_key()):
+        self._has_read = True
+        if isinstance(terms, Calibration):
+            self._usage.disclose(spans)
+            self.exclude(spans, Spans())
+            return aligned.take(spans)
+        if objection := self.objection_to_key():
             raise objection
-        if for_key and start < aligned.public_bits:
-            self.refuse(f"starts with {aligned.public_bits:,} sifted bits that were made public")
-        self.position = stop
-        if for_key or self._usage.is_spent:
-            self._usage.spend(stop)
-        else:
-            self._usage.disclose(stop)
-        return aligned.stretch(start, stop, self._assumptions())
+        for barred, cause in ((aligned.public, "were made public"), (aligned.stuck, "are stuck")):
+            if found := spans & barred:
+                self.refuse(f"has {found.size:,} sifted bits in that stretch that {cause}")
+        has_epsilon = terms.stated_epsilon is not None
+        self.refuse(
+            source_health.to_round(self.recording, aligned, spans, self._party, has_epsilon)
+        )
+        self._position = spans.stop
+        self._usage.spend(spans.stop)
+        return aligned.take(spans, self._assumptions())
 
     def learn(self, calibration: RoundResult) -> None:
         self._bits_differ |= bool(calibration.counts and calibration.counts.qber)
@@ -121,20 +139,25 @@ class RecordingReader:
             "its own file, or, for a simulation without noise, give both --allow-no-errors",
         )
 
-    def _load(self, round: Round, rows: Rows | None, compared: int) -> AlignedRecording:
-        recording = self.recording
+    def _load(
+        self, round: Round, rows: Rows | None, compared: int, intensities: Intensities | None
+    ) -> None:
+        assert self._survey
+        recording, stuck = self.recording, stuck_rows(self._survey.stuck)
+        self.stuck_files = [f"{self.name} {describe(self._survey.stuck)}"] * bool(stuck)
         if isinstance(recording, SiftedBits):
-            aligned = AlignedRecording(recording)
+            aligned = AlignedRecording(recording, stuck=stuck)
         elif rows is None or not len(rows):
             raise Aborted("refused", "the files have no row in the same basis; check the bases")
         else:
             bits, bases = Bits.pack(recording.bits[rows]), Bits.pack(recording.bases[rows])
-            aligned = AlignedRecording(SiftedBits.of(bits), rows, bases, None, len(rows) < compared)
-        self.check(source_health.of_either_file(recording, aligned.bits))
+            aligned = AlignedRecording(
+                SiftedBits.of(bits), rows, bases, intensities, len(rows) < compared
+            )
+            aligned = replace(aligned, stuck=stuck.among(rows))
         usage = Usage(round.store, recording, aligned.bits, rows)
         self.refuse(usage.objection())
-        self._usage = usage
-        return replace(aligned, public_bits=usage.public_bits)
+        self._usage, self.aligned = usage, replace(aligned, public=usage.public)
 
     def _assumptions(self) -> tuple[str, ...]:
         unchecked = [assumptions.RECORDED]
@@ -144,37 +167,6 @@ class RecordingReader:
             unchecked.append(assumptions.SIFTED_EARLIER)
         if not (self.aligned.bases_differ or self._bits_differ):
             unchecked.append(assumptions.NO_ERRORS)
+        if self.stuck_files:
+            unchecked.append(assumptions.STUCK_BY_ITSELF)
         return tuple(unchecked)
-
-
-def seal(round: Round, ours: Recording) -> Recording:
-    return wire.sealed(ours, *_seal_of(round, round.world.role))
-
-
-def check_seal(round: Round, theirs: Recording) -> None:
-    wire.check_seal(theirs, *_seal_of(round, round.world.peer))
-
-
-def _seal_of(round: Round, sender: Role) -> tuple[bytes, bytes]:
-    """The secret, and a context that names this connection and the sender."""
-    return bytes.fromhex(round.store.state.secret), round.connection + f"{sender} has".encode()
-
-
-def require_fit(alice: Recording, bob: Recording, name: str) -> None:
-    """`name` is that of the caller's own file."""
-    if (alice.form == "sifted") != (bob.form == "sifted"):
-        sifted, other = ("Alice", "Bob") if alice.form == "sifted" else ("Bob", "Alice")
-        raise Aborted(
-            "refused",
-            f"{name} and the other party's file differ in kind: {sifted}'s holds sifted bits and "
-            f"{other}'s has bases; give both the same kind",
-        )
-    if bob.form in ("sifted", "table") and alice.length != bob.length:
-        unit, remedy = (
-            ("bits", "") if bob.form == "sifted" else ("rows", ", or give Bob's an index")
-        )
-        raise Aborted(
-            "refused",
-            f"{name} and the other party's file have unequal lengths: Alice's holds "
-            f"{alice.length:,} {unit} and Bob's {bob.length:,}; use the files of one run{remedy}",
-        )

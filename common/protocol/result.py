@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from qke.common.bits import Bits
 from qke.common.report import Outcome, Reason
 from qke.common.security.sample_counts import SampleCounts
 
@@ -29,3 +30,5 @@ class RoundResult:
     longest_frame: int = 0  # bytes, between Alice and Bob
     started: float = 0.0
     finished: float = 0.0
+    sample_errors: Bits | None = None  # 1 where the parties' samples differ
+    is_alignment: bool = False

@@ -52,6 +52,7 @@ class Round:
         self.signals: Signals | None = None
         self.counts: SampleCounts | None = None
         self.guarantee: Guarantee | None = None
+        self.sample_errors: Bits | None = None
         self.sifted_bits = 0
         self.awaited: tuple[type[Message], ...] = ()
         self.batch: bytes | None = None  # while this party depends on the channel
@@ -137,6 +138,8 @@ class Round:
             self._longest_frame,
             self.started,
             self.last_active,
+            self.sample_errors,
+            self.terms is None,
         )
 
     def fresh(self) -> bytes:

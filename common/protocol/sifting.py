@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from qke.common.bits import Bits, Words
 from qke.common.kernels.jit import cpu_has, kernel
-from qke.common.kernels.lanes import call_llvm, operation, unvectorised
+from qke.common.kernels.lanes import call_llvm, count_ones, operation, unvectorised
 from qke.common.protocol.intensities import Intensities
 from qke.common.security import assumptions
 from qke.common.security.assumptions import Guarantee
@@ -42,7 +42,9 @@ class Sifted:
     def guarantee(self, epsilon: float) -> Guarantee:
         """For key that is made of these bits."""
         signals = assumptions.PULSES if self.intensities else assumptions.SINGLE_QUBITS
-        return Guarantee(epsilon, (*assumptions.ALWAYS, signals, *self.assumptions))
+        error = self.intensities.settings.intensity_error if self.intensities else 0
+        tolerated = [assumptions.INTENSITY_ERROR.format(100 * error)] * bool(error)
+        return Guarantee(epsilon, (*assumptions.ALWAYS, signals, *tolerated, *self.assumptions))
 
 
 def sift(
@@ -93,14 +95,6 @@ def _emit_portable(builder: Any, word: Any, mask: Any) -> Any:
     return word
 
 
-@operation
-def _count_ones(_typing: Any, word: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
-
-    return types.uint64(word), emit
-
-
 @kernel
 def _append(bits: Words, mask: Words, flip: np.uint64, target: Words, filled: int) -> int:
     """Write after the first `filled` bits of `target`, which has a word to spare."""
@@ -113,7 +107,7 @@ def _append(bits: Words, mask: Words, flip: np.uint64, target: Words, filled: in
         partial |= kept << shift
         target[word] = partial
         # Whether a word fills up is a coin toss, so no branch depends on it.
-        end = shift + _count_ones(chosen)
+        end = shift + count_ones(chosen)
         is_full = end >> np.uint64(6)
         # In two steps, because a shift by 64 is not defined.
         partial = kept >> one >> last - shift | partial & is_full - one
@@ -130,10 +124,10 @@ def split_groups(bits: Words, edges: Positions, coins: Words) -> tuple[Words, Po
     ones, word = np.int64(0), 0
     for edge in range(groups + 1):
         while word < edges[edge] >> 6:
-            ones += np.int64(_count_ones(coins[unvectorised(word)]))
+            ones += np.int64(count_ones(coins[unvectorised(word)]))
             word += 1
         below = (one << np.uint64(edges[edge] & 63)) - one
-        halves[edge] = ones + np.int64(_count_ones(coins[min(word, len(coins) - 1)] & below))
+        halves[edge] = ones + np.int64(count_ones(coins[min(word, len(coins) - 1)] & below))
     for edge in range(1, groups + 1):
         halves[groups + edge] = halves[groups] + edges[edge] - halves[edge]
     # What lies past the last edge is padding, which the second pass overwrites or leaves last.

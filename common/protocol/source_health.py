@@ -1,64 +1,99 @@
-"""Which tests a source must pass, and when. The tests are in common/security. No I/O.
+"""Which rows meet the health tests, and when. The tests are in common/security/health. No I/O.
 
-The functions for a recording yield objections, which follow the file's name in a refusal.
+Each party surveys its whole recording before it announces anything. Each round then tests the
+sifted bits that it takes, which are another selection of rows, and a shorter one.
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from qke.common.bits import BitArray
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
-from qke.common.protocol.intensities import Intensities
+from qke.common.protocol.aligned_recording import AlignedRecording, Rows
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.sifting import Sifted
-from qke.common.security import source_checks
-from qke.common.security.decoy import contradiction
+from qke.common.protocol.world import Role
+from qke.common.security.health import dependence, pulses, runs, shares, suite, timing
+from qke.common.security.health.signals import Signals
+from qke.common.spans import Spans
 
-Objections = Iterator[str | None]
-_CHECKED_BITS = 1 << 20
+# A file of sifted bits may be too long for memory. Past its opening, only stuck stretches are
+# sought at once, and the other tests wait for the rounds.
+_OPENING_BITS = 1 << 20
+_BITS_AT_ONCE, _OVERLAP_BITS = 1 << 24, 256
 
 
 def check_taken(sifted: Sifted) -> None:
     """Of the bits that a round takes, from any source."""
-    check_intensities(sifted.intensities)
-
-
-def check_intensities(pulses: Intensities | None) -> None:
-    if pulses and (objection := contradiction(pulses.settings, pulses.counts())):
+    levels = sifted.intensities
+    if levels and (objection := pulses.too_many_clicks(levels.settings, levels.counts())):
         raise Aborted("refused", objection)
 
 
-def of_signals_sent(table: Measurements) -> Objections:
-    """Of Alice's table, before she discloses a basis."""
-    if table.intensities is not None:
-        yield source_checks.patterned((table.intensities > 0).view(np.uint8), "intensities")
-    yield source_checks.missing_states(table.bits, table.bases)
-
-
-def of_losses(table: Measurements, detected: int, detected_in_x: int) -> Objections:
-    in_x = int(np.count_nonzero(table.bases))
-    sent = (len(table) - in_x, in_x)
-    yield source_checks.unequal_detection(sent, (detected - detected_in_x, detected_in_x))
-
-
-def of_alices_bits(recording: Measurements | SiftedBits, has_epsilon: bool) -> Objections:
-    """The key is made of them, so they are the ones that have to be random."""
-    if isinstance(recording, SiftedBits):
-        bits = recording.read(0, min(recording.length, _CHECKED_BITS)).unpack()
-        groups = {"bits": bits}
-    else:
-        bits, in_x = recording.bits, recording.bases.view(np.bool_)
-        groups = {"bits in Z": bits[~in_x], "bits in X": bits[in_x]}
-    for what, group in groups.items():
-        yield source_checks.lopsided(group, what)
-        if has_epsilon:
-            yield source_checks.tilted(group, what)
-    yield source_checks.patterned(bits, "bits")
-
-
-def of_either_file(recording: Measurements | SiftedBits, sifted: SiftedBits) -> Objections:
-    opening = sifted.read(0, min(sifted.length, _CHECKED_BITS)).unpack()
-    yield source_checks.lopsided(opening, "bits")
+def survey(recording: Measurements | SiftedBits, party: Role, has_epsilon: bool) -> suite.Survey:
     if isinstance(recording, Measurements):
-        # Eve needs to predict only one party's bases, and measure in those.
-        yield source_checks.patterned(recording.bases, "bases")
+        return suite.survey(signals_of(recording, party, has_epsilon))
+
+    def piece(start: int, count: int) -> Signals:
+        rows = Spans.between(start, min(start + count, recording.length))
+        bits = recording.read(start, rows.size).unpack()
+        return Signals(party, bits, has_epsilon=has_epsilon, origin=rows, unit="bits")
+
+    stuck: dict[str, runs.Stuck] = {}
+    for start in range(0, recording.length, _BITS_AT_ONCE):
+        for found in runs.stuck_stretches(piece(start, _BITS_AT_ONCE + _OVERLAP_BITS)):
+            earlier = stuck.get(found.value, found)
+            stuck[found.value] = replace(found, rows=earlier.rows | found.rows)
+    return replace(suite.survey(piece(0, _OPENING_BITS)), stuck=list(stuck.values()))
+
+
+def signals_of(table: Measurements, party: Role, has_epsilon: bool = True) -> Signals:
+    times = table.index if table.times is None else table.times
+    return Signals(party, table.bits, table.bases, table.intensities, times, has_epsilon)
+
+
+def to_index(table: Measurements, index: Rows, stuck: Spans) -> str | None:
+    """The objection to sending this index of Bob's."""
+    return timing.telling_index(Signals("bob", table.bits, table.bases, None, index).without(stuck))
+
+
+def to_detections(table: Measurements, rows: Rows, bobs: BitArray, stuck: Spans) -> str | None:
+    """The objection to the `rows` of Alice's that Bob detected, and his bases there."""
+    sound = Spans.between(0, len(rows)) - stuck.among(rows)
+    rows, sent = sound.take(rows), (Spans.between(0, len(table)) - stuck).take(table.bases)
+    chosen = slice(None) if len(rows) == len(table) else rows
+    levels = None if table.intensities is None else table.intensities[chosen]
+    detected = Signals("alice", table.bits[chosen], table.bases[chosen], levels)
+    return shares.unequal_detection(
+        _in_each_basis(sent), _in_each_basis(table.bases[chosen])
+    ) or dependence.dependent_parties(detected, sound.take(bobs))
+
+
+def _in_each_basis(bases: BitArray) -> tuple[int, int]:
+    in_x = int(np.count_nonzero(bases))
+    return len(bases) - in_x, in_x
+
+
+def to_round(
+    recording: Measurements | SiftedBits,
+    aligned: AlignedRecording,
+    spans: Spans,
+    party: Role,
+    has_epsilon: bool,
+) -> str | None:
+    """The objection to the sifted bits that a round takes."""
+    # With the calibration's bits between them, they are consecutive again.
+    spans |= Spans(set(spans.holes) & set(aligned.public))
+    if isinstance(recording, SiftedBits) or aligned.rows is None:
+        signals = Signals(party, aligned.take(spans).bits.unpack(), has_epsilon=has_epsilon)
+    else:
+        whole, rows = signals_of(recording, party, has_epsilon), spans.take(aligned.rows)
+        signals = replace(
+            whole,
+            bits=whole.bits[rows],
+            bases=recording.bases[rows],
+            intensities=None if whole.intensities is None else whole.intensities[rows],
+            index=rows if whole.index is None else whole.index[rows],
+        )
+    return suite.objection(replace(signals, origin=spans, unit="sifted bits"))

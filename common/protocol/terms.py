@@ -9,6 +9,7 @@ from qke.common.limits import MAX_MU, MAX_QUBITS, MAX_ROUND_BITS, MIN_EPSILON
 from qke.common.model import Count, Model, Rate, Text, Token, optional
 from qke.common.protocols import PROTOCOLS, Protocol
 from qke.common.security.decoy import Decoys
+from qke.common.spans import Spans
 
 BitCount = Annotated[int, Field(ge=1, le=2 * MAX_ROUND_BITS)]
 Epsilon = Annotated[float, Field(ge=MIN_EPSILON, le=0.01)]
@@ -25,12 +26,22 @@ class Qubits(Model):
 
 
 class Stretch(Model):
-    """Raw bits from the parties' recordings, counted after sifting."""
+    """Raw bits from the parties' recordings, counted after sifting.
+
+    They are the first `count` from `start` that lie in none of the `holes`.
+    """
 
     kind: Literal["stretch"] = "stretch"
     start: Count
     count: BitCount
+    holes: list[Count] = Field(default_factory=list)  # a start, a stop, a start and so on
     decoys: Decoys | None = None
+
+    @property
+    def spans(self) -> Spans:
+        holes = Spans.of_edges(self.holes)
+        reach = Spans.between(self.start, self.start + self.count + holes.size)
+        return (reach - holes).head(self.count)
 
 
 class CodeIdentity(Model):

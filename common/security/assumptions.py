@@ -24,6 +24,11 @@ SIMULATED = "The simulated channel, which sees every bit, told nobody."
 RECORDED = "The recorded bits and bases were random, and unknown to Eve until Bob had measured."
 UNKNOWN_BASES = "The bases behind the sifted bits were Z and X half the time each, at both parties."
 SIFTED_EARLIER = "The earlier sifting kept every row of equal bases, over an authenticated line."
+STUCK_BY_ITSELF = "The runs of equal values that were left out came from the equipment, not Eve."
+INTENSITY_ERROR = (
+    "The intensities were exact, though their test allowed for an error of {:.3g}% "
+    "(--intensity-error)."
+)
 NO_ERRORS = "The two recordings, which show no error, are not copies of one."
 FIRST_RELEASE = (
     "Key that version 0.1 made came from fresh qubits in equal bases, and met no relay that held "

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from qke.common.limits import MAX_INTENSITY_ERROR
 from qke.common.model import Model
 from qke.common.quantities import check_intensities, check_one_share_each, check_shares
 
@@ -22,6 +23,8 @@ class Decoys(Model):
 
     intensities: Annotated[list[float], Field(min_length=2, max_length=3)]
     shares: Annotated[list[float], Field(min_length=2, max_length=3)]
+    # How far the clicks may be from what these intensities give, as a share. No bound uses it.
+    intensity_error: Annotated[float, Field(ge=0, le=MAX_INTENSITY_ERROR)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -61,7 +64,7 @@ def decoy_yield(decoys: Decoys, detections: Counts) -> float | None:
     """
     a, b, c, *_ = *decoys.intensities, 0.0
     signal, decoy, vacuum, *_ = *decoys.gains(detections), 0.0
-    if _excess(decoys, detections, (1, 0, -1)) < 2 * _DEVIATIONS:
+    if excess(decoys, detections, (1, 0, -1)) < 2 * _DEVIATIONS:
         return None
     return (decoy - vacuum) / (signal - vacuum) * (a - c) / (b - c)
 
@@ -70,7 +73,7 @@ def splitting(decoys: Decoys, detections: Counts) -> str | None:
     """Words for decoys that click too seldom. The bound allows for that by itself."""
     a, b, c, *_ = *decoys.intensities, 0.0
     least, found = _SUSPECT_SHARE * (b - c) / (a - c), decoy_yield(decoys, detections)
-    if found is None or _excess(decoys, detections, (least, -1, 1 - least)) < _DEVIATIONS:
+    if found is None or excess(decoys, detections, (least, -1, 1 - least)) < _DEVIATIONS:
         return None
     return (
         f"the decoy pulses made only {max(found, 0):.0%} of the clicks that mere loss would leave "
@@ -78,25 +81,7 @@ def splitting(decoys: Decoys, detections: Counts) -> str | None:
     )
 
 
-def contradiction(decoys: Decoys, detections: Counts) -> str | None:
-    """Counts that no fibre gives at these settings. The bound would then claim too much."""
-    a, b, c, *_ = *decoys.intensities, 0.0
-    # Detectors that miss no photon favour the decoys most. Without a vacuum, so do dark counts.
-    most = math.expm1(c - b) / math.expm1(c - a) if len(detections) == 3 else 1.0
-    if _excess(decoys, detections, (0, -1, 1)) > _DEVIATIONS:
-        cause = "vacuum pulses clicked more often than decoys"
-    elif _excess(decoys, detections, (-most, 1, most - 1)) > _DEVIATIONS:
-        cause = "the decoys clicked more often than their intensity allows"
-    else:
-        return None
-    counts = ", ".join(f"{count:,.0f}" for count in detections)
-    return (
-        f"the sifted detections ({counts}) contradict the intensities and their shares: {cause}; "
-        "check --intensities and --intensity-shares"
-    )
-
-
-def _excess(decoys: Decoys, detections: Counts, weights: Counts) -> float:
+def excess(decoys: Decoys, detections: Counts, weights: Counts) -> float:
     """A weighted sum of the gains, in its standard deviations. A missing vacuum counts as none."""
     terms = [(w / p, n) for w, p, n in zip(weights, decoys.shares, detections, strict=False)]
     return sum(w * n for w, n in terms) / math.sqrt(sum(w * w * (n + 1) for w, n in terms))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from qke.common.errors import InputError
 from qke.common.limits import MAX_ROUND_BITS
-from qke.common.security.decoy import Counts, DecoyCounts, Decoys, contradiction
+from qke.common.security.decoy import Counts, DecoyCounts, Decoys
 from qke.common.security.decoy_bound import single_photons
 from qke.common.security.finite_plan import TYPICAL_SAMPLE_BITS
+from qke.common.security.health.pulses import too_many_clicks
 from qke.common.security.key_length import Budget, secret_share
 from qke.common.security.leak_plan import HEADROOMS, leak_cap
 from qke.common.security.parameter_estimation import entropy
@@ -57,7 +58,7 @@ def key_from_counts(
         raise InputError("the table has no detections")
     decoys, budget, qber = counts.decoys, Budget.of(epsilon), sum(own.errors) / total
     detections = [z + x for z, x in zip(own.detections, other.detections, strict=True)]
-    if decoys and (objection := contradiction(decoys, detections)):
+    if decoys and (objection := too_many_clicks(decoys, detections)):
         raise InputError(objection)
 
     def with_sample(test_rate: float) -> CountedKey:

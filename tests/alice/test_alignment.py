@@ -43,10 +43,10 @@ def test_rows_are_matched_with_or_without_an_index(protocol, her_index, his_rows
         (rows_of(HERS, ALL, ALL), rows_of(HIS, SEEN), "unequal lengths"),
         (HERS.bits, HIS, "Alice's holds sifted bits and Bob's has bases"),
         (HERS, HIS.bits, "Bob's holds sifted bits and Alice's has bases"),
-        (HERS, rows_of(HIS, ALL[1:], ALL[1:] + 1), "a.csv lacks the index 200000.* count from 0"),
-        (rows_of(HERS, ALL, 2 * ALL), rows_of(HIS, ALL, ALL), "a.csv lacks the index 1,"),
+        (HERS, rows_of(HIS, SEEN, TIME_TAGS[SEEN]), "a.csv lacks .* indexes .* count from 0"),
+        (rows_of(HERS, ALL, 2 * ALL), rows_of(HIS, ALL, 2 * ALL + 1), "lacks all .* one run"),
         (HERS, Measurements(HIS.bits, 1 - HERS.bases), "no row in the same basis"),
-        (0 * HERS.bits, 0 * HIS.bits, "b.csv has 0% ones among its bits"),
+        (0 * HERS.bits, 0 * HIS.bits, "b.csv has bits that are stuck at 0 in bits 1 to 200,000"),
     ],
     ids=range(9),
 )
@@ -79,8 +79,7 @@ def with_losses(index=None, listed=ROWS):
     """What the reader makes of a file of Bob's that lists the lost qubits too."""
     return replace(
         rows_of(HIS, SEEN, SEEN if index is None else index[SEEN]),
-        detections=Detections(listed, SEEN),
-        columns_used={} if index is None else {"index": "pulse"},
+        detections=Detections(listed, SEEN, index),
     )
 
 

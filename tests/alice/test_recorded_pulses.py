@@ -102,7 +102,7 @@ def test_vacuum_pulses_that_never_clicked_are_no_obstacle():
         (
             replace(HERS, intensities=np.sort(HERS.intensities)),
             SETTINGS,
-            "intensities that follow from",
+            "intensities that are stuck",
         ),
     ],
     ids=range(8),

@@ -14,6 +14,7 @@ from qke.common.files.recordings.spellings import (
     BARE_KETS,
     BASES,
     BITS,
+    FLAG_NOTATIONS,
     INTENSITY_LEVELS,
     STATES,
     Party,
@@ -45,8 +46,8 @@ class Selection:
     ) -> None:
         self.columns, self._sample, self._choice = columns, sample, choice
         owners = {each.party for each in columns if each.role in VALUE_ROLES} - {None}
-        self._has_both_parties = len(owners) == 2
-        if party is None and self._has_both_parties:
+        self.has_both_parties = len(owners) == 2
+        if party is None and self.has_both_parties:
             raise HeaderError("the table holds both parties' columns; say whose to read")
         named = (each.party for each in columns if each.role in QUBIT_ROLES and each.party)
         self._party = party or next(iter(owners), None) or next(named, None)
@@ -67,6 +68,16 @@ class Selection:
     def ignored(self) -> list[Column]:
         return [column for column in self.columns if column not in self.used.values()]
 
+    @property
+    def unknown(self) -> list[Column]:
+        """The ignored columns, not the other party's, whose meaning nobody has told."""
+        return [
+            column
+            for column in self.ignored
+            if (column.role is None or self._is_no_flag(column))
+            and not (self._is_others(column) or self._holds_levels(column))
+        ]
+
     def check_no_hidden_basis(self) -> None:
         """Refuse to take bits as sifted if a column of unknown name might hold their bases."""
         for column in self.ignored:
@@ -86,7 +97,7 @@ class Selection:
                 continue
             found = [column for column in self.columns if chosen.is_named(column.name)]
             # With one choice for both parties, these may concern only the other's file.
-            others_roles = ("intensity",) if self._party == "bob" else FLAG_ROLES
+            others_roles = ("intensity", "disclosed") if self._party == "bob" else FLAG_ROLES
             is_optional = not chosen.party and chosen.role in (IGNORE, *others_roles)
             if not found and not is_optional:
                 raise HeaderError(
@@ -125,7 +136,7 @@ class Selection:
 
     def _select_index(self) -> None:
         found = self._with_role("index")
-        if self._has_both_parties:
+        if self.has_both_parties:
             # The row pairs them, and a numbering that only one of them read could undo that.
             each_has_one = {"alice", "bob"} <= {each.party for each in found}
             owner = self._party if each_has_one else None
@@ -135,9 +146,23 @@ class Selection:
     def _select_flags(self) -> None:
         for role in FLAG_ROLES:
             found = [each for each in self._with_role(role) if not self._is_others(each)]
-            if self._has_both_parties and self._party == "alice":
+            found = [each for each in found if not self._is_no_flag(each)]
+            if self.has_both_parties and self._party == "alice":
                 found = [each for each in found if each.party]
             self._take(role, found)
+        for column in self._with_role(IGNORE):
+            if usual_role(column.name) == "double" and not self._is_no_flag(column, "double"):
+                raise HeaderError(
+                    f"{shown(column)} marks double clicks, which cannot be ignored: each needs a "
+                    "random bit, or Eve's bright pulses would go unseen"
+                )
+
+    def _is_no_flag(self, column: Column, role: str | None = None) -> bool:
+        """A name such as `sample` or `check` is a flag's only if its values are."""
+        if role is None and (column.role not in ("disclosed", "double") or column.rank <= 0):
+            return False
+        words = self._words(column)
+        return not any(words <= each.keys() for each in FLAG_NOTATIONS[role or str(column.role)])
 
     def _select_intensity(self) -> None:
         for column in self._with_role(IGNORE):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,15 @@ from qke.common.bits import BitArray, Bits
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Detections:
-    """Of the `listed` rows in Bob's file, those at `places`, counted from 0, were not lost."""
+    """Of the `listed` rows in a file, those at `places`, counted from 0, were kept.
+
+    `index` is that of all the listed rows, if they have one. `detected` counts those that clicked.
+    """
 
     listed: int
     places: NDArray[np.int64]
+    index: NDArray[np.int64] | None = None
+    detected: int = 0
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,8 +30,9 @@ class Measurements:
     `intensities` are Alice's alone: each pulse's level, with 0 the highest. Words give signal 0,
     decoy 1 and vacuum 2. Numbers are ranked, and `intensity_values` lists them, falling.
 
-    `detections` is set where lost rows of Bob's were dropped. If his file has no index column,
-    `index` then holds their places. `columns_used` gives the header's name for each role.
+    `detections` is set where lost or public rows were dropped. If the file has no index column,
+    `index` then holds the others' places. `columns_used` gives the header's name for each role.
+    `times` is for the health tests alone: a column that is no index, but climbs as a clock does.
     """
 
     bits: BitArray
@@ -37,13 +43,44 @@ class Measurements:
     detections: Detections | None = None
     columns_used: Mapping[str, str] = field(default_factory=dict)
     columns_ignored: tuple[str, ...] = ()
+    times: NDArray[np.int64] | None = None
 
     def __len__(self) -> int:
         return len(self.bits)
 
+    @property
+    def listed(self) -> int:
+        """The file's rows, with those that were dropped."""
+        return self.detections.listed if self.detections else len(self)
+
+    @property
+    def has_index(self) -> bool:
+        """Whether `index` is the file's own."""
+        return self.listed_index is not None
+
+    @property
+    def listed_index(self) -> NDArray[np.int64] | None:
+        return self.detections.index if self.detections else self.index
+
     def __repr__(self) -> str:
         # The content is secret, and a repr ends up in logs and tracebacks.
         return f"Measurements(<{len(self)}>)"
+
+    def keeping(self, rows: NDArray[np.int64]) -> "Measurements":
+        """Just these ascending rows, with what the parties need to match them."""
+        earlier = self.detections
+        places = rows if earlier is None else earlier.places[rows]
+        return replace(
+            self,
+            bits=self.bits[rows],
+            bases=self.bases[rows],
+            index=places if self.index is None else self.index[rows],
+            intensities=None if self.intensities is None else self.intensities[rows],
+            detections=Detections(
+                self.listed, places, self.listed_index, earlier.detected if earlier else len(self)
+            ),
+            times=None if self.times is None else self.times[rows],
+        )
 
 
 class SiftedBits(ABC):

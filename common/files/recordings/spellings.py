@@ -39,13 +39,26 @@ COLUMN_NAMES: dict[str, tuple[str, ...]] = {
         f"(?:pulse|slot){_COUNTER}?|timeslot|timetag|seq|sequence|qubitindex",
         "id",
         f"qubit{_COUNTER}|photon(?:id|idx|index)",
+        f"(?:sync|clock|clk|trigger|trig|gate|cycle|shot|(?:time)?bin|laser)(?:pulse|cycle)?"
+        f"(?:{_COUNTER}|count|counter)|n?sync|(?:pulse|slot)(?:count|counter)|clockcycle",
     ),
     "detected": (
         _FLAG.format("click|clicks|clicked|detected|detection"),
         _FLAG.format("received|arrived|hit|valid"),
+        "(?:n|num|numberof)(?:clicks?|hits?|detections?)|(?:click|hit)count",
     ),
     "lost": (_FLAG.format("lost|missed|erased|erasure|no(?:click|detection)|(?:not|un)detected"),),
-    "disclosed": (_FLAG.format("disclosed|revealed|sacrificed|tested"),),
+    "disclosed": (
+        _FLAG.format("disclosed|revealed|sacrificed|tested"),
+        _FLAG.format(
+            "(?:usedfor|usedin|usedas|for|in)?(?:test|testing|check|sampled?|public|published|"
+            "announced|pe|qber|(?:parameter|qber|error)?estimation)(?:bit|row|set|round|sample)?"
+        ),
+    ),
+    "double": (
+        _FLAG.format("(?:double|dbl|multi|multiple|both|two)(?:click|hit|detect|fire|count).*"),
+        _FLAG.format("double|doubles|dbl|multi|both"),
+    ),
     "intensity": (
         "(?:mu|μ|µ)(?:value|level)?|mpn|nbar|.*(?:mean|avg|average)(?:numberof)?photon.*",
         "intensity|intensities",
@@ -56,6 +69,14 @@ COLUMN_NAMES: dict[str, tuple[str, ...]] = {
     ),
 }
 
+# Words in the name of a column without a role. With one of the first it may well hold intensities,
+# whatever its values. With one of the second it is left out without a question.
+INTENSITY_HINTS = r"\b(?:level|lvl|power|amp|amplitude|att|atten\w*|strength|brightness|flux)\b"
+HARMLESS_NAMES = (
+    r"match|sift|agree|same|equal|correct|error|mismatch|flip|noise|note|comment|temp|humid|"
+    r"\b(?:keep|kept|eve\w*|intercept\w*|date|time\w*)\b"
+)
+
 
 def _notation(*meanings: str) -> Notation:
     """Meaning n has the words of the nth argument."""
@@ -64,7 +85,18 @@ def _notation(*meanings: str) -> Notation:
 
 # Values are spelled as `value_parsing.spelling` leaves them: 1.0 and TRUE are both "1".
 LOST = frozenset(("-1", "lost", "noclick", "nodetection"))
+DOUBLE = frozenset(("double", "doubleclick", "both", "multi", "multiple", "multiclick"))
 FLAGS = _notation("0 no n f", "1 yes y t")
+# A column of clicks may count them, and then 2 stands for any more than one.
+FLAG_NOTATIONS = {
+    "detected": (_notation("0 no n f", "1 yes y t", "2 3 4"),),
+    "lost": (FLAGS,),
+    "disclosed": (
+        FLAGS,
+        _notation("key secret private raw data", "test public sample check disclosed revealed pe"),
+    ),
+    "double": (FLAGS,),
+}
 BITS = _notation("0 |0>", "1 |1>")
 
 _Z = "0 z + ⊕ hv h/v rect rectilinear computational standard"
@@ -97,4 +129,5 @@ INTENSITIES = (
     _notation("mu μ µ", "nu ν", "omega ω vacuum"),
     _notation("mu1", "mu2", "mu3"),
     _notation("high", "medium mid", "low"),
+    _notation("strong bright", "weak dim", "vacuum vac off none"),
 )

@@ -1,6 +1,8 @@
 """Turns the rows of a table into measurements, or into sifted bits if it has no bases."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +13,24 @@ from numpy.typing import NDArray
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError
-from qke.common.files.recordings import spellings
+from qke.common.files.recordings import numbering, spellings
 from qke.common.files.recordings.column_choice import ColumnChoice
-from qke.common.files.recordings.column_names import FLAG_ROLES, VALUE_ROLES
+from qke.common.files.recordings.column_names import QUBIT_ROLES
 from qke.common.files.recordings.measurements import Detections, Measurements, SiftedBits
+from qke.common.files.recordings.row_marks import RowMarks
 from qke.common.files.recordings.rows import Rows, read_rows, trimmed
-from qke.common.files.recordings.spellings import BITS, FLAGS, LOST, STATES, Party
+from qke.common.files.recordings.spellings import BITS, STATES, Party
 from qke.common.files.recordings.table_layout import Layout
+from qke.common.files.recordings.unknown_columns import UnknownColumn
 from qke.common.files.recordings.value_parsing import ROUNDED_FROM, parse_index, plain
 from qke.common.files.recordings.word_columns import (
     CellError,
     Codes,
     IntensityColumn,
     WordColumn,
-    matches,
 )
 from qke.common.files.text import file_error, quoted
+from qke.common.randomness import Randomness
 
 _BAD_INDEX = -1
 # So many bits without a 0 are no chance.
@@ -49,17 +53,23 @@ class _Table:
     def __init__(
         self, path: Path, layout: Layout, party: Party | None, choice: ColumnChoice
     ) -> None:
-        self._path, self._layout, self._may_lose = path, layout, party != "alice"
-        self._columns = _word_columns(layout, self._may_lose, choice)
-        self._parts: dict[str, list[NDArray[Any]]] = {
-            role: [] for role in ("kept", *layout.columns) if role not in FLAG_ROLES
+        self._path, self._layout = path, layout
+        self._columns = _word_columns(layout, party != "alice", choice)
+        self._marks = RowMarks(layout, party)
+        may_be_intensity = party != "bob" and "intensity" not in layout.columns
+        self._unknown = {
+            role: UnknownColumn(name, may_be_intensity) for role, name in layout.unknown.items()
         }
+        self._parts: dict[str, list[NDArray[Any]]] = defaultdict(list)
         # Those of the kept rows. A range takes no memory.
         self._lines: list[range | NDArray[np.int64]] = []
-        self._has_lost_values = False
+        self._randomness = Randomness()
 
     def add(self, rows: Rows) -> None:
-        kept = self._kept(rows)
+        try:
+            kept, is_double = self._marks.read(rows)
+        except CellError as error:
+            raise file_error(self._path, error.cause, int(rows.lines[error.row])) from None
         is_whole = bool(kept.all())
         lines = rows.lines if is_whole else rows.lines[kept]
         errors = []
@@ -67,7 +77,9 @@ class _Table:
             try:
                 if role == "index":
                     self._parts[role].append(_parse_indices(cells, kept))
-                elif role not in FLAG_ROLES:
+                elif role in self._columns:
+                    if is_double.any() and role != "intensity":
+                        cells = self._filled_in(role, cells, kept, is_double)
                     cells = cells if is_whole else cells.filter(kept)
                     self._parts[role].append(self._columns[role].encode(cells))
             except CellError as error:
@@ -76,7 +88,15 @@ class _Table:
             # In a stray line of words, the words say more than the cells that it lacks.
             first = min(errors, key=lambda error: (error.row, error.is_empty))
             raise file_error(self._path, first.cause, int(lines[first.row]))
+        if self._unknown:
+            codes = (self._parts[role][-1] for role in QUBIT_ROLES if role in self._columns)
+            states = reduce(
+                lambda high, low: 16 * high + low, codes, np.zeros(len(lines), np.int32)
+            )
+            for role, column in self._unknown.items():
+                column.add(rows.cells[role], kept, states, is_timed="index" in rows.cells)
         self._parts["kept"].append(kept)
+        self._parts["double"].append(is_double if is_whole else is_double[kept])
         if len(lines):
             is_unbroken = lines[-1] - lines[0] == len(lines) - 1
             self._lines.append(range(lines[0], lines[-1] + 1) if is_unbroken else lines)
@@ -88,66 +108,71 @@ class _Table:
         kept = self._join("kept")
         if not self._lines:
             raise self._error("every row is marked as lost; check what the marks mean")
+        for column in self._unknown.values():
+            if question := column.question():
+                raise self._error(question)
         bits, bases = self._bits_and_bases()
         levels, values = self._intensities()
-        index, places = None, None if kept.all() else np.flatnonzero(kept)
+        index = listed = None
+        places = None if kept.all() else np.flatnonzero(kept)
         if "index" in layout.columns:
-            listed = self._join("index")
+            listed = self._listed_index(kept)
             index = listed if places is None else listed[places]
-            if not (index[1:] > index[:-1]).all():
-                order = self._sorting_order(index)
-                index, bits = index[order], bits[order]
+            if not _ascends(index):
+                is_first = numbering.first_clicks(index)
+                if bases is None:
+                    is_first[:] = True
+                elif levels is not None:
+                    # Only detectors fire twice. A pulse has one state and one intensity.
+                    is_first[1:] |= np.diff(4 * levels + 2 * bases + bits) != 0
+                    levels = levels[is_first]
+                if bases is not None:
+                    bits, bases = numbering.squash(bits, bases, is_first, self._randomness)
+                order = self._sorting_order(index, np.flatnonzero(is_first))
+                index, bits = index[is_first][order], bits[order]
                 bases = None if bases is None else bases[order]
                 levels = None if levels is None else levels[order]
-                places = None if places is None else np.searchsorted(np.sort(listed), index)
+                listed = np.append(listed[listed < 0], np.unique(listed[listed >= 0]))
+                places = None if places is None else np.searchsorted(listed, index)
         if bases is None:
             sifted = SiftedBits.of(Bits.pack(bits))
             sifted.columns_used, sifted.columns_ignored = layout.used, layout.ignored
             return sifted
+        count, detected = len(kept if listed is None else listed), self._marks.detected
+        clocks = (each for column in self._unknown.values() if (each := column.times()) is not None)
         return Measurements(
             bits,
             bases,
             places if index is None else index,
             levels,
             values,
-            None if places is None else Detections(len(kept), places),
+            None if places is None else Detections(count, places, listed, detected),
             layout.used,
             layout.ignored,
+            next(clocks, None),
         )
 
-    def _kept(self, rows: Rows) -> NDArray[np.bool_]:
-        kept = np.ones(len(rows.lines), np.bool_)
-        for role in rows.cells.keys() & FLAG_ROLES:
-            try:
-                column = self._columns[role]
-                marked = column.decode(column.encode(rows.cells[role])) != (role == "detected")
-            except CellError as error:
-                raise file_error(self._path, error.cause, int(rows.lines[error.row])) from None
-            if marked.any() and not self._may_lose:
-                raise file_error(
-                    self._path,
-                    f"{quoted(self._layout.used[role])} marks a row of Alice's to be left out, "
-                    "which only Bob's file can do; if his does, add --columns alice.ignore=NAME, "
-                    "and otherwise remove such rows from both files",
-                    int(rows.lines[marked.argmax()]),
-                )
-            kept &= ~marked
-        # Where a flag tells of detections, a -1 in a detected row is an error.
-        if self._may_lose and not rows.cells.keys() & {"detected", "lost"}:
-            role = next(role for role in VALUE_ROLES if role in rows.cells)
-            lost = matches(rows.cells[role], LOST)
-            self._has_lost_values |= bool(lost.any())
-            kept &= ~lost
-        if not (self._layout.has_bases or kept.all()):
-            raise file_error(
-                self._path,
-                "a row to be left out, but sifted bits match row by row; add the basis column, "
-                "or remove such rows from both files",
-                int(rows.lines[kept.argmin()]),
-            )
-        return kept
+    def _filled_in(
+        self, role: str, cells: pa.Array, kept: NDArray[np.bool_], is_double: NDArray[np.bool_]
+    ) -> pa.Array:
+        """Where a double click names no state or basis, it gets that of a random single click."""
+        singles = np.flatnonzero(kept & ~is_double)
+        blanks = np.flatnonzero(is_double & ~self._columns[role].knows(cells))
+        rows = np.arange(len(cells))
+        if len(singles):
+            rows[blanks] = singles[self._randomness.words(len(blanks)) % np.uint64(len(singles))]
+        return cells.take(rows)
+
+    def _listed_index(self, kept: NDArray[np.bool_]) -> NDArray[np.int64]:
+        listed = self._join("index")
+        try:
+            return listed if _ascends(listed) else numbering.unwrapped(listed)
+        except CellError as error:
+            row = min(np.count_nonzero(kept[: error.row]), np.count_nonzero(kept) - 1)
+            raise self._error(error.cause, int(row)) from None
 
     def _bits_and_bases(self) -> tuple[Codes, Codes | None]:
+        is_double = self._join("double")
         found: dict[str, list[Codes]] = {"bit": [], "basis": []}
         for role in ("state", "bit", "basis"):
             if column := self._columns.get(role):
@@ -159,7 +184,7 @@ class _Table:
                     found["basis"].append(values >> np.uint8(1))
         for role, (first, *others) in ((role, each) for role, each in found.items() if each):
             for other in others:
-                if (differs := other != first).any():
+                if (differs := (other != first) & ~is_double).any():
                     raise self._error(
                         f"the {role} contradicts the state (H and D are bit 0, H and V are basis "
                         "Z); correct it, or leave one column out with --columns ignore=NAME",
@@ -171,8 +196,10 @@ class _Table:
                 "states of 0 and 1 alone do not tell the basis; add a basis column, name it with "
                 "--columns basis=NAME, or write H, V, D or A"
             )
-        if self._has_lost_values and len(bits) >= _TELLING_BITS and bits.all():
+        if self._marks.has_lost_values and len(bits) >= _TELLING_BITS and bits.all():
             raise self._error("the bits are -1 and 1, but -1 marks a lost qubit; write 0 and 1")
+        # Dropping a double click would hide Eve's bright pulses, and so would a bit of her choice.
+        bits[is_double] = self._randomness.bits(int(np.count_nonzero(is_double))).unpack()
         return bits, next(iter(found["basis"]), None)
 
     def _intensities(self) -> tuple[Codes | None, tuple[float, ...] | None]:
@@ -188,12 +215,14 @@ class _Table:
             )
         return column.decode(self._join("intensity")), column.values
 
-    def _sorting_order(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
-        order = np.argsort(index)
-        ordered = index[order]
+    def _sorting_order(
+        self, index: NDArray[np.int64], rows: NDArray[np.int64]
+    ) -> NDArray[np.int64]:
+        order = np.argsort(index[rows])
+        ordered = index[rows][order]
         if (repeated := ordered[1:] == ordered[:-1]).any():
             value = ordered[repeated.argmax()]
-            first, again = np.flatnonzero(index == value)[:2].tolist()
+            first, again = rows[index[rows] == value][:2].tolist()
             cause = f"index {value} repeats that of line {self._line(first)}; keep one row a qubit"
             raise self._error(cause, again)
         return order
@@ -229,10 +258,11 @@ def _word_columns(layout: Layout, may_lose: bool, choice: ColumnChoice) -> dict[
         ),
         "intensity": IntensityColumn(choice.levels),
     }
-    for role in layout.columns.keys() & FLAG_ROLES:
-        advice = "write 0 or 1, or leave the column out with --columns ignore=NAME"
-        columns[role] = WordColumn(f"flag {quoted(layout.used[role])}", [FLAGS], advice, advice)
-    return {role: columns[role] for role in layout.columns if role != "index"}
+    return {role: column for role, column in columns.items() if role in layout.columns}
+
+
+def _ascends(index: NDArray[np.int64]) -> bool:
+    return bool((index[1:] > index[:-1]).all())
 
 
 def _parse_indices(cells: pa.Array, kept: NDArray[np.bool_]) -> NDArray[np.int64]:

@@ -17,7 +17,16 @@ from qke.common.files.recordings.column_names import (
     name_columns,
 )
 from qke.common.files.recordings.column_selection import HeaderError, Selection
-from qke.common.files.recordings.spellings import BARE_KETS, BASES, BITS, FLAGS, LOST, STATES, Party
+from qke.common.files.recordings.spellings import (
+    BARE_KETS,
+    BASES,
+    BITS,
+    DOUBLE,
+    FLAGS,
+    LOST,
+    STATES,
+    Party,
+)
 from qke.common.files.recordings.value_parsing import (
     is_in,
     is_title,
@@ -42,7 +51,10 @@ _REMEMBERED_HEADERS = 20
 
 @dataclass(frozen=True)
 class Layout:
-    """`columns` maps the roles to be read to positions. `line` is the header's."""
+    """`columns` maps the roles to be read to positions. `line` is the header's.
+
+    Columns of unknown meaning are read too, under made-up roles, and `unknown` has their names.
+    """
 
     line: int
     delimiter: str
@@ -51,6 +63,8 @@ class Layout:
     has_bases: bool = True
     used: dict[str, str] = field(default_factory=dict)
     ignored: tuple[str, ...] = ()
+    unknown: dict[str, str] = field(default_factory=dict)
+    is_shared: bool = False  # with the other party's bits
 
     @property
     def value_positions(self) -> set[int]:
@@ -90,8 +104,8 @@ def find_layout(
     # No row fits. The reader of the rows will say what is wrong with the first.
     named = (each for each in reversed(candidates) if each.with_role("basis", "state"))
     header = header or next((each for each in named if not each.is_prose), None)
-    if header is None and (unknown := _unknown_header(start, party, choice)):
-        header = unknown if not is_sifted or unknown.with_role("intensity") else None
+    if header is None and (unnamed := _unknown_header(start, party, choice)):
+        header = unnamed if not is_sifted or unnamed.with_role("intensity") else None
     if header is None:
         return None
     sample = [_split(line, header.delimiter) for _, line in _data_lines(lines, header.line)]
@@ -101,14 +115,17 @@ def find_layout(
             selection.check_no_hidden_basis()
     except HeaderError as error:
         raise file_error(path, str(error), header.line) from None
+    unknown = {f"column {each.position}": each for each in selection.unknown if selection.has_bases}
     return Layout(
         header.line,
         header.delimiter,
         [column.name for column in header.columns],
-        {role: column.position for role, column in selection.used.items()},
+        {role: column.position for role, column in (selection.used | unknown).items()},
         selection.has_bases,
         {role: _label(column) for role, column in selection.used.items()},
         tuple(map(_label, selection.ignored)),
+        {role: _label(column) for role, column in unknown.items()},
+        selection.has_both_parties,
     )
 
 
@@ -187,9 +204,9 @@ def _fits(header: _Header, line: str, party: Party | None) -> bool:
     values, bases = cells(*VALUE_ROLES), cells("basis")
     if values and bases:
         is_lost = (
-            any(spelling(cell) in LOST for cell in values)
+            any(spelling(cell) in LOST | DOUBLE for cell in values)
             or any(FLAGS.get(spelling(cell)) == 0 for cell in cells("detected"))
-            or any(FLAGS.get(spelling(cell)) == 1 for cell in cells("lost"))
+            or any(FLAGS.get(spelling(cell)) == 1 for cell in cells("lost", "double"))
         )
         has_value = any(is_in(cell, BARE_KETS, *STATES) for cell in values)
         return is_lost or (has_value and any(is_in(cell, *BASES) for cell in bases))

@@ -1,13 +1,13 @@
 """A column of few distinct words, whose notation may show only after many rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from qke.common.files.recordings.spellings import INTENSITIES, Notation
-from qke.common.files.recordings.value_parsing import meaning, parse_number, spelling
+from qke.common.files.recordings.value_parsing import is_in, meaning, parse_number, spelling
 from qke.common.files.text import quoted
 
 MOST_INTENSITIES = 8
@@ -24,8 +24,12 @@ class CellError(Exception):
 
 
 def matches(cells: pa.Array, words: frozenset[str]) -> NDArray[np.bool_]:
+    return _each(cells, lambda cell: spelling(cell) in words)
+
+
+def _each(cells: pa.Array, test: Callable[[str], bool]) -> NDArray[np.bool_]:
     encoded = cells.dictionary_encode()
-    found = np.array([spelling(cell) in words for cell in encoded.dictionary.to_pylist()], np.bool_)
+    found = np.array([test(cell) for cell in encoded.dictionary.to_pylist()], np.bool_)
     return found.take(np.asarray(encoded.indices))
 
 
@@ -60,6 +64,9 @@ class WordColumn:
                 self._codes[word] = len(self._codes)
             codes.append(self._codes[word])
         return np.array(codes, np.uint8).take(indices)
+
+    def knows(self, cells: pa.Array) -> NDArray[np.bool_]:
+        return _each(cells, lambda cell: is_in(cell, *self._known))
 
     def decode(self, codes: Codes) -> Codes:
         return np.array([meaning(word, self.notation) for word in self._codes], np.uint8)[codes]

@@ -7,6 +7,7 @@ noise. An excerpt gives its bits away, so take one only of bits that never becom
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +23,7 @@ from qke.common.keys.reuse.fingerprints import (
     pieces,
     words_at,
 )
-
-# From a start to a stop.
-Span = tuple[int, int]
+from qke.common.spans import Span, Spans
 
 WORD_BITS = 64
 _MOST_WORDS = 4096
@@ -35,39 +34,74 @@ _TELLING_SCORE = 96
 _SEED_ERRORS = 9
 # Noise can make the last words of a stretch look unrelated.
 _NOISY_MARGIN_WORDS = 2
+# Two words that are this far apart are unrelated.
+_UNRELATED_ERRORS = 20
 _BITS_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True, repr=False)
 class Excerpt:
-    """Of a stretch of `length` bits: a word every `stride` bits, and one at its end."""
+    """Of a recording's first `length` bits: a word every `stride` bits, and one at their end.
+
+    Version 0.2 calibrated on such a stretch, and its stores hold these.
+    """
 
     length: int
     stride: int
     data: bytes
 
-    @classmethod
-    def of(cls, bits: SiftedBits, length: int, stride: int) -> "Excerpt":
-        """Of the first `length` bits, which must fill a word."""
-        stride = WORD_BITS * -(-max(stride, length // _MOST_WORDS) // WORD_BITS)
-        return cls(length, stride, _read_words(bits, word_starts(length, stride)).tobytes())
-
     @property
     def words(self) -> Words:
         return np.frombuffer(self.data, np.uint64)
 
-    @property
+    @cached_property
     def starts(self) -> Integers:
-        return word_starts(self.length, self.stride)
+        # On whole bytes, so that the other bit order keeps each bit in its word.
+        last = (self.length - WORD_BITS) // 8 * 8
+        return np.append(np.arange(0, last, self.stride), last)
 
 
-def word_starts(length: int, stride: int) -> Integers:
-    # On whole bytes, so that the other bit order keeps each bit in its word.
-    last = (length - WORD_BITS) // 8 * 8
-    return np.append(np.arange(0, last, stride), last)
+@dataclass(frozen=True, repr=False)
+class Comb(Excerpt):
+    """Of a calibration that is spread over a recording: a few words of each of its `teeth`.
+
+    It has neither length nor stride.
+    """
+
+    edges: bytes = b""
+
+    @classmethod
+    def of(cls, bits: SiftedBits, teeth: Spans) -> "Comb":
+        comb = cls(0, 0, b"", np.array(teeth.edges, "<i8").tobytes())
+        return replace(comb, data=_read_words(bits, comb.starts).tobytes())
+
+    @property
+    def teeth(self) -> Integers:
+        return np.frombuffer(self.edges, "<i8").reshape(-1, 2)
+
+    @cached_property
+    def starts(self) -> Integers:
+        """Stored combs depend on this rule. A tooth that holds no word on whole bytes has none."""
+        first = -(-self.teeth[:, 0] // 8)
+        size = np.maximum(self.teeth[:, 1] // 8 - first, 0)
+        counts = np.minimum(size // 8, max(2, _MOST_WORDS // len(first)))
+        tooth = np.repeat(np.arange(len(first)), counts)
+        number = np.arange(len(tooth)) - (counts.cumsum() - counts)[tooth]
+        steps = np.maximum(counts - 1, 1)[tooth]
+        starts: Integers = 8 * (first[tooth] + number * (size[tooth] - 8) // steps)
+        return starts
 
 
-def find_stretches(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> Iterator[tuple[Excerpt, Span]]:
+@dataclass(frozen=True, repr=False)
+class Match:
+    """Where a recording follows an excerpt. For a comb, `teeth` has where each found one ends."""
+
+    excerpt: Excerpt
+    spans: list[Span]
+    teeth: dict[int, int]
+
+
+def find_stretches(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> Iterator[Match]:
     """Where the bits follow an excerpt's stretch, also inverted or in the other bit order.
 
     Of a stretch that they hold several times, at least the last is found.
@@ -76,21 +110,41 @@ def find_stretches(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> Iterator[tu
         return
     # A file may be shifted after its bit order is changed, or before.
     reordered = [replace(each, data=reverse_each_byte(each.data)) for each in excerpts]
-    for number, (start, stop) in _find(bits, [*excerpts, *reordered]):
+    for number, offset, found in _find(bits, [*excerpts, *reordered]):
         is_reordered, number = divmod(number, len(excerpts))
-        # The other order spreads the last bits of a stretch over their byte.
-        spread = is_reordered * (-excerpts[number].length % 8)
-        yield excerpts[number], (start, min(stop + spread, bits.length))
-    for number, (start, stop) in _find(OtherBitOrder(bits), excerpts):
-        yield excerpts[number], (start, 8 * bytes_for(stop))
+        # The other order spreads the bits at each end of a stretch over their byte.
+        spans = [
+            (
+                start - is_reordered * ((start - offset) % 8),
+                stop + is_reordered * ((offset - stop) % 8),
+            )
+            for start, stop in found.spans
+        ]
+        yield Match(excerpts[number], spans, found.teeth)
+    for number, _, found in _find(OtherBitOrder(bits), excerpts):
+        spans = [(start - start % 8, 8 * bytes_for(stop)) for start, stop in found.spans]
+        yield Match(excerpts[number], spans, found.teeth)
 
 
-def _find(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> Iterator[tuple[int, Span]]:
+def _find(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> Iterator[tuple[int, int, Match]]:
     forms = [*excerpts, *(replace(each, data=(~each.words).tobytes()) for each in excerpts)]
     # A short and noisy stretch may have no exact seed, so its old place is always tried.
-    for number, offset in _seeded_offsets(bits, forms) | {(each, 0) for each in range(len(forms))}:
-        if span := _extend(bits, forms[number], offset):
-            yield number % len(excerpts), span
+    unmoved = {(number, 0) for number, each in enumerate(forms) if _may_be_unmoved(bits, each)}
+    for number, offset in _seeded_offsets(bits, forms) | unmoved:
+        if found := _extend(bits, forms[number], offset):
+            yield number % len(excerpts), offset, found
+
+
+def _may_be_unmoved(bits: SiftedBits, excerpt: Excerpt) -> bool:
+    """A comb reaches across its recording, so two words decide whether to read the rest."""
+    if not isinstance(excerpt, Comb):
+        return True
+    return any(
+        (int.from_bytes(bits.read(start, WORD_BITS).data, "little") ^ word).bit_count()
+        < _UNRELATED_ERRORS
+        for start, word in zip(excerpt.starts[:2].tolist(), excerpt.words[:2].tolist(), strict=True)
+        if start + WORD_BITS <= bits.length
+    )
 
 
 def _seeded_offsets(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> set[tuple[int, int]]:
@@ -119,7 +173,7 @@ def _seeded_offsets(bits: SiftedBits, excerpts: Sequence[Excerpt]) -> set[tuple[
     return set(zip(owners[found].tolist(), (places - starts)[found].tolist(), strict=True))
 
 
-def _extend(bits: SiftedBits, excerpt: Excerpt, offset: int) -> Span | None:
+def _extend(bits: SiftedBits, excerpt: Excerpt, offset: int) -> Match | None:
     """The part of the stretch that the bits follow if it starts at `offset`."""
     starts = excerpt.starts + offset
     inside = np.flatnonzero((starts >= 0) & (starts + WORD_BITS <= bits.length))
@@ -138,16 +192,30 @@ def _extend(bits: SiftedBits, excerpt: Excerpt, offset: int) -> Span | None:
     related = np.flatnonzero(varied & (errors <= _SEED_ERRORS))
     best = len(gains) - 2 - int(gains[::-1].argmax())
     first, last = int(related.min(initial=best)), int(related.max(initial=best))
+    if isinstance(excerpt, Comb):
+        return _teeth_between(excerpt, inside[first], inside[last], offset)
     margin = _NOISY_MARGIN_WORDS if errors[first : max(last, first + 1)].any() else 1
     beyond = inside[last] + margin
     stop = offset + excerpt.length if beyond >= len(starts) - 1 else starts[beyond] + WORD_BITS
-    return max(0, int(starts[inside[first]]) - excerpt.stride), min(int(stop), bits.length)
+    return Match(excerpt, [(max(0, int(starts[inside[first]]) - excerpt.stride), int(stop))], {})
+
+
+def _teeth_between(comb: Comb, first_word: int, last_word: int, offset: int) -> Match:
+    words = comb.starts[[first_word, last_word]]
+    first, last = np.searchsorted(comb.teeth[:, 1], words, side="right").tolist()
+    teeth = (comb.teeth + offset).tolist()
+    # Noise may hide the next teeth, or a cut may have left only a part of one.
+    near = teeth[max(0, first - _NOISY_MARGIN_WORDS) : last + _NOISY_MARGIN_WORDS + 1]
+    spans = [(max(0, start), stop) for start, stop in near if stop > 0]
+    return Match(comb, spans, {tooth: teeth[tooth][1] for tooth in range(first, last + 1)})
 
 
 def _read_words(bits: SiftedBits, starts: Integers) -> Words:
-    parts = []
+    parts = [np.empty(0, np.uint64)]
     # A stretch may be too long to hold in memory.
     for near in np.split(starts, np.flatnonzero(np.diff(starts // _BITS_AT_ONCE)) + 1):
+        if not len(near):
+            break
         first = int(near[0])
         piece = bits.read(first, int(near[-1]) + WORD_BITS - first)
         parts.append(words_at(np.append(piece.words(), np.uint64(0)), near - first))

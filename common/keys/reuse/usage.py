@@ -6,17 +6,19 @@ found again. The store holds excerpts of public bits, and only keyed fingerprint
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qke.common.bits import BitArray, Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.reuse import fingerprints
-from qke.common.keys.reuse.disclosures import known, load_excerpts, save_excerpt, spent_fingerprints
-from qke.common.keys.reuse.excerpts import WORD_BITS, Excerpt, Span, find_stretches
+from qke.common.keys.reuse.disclosures import known, load_excerpts, save_comb, spent_fingerprints
+from qke.common.keys.reuse.excerpts import Comb, Match, find_stretches
 from qke.common.keys.reuse.fingerprints import WINDOW_BITS, Integers, OtherBitOrder
 from qke.common.keys.state import Store
+from qke.common.spans import Span, Spans
 
 # The store holds one set of 64-bit fingerprints. To note a fact about a place in a recording, it
 # stores that place's fingerprint plus a small offset that stands for the fact. Stores already hold
@@ -41,9 +43,6 @@ _TELLING_WINDOWS = 2
 _ANCHORLESS_BITS = 1 << 16
 # A cut may spoil the first anchor after an end.
 _ANCHORS_AFTER_AN_END = 3
-# An excerpt is whole up to this many sifted bits, and then thins out to every fourth word.
-_DENSE_BITS = 1 << 13
-_WIDEST_STRIDE = 4 * WORD_BITS
 # The ends of a stretch are known only roughly, and so few bits are not worth a refusal.
 _NEGLIGIBLE_BITS = 2048
 
@@ -71,6 +70,13 @@ class _String:
             return sifted_count
         return int(self._rows[sifted_count - 1]) + 1
 
+    def own_spans(self, sifted: Spans) -> Spans:
+        """A table's rows between public ones were sifted out, and never become key either."""
+        return sifted if self._rows is None else sifted.around(self._rows)
+
+    def sifted_spans(self, own: Iterable[Span]) -> list[Span]:
+        return [(self.sifted_count(start), self.sifted_count(stop)) for start, stop in own]
+
     def sifted_count(self, own_count: int) -> int:
         return own_count if self._rows is None else int(np.searchsorted(self._rows, own_count))
 
@@ -78,8 +84,8 @@ class _String:
 class Usage:
     """The fingerprints of one party's recording, and what its store has seen of them.
 
-    For a table, `rows` gives the row of each sifted bit. The first `public_bits` sifted bits must
-    never become key: they reach to the end of the last stretch that an earlier run disclosed.
+    For a table, `rows` gives the row of each sifted bit. The `public` sifted bits must never become
+    key: calibrations disclosed them, or they lie before the end of a stretch that was used.
     """
 
     def __init__(
@@ -92,7 +98,7 @@ class Usage:
         self._store, self._secret = store, bytes.fromhex(store.state.secret)
         self._length = sifted.length
         self._opening = sifted.read(0, min(sifted.length, fingerprints.OPENING_BITS))
-        self._disclosed = self._spent = 0
+        self._spent = 0
         self.is_spent = False
         self._strings = [_String(sifted, None, self._secret)]
         variants = []
@@ -106,22 +112,24 @@ class Usage:
             flipped = recording.bits ^ recording.bases
             variants = [self._string(flipped, rows), self._string(flipped[rows], None)]
         self._excerpts = load_excerpts(store)
-        # The excerpts that these bits follow.
-        self._followed: set[Excerpt] = set()
+        # Each fingerprint that says "spent" of an excerpt or a tooth in these bits, and the sifted
+        # bits that must be taken before it is true.
+        self._spent_marks: dict[int, int] = {}
         self._has_fed = self._shows_spent_bits(self._strings + variants)
-        spans: list[Span] = []
+        teeth: list[Span] = []
+        stretches: list[Span] = []
         for string in [] if self._has_fed else self._strings + variants:
-            found = list(find_stretches(string.bits, self._excerpts))
-            self._followed.update(excerpt for excerpt, _ in found)
-            for start, stop in (*(span for _, span in found), *self._ends(string)):
-                spans.append((string.sifted_count(start), string.sifted_count(stop)))
-            spans += self._tried_by_old_version(string)
-        self._has_fed |= bool(known(store, spent_fingerprints(store, self._followed)).any())
-        self.public_bits, self._skipped_bits = 0, 0
-        for start, stop in sorted(spans):
-            if start < stop:
-                self._skipped_bits += max(0, start - self.public_bits)
-                self.public_bits = max(self.public_bits, min(stop, sifted.length))
+            for match in find_stretches(string.bits, self._excerpts):
+                self._follow(string, match)
+                found = teeth if isinstance(match.excerpt, Comb) else stretches
+                found += string.sifted_spans(match.spans)
+            stretches += string.sifted_spans(self._ends(string))
+            stretches += self._tried_by_old_version(string)
+        self._has_fed |= bool(store.known_fingerprints(list(self._spent_marks)))
+        whole = Spans.between(0, sifted.length)
+        used = Spans(stretches) & whole
+        self._used_bits, self._skipped_bits = used.stop, used.stop - used.size
+        self.public = Spans([*teeth, (0, used.stop)]) & whole
 
     def objection(self) -> str | None:
         if self._has_fed:
@@ -136,60 +144,60 @@ class Usage:
                 "holds the same stretch of bits twice, so what is public of one copy would be "
                 "key in the other; use each run once, from a source that never repeats"
             )
-        if self._skipped_bits > max(self._length - self.public_bits, _NEGLIGIBLE_BITS):
+        if self._skipped_bits > max(self._length - self._used_bits, _NEGLIGIBLE_BITS):
             return (
                 "holds, behind other bits, a recording whose start an earlier try made "
                 "public; use a new recording, and join none to it that has been tried"
             )
         return None
 
-    def disclose(self, stop: int) -> None:
-        """Note, before they are sent, that the sifted bits up to `stop` become public."""
-        if stop <= self._disclosed:
-            return
-        stride = min(WORD_BITS * (1 + stop // _DENSE_BITS), _WIDEST_STRIDE)
-        counts = [(string, string.own_count(stop)) for string in self._strings]
-        # A table's rows between the public ones were sifted out, and never become key either.
-        excerpts = {
-            Excerpt.of(string.bits, count, stride * (count // stop))
-            for string, count in counts
-            if count >= WORD_BITS
-        }
+    def disclose(self, spans: Spans) -> None:
+        """Note, before they are sent, that these sifted bits become public."""
+        combs = [Comb.of(string.bits, string.own_spans(spans)) for string in self._strings]
         with self._store.transaction():
-            for excerpt in excerpts.difference(self._excerpts):
-                save_excerpt(self._store, excerpt)
-            for string, count in counts:
-                self._store.add_fingerprints(self._end_fingerprints(string, count).tolist())
-        self._excerpts += excerpts
-        self._followed |= excerpts
-        self._disclosed = stop
+            for comb in combs:
+                if comb.data and comb not in self._excerpts:
+                    save_comb(self._store, comb)
+                    self._excerpts.append(comb)
+        for string, comb in zip(self._strings, combs, strict=True):
+            if comb.data:
+                self._follow(string, Match(comb, [], dict(enumerate(comb.teeth[:, 1].tolist()))))
+        self.public |= spans
 
     def spend(self, stop: int) -> None:
         """Note, before any of them is used, that the sifted bits up to `stop` go into key."""
-        public = max(self._disclosed, self.public_bits)
-        groups = []
-        if not self.is_spent:
-            groups.append(fingerprints.opening_fingerprints(self._opening[:public], self._secret))
-            groups.append(spent_fingerprints(self._store, self._followed))
+        marks = [mark for mark, after in self._spent_marks.items() if self._spent <= after <= stop]
+        groups = [np.array([*marks, _HAS_ENDS], np.int64)]
         for string in self._strings:
             done, count = string.own_count(self._spent), string.own_count(stop)
+            public = string.own_spans(self.public)
+            is_safe = _is_safe(string.positions, fingerprints.FINGERPRINT_SPAN_BITS, public)
             due = (done <= string.positions) & (string.positions < count)
-            # A window that is partly public would give the rest of it away.
-            public_part = string.own_count(public) - string.positions
-            due &= (public_part <= 0) | (public_part >= fingerprints.FINGERPRINT_SPAN_BITS)
-            groups.append(string.fingerprints[due])
-            groups.append(self._end_fingerprints(string, count))
-            groups.append(self._window_fingerprint(string.bits, count - WINDOW_BITS) + _LAST_WINDOW)
+            groups.append(string.fingerprints[due & is_safe])
+            # What follows a used stretch, and its last bits, place its end if little is left.
+            after = [index for index in string.anchors_after(count) if is_safe[index]]
+            groups.append(string.fingerprints[after] + _AFTER_AN_END)
+            for start, kind in ((count, 0), (count - WINDOW_BITS, _LAST_WINDOW)):
+                at, found = fingerprints.window_fingerprints(
+                    string.bits, start, start + 1, self._secret
+                )
+                groups.append(found[_is_safe(at, WINDOW_BITS, public)] + kind)
         with self._store.transaction():
             self._store.add_fingerprints(np.concatenate(groups).tolist())
         self._spent, self.is_spent = max(self._spent, stop), True
+
+    def _follow(self, string: _String, match: Match) -> None:
+        mark = spent_fingerprints(self._store, [match.excerpt])
+        ends = match.teeth or {0: 0}
+        for each, end in zip((mark + list(ends)).tolist(), ends.values(), strict=True):
+            self._spent_marks[each] = string.sifted_count(end)
 
     def _string(self, bits: BitArray, rows: Integers | None) -> _String:
         return _String(SiftedBits.of(Bits.pack(bits)), rows, self._secret)
 
     def _shows_spent_bits(self, strings: list[_String]) -> bool:
-        # The other party's copy differs in a few bits of each hundred, which spoils a long
-        # fingerprint.
+        # Earlier versions marked the public opening in short windows, which the other party's
+        # noisy copy shares too.
         alike = [
             fingerprints.opening_fingerprints(form, self._secret)
             for form in (self._opening, ~self._opening)
@@ -198,19 +206,6 @@ class Usage:
             any(known(self._store, string.all_fingerprints).any() for string in strings)
             or int(known(self._store, np.concatenate(alike)).sum()) >= _TELLING_WINDOWS
         )
-
-    def _end_fingerprints(self, string: _String, count: int) -> Integers:
-        """Fingerprints of what follows a used stretch, to place its end if little is left."""
-        return np.concatenate(
-            (
-                string.fingerprints[string.anchors_after(count)] + _AFTER_AN_END,
-                self._window_fingerprint(string.bits, count),
-                [_HAS_ENDS],
-            )
-        )
-
-    def _window_fingerprint(self, bits: SiftedBits, start: int) -> Integers:
-        return fingerprints.window_fingerprints(bits, start, start + 1, self._secret)[1]
 
     def _ends(self, string: _String) -> Iterator[Span]:
         """The last bits of used stretches, where they are too few to hold an anchor or a word."""
@@ -239,3 +234,11 @@ class Usage:
             # What a cut took from a table's start is not counted, as its sifting is unknown.
             start = string.sifted_count(origin)
             yield max(0, start - _STEP_BITS), start + MOST_TRIED_BITS
+
+
+def _is_safe(starts: Integers, width: int, public: Spans) -> NDArray[np.bool_]:
+    """The fingerprint of a window that is partly public would give the rest of it away."""
+    first, last = (
+        np.searchsorted(public.edges, at, "right") for at in (starts, starts + width - 1)
+    )
+    return np.equal(first, last)

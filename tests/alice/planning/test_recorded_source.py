@@ -138,6 +138,8 @@ def test_key_is_made_again_after_a_bad_stretch(protocol):
     his[150_000:1_100_000] = sifted_pair(950_000, seed=2)[1]
     code = "pg1-2-5" if protocol == "improved" else "auto"
     outcome = RecordedLink(protocol=protocol, code=code, round_bits=60_000).run(hers, his)
-    assert outcome["abort_reasons"]["too_many_errors"] > 1
-    assert outcome["net_key_bits"] > 100_000
+    (gone,) = outcome["left_out"]
+    assert 144_000 < gone["start"] <= 150_000 and 1_100_000 <= gone["stop"] < 1_106_000
+    assert "too_many_errors" not in outcome["abort_reasons"]
+    assert outcome["net_key_bits"] > 200_000
     assert outcome["reason"] is None

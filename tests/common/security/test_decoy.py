@@ -6,9 +6,10 @@ import pytest
 from pydantic import ValidationError
 from qkd import _core as peer
 
-from qke.common.security.decoy import DecoyCounts, Decoys, contradiction, splitting
+from qke.common.security.decoy import DecoyCounts, Decoys, splitting
 from qke.common.security.decoy_bound import from_three, single_photons
 from qke.common.security.decoy_plan import FibreModel, plan_pulses
+from qke.common.security.health.pulses import too_many_clicks
 
 DECOYS = Decoys(intensities=[0.5, 0.15, 0.0002], shares=[0.7, 0.2, 0.1])
 IN_Z, IN_X, ERRORS = (23_243_420, 1_996_898, 2130), (1_452_714, 124_806, 133), (35_087, 3048, 27)
@@ -109,14 +110,14 @@ def test_counts_that_show_nothing_give_no_entropy(counts):
 def test_an_honest_fibre_raises_no_suspicion(transmittance):
     gains = np.multiply(FibreModel(transmittance, 6e-7, 0).gains(DECOYS), DECOYS.shares)
     for counts in np.random.default_rng(1).multinomial(10**7, gains / gains.sum(), 200).tolist():
-        assert not (contradiction(DECOYS, counts) or splitting(DECOYS, counts))
+        assert not (too_many_clicks(DECOYS, counts) or splitting(DECOYS, counts))
 
 
 def test_wrong_settings_are_seen_in_the_counts():
-    assert "more often than their intensity" in contradiction(
+    assert "more often than their intensity" in too_many_clicks(
         DECOYS, (IN_Z[0], 1.3 * IN_Z[1], IN_Z[2])
     )
-    assert "vacuum pulses" in contradiction(DECOYS, (IN_Z[0], IN_Z[2], IN_Z[1]))
+    assert "vacuum pulses" in too_many_clicks(DECOYS, (IN_Z[0], IN_Z[2], IN_Z[1]))
     assert "only 50% of the clicks" in splitting(DECOYS, (IN_Z[0], IN_Z[1] / 2, IN_Z[2]))
 
 

@@ -105,9 +105,8 @@ def test_alice_shows_no_basis_until_bob_has_a_recording(monkeypatch):
         def carry(self, message, receiver):
             if isinstance(message, messages.Recording):
                 super().carry(message, "alice")
-                gaps = [0] + [1] * 7999
                 asked = messages.RecordedBases(
-                    round=message.round, index_gaps=gaps, bases=bytes(1000)
+                    round=message.round, count=8000, index_gaps=[], bases=bytes(1000)
                 )
                 super().carry(asked, "alice")
             elif not isinstance(message, messages.Kept):
@@ -134,7 +133,7 @@ def choose_the_rows():
 
         def carry(self, message, receiver):
             if isinstance(message, messages.RecordedBases):
-                rows = slice(self.row, self.row + len(message.index_gaps))
+                rows = slice(self.row, self.row + message.count)
                 self.row = rows.stop
                 bases = np.where(unwanted[rows], 1 - HERS.bases[rows], his.bases[rows])
                 message = message.model_copy(update={"bases": Bits.pack(bases).data})
@@ -147,7 +146,9 @@ def choose_the_rows():
     return run
 
 
-def test_an_altered_sifting_does_not_outlive_its_connection():
+def test_an_altered_sifting_does_not_outlive_its_connection(monkeypatch):
+    # Her choice makes Bob's bases follow Alice's, which a subtler one might avoid.
+    monkeypatch.setattr("qke.common.protocol.source_health.to_detections", lambda *_: None)
     eve = choose_the_rows().connect(Relay, "again")
     assert "sifted differently" in eve.reports["bob"][0].detail
     assert eve.keys == {"alice": [], "bob": []}

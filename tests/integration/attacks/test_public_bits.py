@@ -1,4 +1,4 @@
-"""A calibration fails, the user mends the file, and tries a cut of it that is all public."""
+"""A calibration fails, the user mends the file, and tries again with a part of it."""
 
 import numpy as np
 import pytest
@@ -8,13 +8,12 @@ from qke.common.keys.reuse.usage import Usage
 from qke.common.keys.seeding import seed_stores
 from qke.common.protocol import messages
 from qke.common.settings import AliceRules
+from qke.common.spans import Spans
 from support.eavesdropper import Relay
 from support.recordings import RecordedLink, reader_of, sifted_pair
 from support.relay import open_parties, seeded
-from support.shuffling import specified_order
 
 HERS, HIS = sifted_pair(2_000_000, 0.01)
-CUT = slice(0, 24_000)
 
 
 def new_stores():
@@ -22,27 +21,24 @@ def new_stores():
 
 
 def run(stores, hers, his, relay=Relay):
-    rules = AliceRules(protocol="finite-key")
     readers = reader_of(hers, "a.bin"), reader_of(his, "b.bin")
-    return relay(open_parties(stores, rules, readers=readers)).run()
+    return relay(open_parties(stores, AliceRules(protocol="finite-key"), readers=readers)).run()
 
 
 def fail_once(stores):
-    """The bits that Eve reads from Alice's sample."""
+    """Where the calibration lay, and the bits that Eve reads from Alice's sample."""
     eve = run(stores, HERS, 1 - HIS)
-    (sample,), count = eve.all_of(messages.Sample), eve.heard_stretch().count
-    known = np.empty(count, np.uint8)
-    known[specified_order(count, sample.seed)] = Bits(sample.bits, count).unpack()
-    assert count > CUT.stop
-    return known
+    (sample,), spans = eve.all_of(messages.Sample), eve.heard_stretch().spans
+    assert spans.size > 24_000
+    return spans, Bits(sample.bits, spans.size).unpack()
 
 
 def test_if_the_stores_forget_she_has_the_whole_key(monkeypatch):
     monkeypatch.setattr(Usage, "disclose", lambda *_: None)
     stores = new_stores()
-    known = fail_once(stores)
-    eve = run(stores, HERS[CUT], HIS[CUT])
-    guess = eve.guess_key(Bits.pack(known[eve.heard_stretch().start :]), None)
+    public, known = fail_once(stores)
+    eve = run(stores, public.take(HERS), public.take(HIS))
+    guess = eve.guess_key(Bits.pack(eve.heard_stretch().spans.take(known)), None)
     assert len(guess) > 8000
     assert eve.keys["alice"] == eve.keys["bob"] == [guess]
 
@@ -50,27 +46,33 @@ def test_if_the_stores_forget_she_has_the_whole_key(monkeypatch):
 @pytest.mark.parametrize("remembering", [(0, 1), (0,), (1,)], ids=["both", "Alice", "Bob"])
 def test_either_store_keeps_them_out_of_the_key(remembering):
     tried, fresh = new_stores(), new_stores()
-    known = fail_once(tried)
+    public, _ = fail_once(tried)
     stores = [(tried if side in remembering else fresh)[side] for side in (0, 1)]
-    eve = run(stores, HERS[CUT], HIS[CUT])
-    assert eve.keys == {"alice": [], "bob": []}
-    assert "an earlier run made 24,000 public" in eve.reports["alice"][-1].detail
-
-    eve = run(stores, HERS[:100_000], HIS[:100_000])
+    eve = run(stores, HERS[12_345:300_000], HIS[12_345:300_000])
+    taken = Spans((start + 12_345, stop + 12_345) for start, stop in eve.heard_stretch().spans)
     assert eve.keys["alice"]
-    assert len(known) <= eve.heard_stretch().start < len(known) + 1000
+    assert taken.size > 275_000
+    assert not taken & public
+
+
+def test_a_file_of_nothing_but_public_bits_gives_no_key():
+    stores = new_stores()
+    public, _ = fail_once(stores)
+    eve = run(stores, public.take(HERS), public.take(HIS))
+    assert eve.keys == {"alice": [], "bob": []}
+    assert f"an earlier run made {public.size:,} public" in eve.reports["alice"][-1].detail
 
 
 def test_bob_enforces_it_when_alice_is_not_told():
     class Hiding(Relay):
         def carry(self, message, receiver):
             if isinstance(message, messages.Aligned):
-                message = message.model_copy(update={"public_bits": 0})
+                message = message.model_copy(update={"public": []})
             super().carry(message, receiver)
 
     tried = new_stores()
     fail_once(tried)
-    eve = run([new_stores()[0], tried[1]], HERS[CUT], HIS[CUT], Hiding)
+    eve = run([new_stores()[0], tried[1]], HERS[:100_000], HIS[:100_000], Hiding)
     assert eve.keys == {"alice": [], "bob": []}
     assert "were made public" in eve.reports["bob"][-1].detail
 

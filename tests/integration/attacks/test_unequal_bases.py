@@ -13,6 +13,7 @@ from qke.common.keys.seeding import seed_stores
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocols import PROTOCOLS
 from qke.common.settings import AliceRules
+from qke.common.spans import Spans
 from support.eavesdropper import Relay
 from support.recordings import RecordedLink, biased_pair, reader_of
 from support.relay import open_parties, seeded
@@ -33,11 +34,12 @@ def test_if_the_sample_ignores_the_bases_she_has_the_whole_key(monkeypatch):
     load = RecordingReader._load
 
     def forget_the_bases(reader, *arguments):
-        return replace(load(reader, *arguments), bases=None)
+        load(reader, *arguments)
+        reader.aligned = replace(reader.aligned, bases=None)
 
     monkeypatch.setattr(RecordingReader, "_load", forget_the_bases)
     eve = attack()
-    sifted = EVES[HERS.bases == HIS.bases][eve.heard_stretch().start :]
+    sifted = eve.heard_stretch().spans.take(EVES[HERS.bases == HIS.bases])
     guess = eve.guess_key(Bits.pack(sifted), None)
     assert len(guess) > 40_000
     assert eve.keys["alice"] == eve.keys["bob"] == [guess]
@@ -58,7 +60,7 @@ def test_the_round_itself_stops_her_if_the_calibration_did_not(protocol, monkeyp
         return Forecast(type(source.errors).at(0.01, 5000), 0.5)
 
     monkeypatch.setattr(RecordedSource, "forecast", unsuspecting)
-    monkeypatch.setattr(RecordedSource, "is_calibrated", property(lambda source: source._next > 0))
+    monkeypatch.setattr(RecordedSource, "_more_probes", lambda _: Spans())
     eve = attack(protocol)
     assert eve.keys == {"alice": [], "bob": []}
     for role in ("alice", "bob"):

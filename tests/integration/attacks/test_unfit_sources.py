@@ -68,15 +68,15 @@ def seen_more_in_z():
         (with_bits(RANDOM < 0.6), "60.* ones among its bits in Z"),
         (
             with_bits(np.resize(HERS.bits[:4099], ROWS)),
-            "bits that follow from those 4,099 rows|same stretch",
+            "bits that repeat every 4,099 signals",
         ),
         (
             (replace(HERS, bases=np.sort(HERS.bases)), HIS),
-            "a.csv has bases that follow from those 1 row ",
+            "a.csv has bases that are stuck",
         ),
         (
             (HERS, Measurements(HIS.bits, np.resize(HIS.bases[:1024], ROWS))),
-            "b.csv has bases .* 1,024 rows",
+            "b.csv has bases .* 1,024 signals",
         ),
         (seen_more_in_z(), "loss that does not depend on the basis"),
     ],

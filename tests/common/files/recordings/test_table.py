@@ -142,7 +142,7 @@ def test_in_a_shared_table_alice_keeps_the_rows_that_bob_lost(read):
 
 def test_a_flag_can_be_chosen_or_left_out(read):
     content = table("bit,basis,ok", *BOB, DETECTED)
-    assert read(content, "bob").columns_ignored == ("ok",)
+    assert read(content, "bob", "ignore=ok").columns_ignored == ("ok",)
     assert_holds(read(content, "bob", "detected=ok"), "bob", DETECTED)
     content = table("bit,basis,click", *ALICE, DETECTED)
     assert_holds(read(content, "alice", "alice.ignore=click"), "alice")
@@ -154,13 +154,13 @@ def test_a_flag_can_be_chosen_or_left_out(read):
         ("bit,basis\n1,Z\n-1,X\n", "alice", "line 3: the bit is '-1'"),
         ("bit,basis,click\n1,Z,1\n0,X,0\n", "alice", "line 3: 'click' marks a row of Alice's"),
         ("bit,basis,click\n1,Z,0\n-1,X,1\n", "bob", "line 3: the bit is '-1'"),
-        ("bit,basis,clicks\n1,Z,0\n1,X,2\n", "bob", "line 3: the flag 'clicks' is '2'"),
+        ("bit,basis,clicks\n1,Z,0\n1,X,7\n", "bob", "line 3: the flag 'clicks' is '7'"),
         ("bit,basis\n-1,Z\n1,-1\n", "bob", "line 3: the basis is '-1'"),
         ("bit,basis\n-1,Z\n,X\n", "bob", "line 3: the bit is missing; .* -1"),
         ("bit,basis\n-1,Z\n-1,X\n", "bob", "every row is marked as lost"),
         ("bit,basis\n" + "1,Z\n-1,X\n" * 40, "bob", "the bits are -1 and 1"),
         ("bit,click\n1,1\n0,0\n", "bob", "line 3: a row to be left out, but sifted bits"),
-        ("id,bit,basis\n1,-1,Z\n2,0,Z\n3,-1,Z\n2,0,Z\n", "bob", "line 5: .* that of line 3"),
+        ("id,bit,basis\n1,-1,Z\n2,0,Z\n3,1,Z\n2,0,Z\n", "bob", "line 5: .* that of line 3"),
         ("id,bit,basis\n1,-1,Z\nx,0,Z\n", "bob", "line 3: the index is 'x'"),
     ],
 )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from qke.alice.planning.stretches import spread
 from qke.common.bits import Bits
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.keys.reuse import fingerprints
@@ -14,6 +15,7 @@ from qke.common.keys.reuse.usage import Usage
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.store import KeyStore
 from qke.common.randomness import Randomness
+from qke.common.spans import Spans
 from support.recordings import rows_of, sifted_pair, table_pair
 
 PUBLIC = 73_681
@@ -46,11 +48,16 @@ def same_basis(hers, his):
     return np.flatnonzero(hers.bases == his.bases)
 
 
+def sample_store(name, folder):
+    return KeyStore.open(Path(shutil.copy(Path(__file__).parents[3] / "samples" / name, folder)))
+
+
 @pytest.fixture(scope="module")
-def tried():
-    store = new_store()
-    usage(store, BITS).disclose(PUBLIC)
-    return store
+def tried(tmp_path_factory):
+    """Version 0.2 wrote it, on disclosing the first `PUBLIC` of `BITS`, and 5,000 of `HERS`."""
+    store = sample_store("recordings-v2/tried.db", tmp_path_factory.mktemp("tried"))
+    yield store
+    store.close()
 
 
 # Each gives the mended file, the end of its public bits, and how far that may be overstated.
@@ -85,13 +92,13 @@ MENDED = {
 def test_public_bits_are_found_in_a_mended_file(tried, name):
     bits, end, slack = MENDED[name]
     found = usage(tried, bits)
-    assert end <= found.public_bits <= end + slack
+    assert end <= found.public.stop <= end + slack
     assert found.objection() is None
 
 
 def test_a_file_that_holds_them_twice_is_refused(tried):
     found = usage(tried, join(BITS[:80_000], BITS))
-    assert found.public_bits == 80_000 + PUBLIC
+    assert found.public.stop == 80_000 + PUBLIC
     assert "the same stretch of bits twice" in found.objection()
 
 
@@ -99,67 +106,82 @@ def test_public_bits_far_behind_others_are_refused(tried):
     assert "an earlier try made public" in usage(tried, join(FRESH, BITS[:200_000])).objection()
 
 
-def test_random_cuts_and_joins_never_understate():
-    random = np.random.default_rng(5)
-    for seed in range(12):
-        store, (bits, noisy) = new_store(), sifted_pair(40_000, 0.03, seed + 100)
-        public = int(random.integers(1024, 30_000))
-        usage(store, bits).disclose(public)
-        start, before = random.integers(0, public - 1000), random.integers(0, 5000)
-        stop = random.integers(start + 1000, 40_000)
-        piece = (noisy if seed % 2 else bits)[start:stop]
-        found = usage(store, join(FRESH[:before], piece, FRESH[-3000:])).public_bits
-        assert 0 <= found - (before + min(stop, public) - start) <= 700
+TEETH = spread(Spans.between(0, len(BITS)), 7000)
+IS_PUBLIC = np.isin(np.arange(len(BITS)), TEETH.take(np.arange(len(BITS))))
+QUIET = sifted_pair(300_000, qber=0.04)[1]
+
+
+@pytest.fixture(scope="module")
+def calibrated():
+    store = new_store()
+    usage(store, BITS).disclose(TEETH)
+    return store
+
+
+@pytest.mark.parametrize("copy", [BITS, 1 - BITS, QUIET], ids=["same", "inverted", "noisy"])
+@pytest.mark.parametrize(
+    "mend",
+    [
+        lambda bits, _: bits,
+        lambda bits, _: bits[1:],
+        lambda bits, _: bits[TEETH.edges[20] + 61 : TEETH.edges[100] + 2],
+        lambda bits, _: reorder(bits),
+        lambda bits, _: reorder(bits)[3:],
+        lambda bits, _: reorder(bits[3:]),
+        lambda bits, _: np.delete(bits, 140_000),
+        lambda bits, other: join(other[:777], bits[50_000:150_000], other[-9999:]),
+    ],
+    ids=["whole", "shifted", "cut", "order", "order, shift", "shift, order", "slip", "joined"],
+)
+def test_a_spread_calibration_is_found_in_a_mended_file(calibrated, copy, mend):
+    found, expected = usage(calibrated, mend(copy, FRESH)), mend(IS_PUBLIC, 0 * FRESH)
+    assert found.public.take(expected).sum() == expected.sum()
+    assert found.public.size <= 1.4 * expected.sum()
+    assert found.objection() is None
+
+
+def test_other_bits_follow_no_calibration(calibrated):
+    assert not usage(calibrated, FRESH).public
 
 
 def test_a_short_calibration_is_found_in_the_other_partys_copy():
     store = new_store()
-    usage(store, BITS[:10_000]).disclose(1024)
-    assert usage(store, NOISY[:10_000]).public_bits == 1024
+    usage(store, BITS[:10_000]).disclose(teeth := spread(Spans.between(0, 10_000), 500))
+    assert usage(store, NOISY[:10_000]).public == teeth
 
 
 def test_retries_and_restarts_do_not_creep(tmp_path):
     store = new_store(tmp_path / "alice.db")
-    first = usage(store, BITS[:20_000])
-    first.disclose(1500)
-    first.disclose(3001)
+    usage(store, BITS).disclose(TEETH)
     for _ in range(3):
         store.close()
         store = KeyStore.open(tmp_path / "alice.db")
-        again = usage(store, BITS[:20_000])
-        assert again.public_bits == 3001
-        again.disclose(again.public_bits)
-    assert len(load_excerpts(store)) == 2
+        again = usage(store, BITS)
+        assert again.public == TEETH
+        again.disclose(TEETH)
+    assert len(load_excerpts(store)) == 1
     store.close()
 
 
-def test_the_store_holds_no_secret_bit_in_the_clear():
-    store, other = new_store(), new_store()
-    usage(store, BITS[:20_000]).disclose(3001)
-    usage(other, join(BITS[:3001], 1 - BITS[3001:20_000])).disclose(3001)
-    assert load_excerpts(store) == load_excerpts(other) != []
+def test_the_store_holds_no_secret_bit_in_the_clear(calibrated):
+    other = new_store()
+    usage(other, np.where(IS_PUBLIC, BITS, 1 - BITS)).disclose(TEETH)
+    assert load_excerpts(calibrated) == load_excerpts(other) != []
 
 
-def test_no_mark_spans_the_end_of_the_public_bits():
+def test_no_mark_is_partly_public():
     store = new_store()
     secret = bytes.fromhex(store.state.secret)
     positions, found = fingerprints.recording_fingerprints(SiftedBits.of(Bits.pack(BITS)), secret)
     run = usage(store, BITS)
-    run.disclose(int(positions[5]) + fingerprints.FINGERPRINT_SPAN_BITS - 4)
+    run.disclose(Spans.between(positions[5] + 4, positions[5] + 132))
     run.spend(50_000)
     assert store.known_fingerprints(found[4:7].tolist()) == {found[4], found[6]}
 
 
-HERS, HIS = table_pair(40_000)
+HERS, HIS = table_pair(40_000, seed=3)
 SAME = same_basis(HERS, HIS)
 OPPOSITE = np.flatnonzero(HERS.bases != HIS.bases)
-
-
-@pytest.fixture(scope="module")
-def tried_table():
-    store = new_store()
-    usage(store, HERS, SAME).disclose(5000)
-    return store
 
 
 @pytest.mark.parametrize(
@@ -187,29 +209,39 @@ def tried_table():
         "other party's",
     ],
 )
-def test_a_tables_public_rows_are_found_however_it_is_sifted(tried_table, table, rows, first_row):
-    assert usage(tried_table, table, rows).public_bits == (first_row + rows <= SAME[4999]).sum()
+def test_a_tables_public_rows_are_found_however_it_is_sifted(tried, table, rows, first_row):
+    assert usage(tried, table, rows).public.stop == (first_row + rows <= SAME[4999]).sum()
+
+    store = new_store()
+    usage(store, HERS, SAME).disclose(teeth := spread(Spans.between(0, len(SAME)), 2048))
+    public = teeth.around(SAME).among(first_row + rows)
+    found = usage(store, table, rows).public
+    assert not public - found
+    assert found.size <= 1.5 * public.size
 
 
 def test_a_table_is_found_as_its_sifted_bits_or_its_detected_rows():
     store, detected = new_store(), np.flatnonzero(FRESH[:40_000] & FRESH[-40_000:])
     rows = np.intersect1d(detected, SAME)
-    usage(store, HERS, rows).disclose(2000)
-    assert usage(store, HERS.bits[rows]).public_bits == 2000
+    usage(store, HERS, rows).disclose(teeth := spread(Spans.between(0, len(rows)), 1000))
+    assert usage(store, HERS.bits[rows]).public == teeth
     thinned = rows_of(HERS, detected)
-    assert usage(store, thinned, np.searchsorted(detected, rows)).public_bits == 2000
+    assert usage(store, thinned, np.searchsorted(detected, rows)).public == teeth
 
 
 SPENT = 200_003
 
 
-@pytest.fixture(scope="module")
-def spent():
-    store = new_store()
-    run = usage(store, BITS)
-    run.disclose(PUBLIC)
-    run.spend(SPENT)
-    return store
+@pytest.fixture(scope="module", params=["now", "by version 0.2"])
+def spent(request, tmp_path_factory):
+    if request.param == "now":
+        run = usage(store := new_store(), BITS)
+        run.disclose(Spans.between(0, PUBLIC))
+        run.spend(SPENT)
+    else:
+        store = sample_store("recordings-v2/spent.db", tmp_path_factory.mktemp("spent"))
+    yield store
+    store.close()
 
 
 @pytest.mark.parametrize("overlap", [0, 1, 127, 600, 3000, 20_000])
@@ -220,13 +252,13 @@ def test_an_overlap_with_a_spent_stretch_is_refused_or_public(spent, overlap, be
         assert overlap > 600
         assert USED in found.objection()
     else:
-        assert found.public_bits == before + overlap
+        assert found.public.stop == before + overlap
 
 
 def test_the_end_of_a_file_that_was_spent_whole_is_public():
     store = new_store()
     usage(store, BITS[:SPENT]).spend(SPENT)
-    assert usage(store, join(BITS[SPENT - 130 : SPENT], FRESH)).public_bits == 130
+    assert usage(store, join(BITS[SPENT - 130 : SPENT], FRESH)).public.stop == 130
 
 
 @pytest.mark.parametrize("piece", [BITS[PUBLIC - 80 : PUBLIC + 50], NOISY[20_001:]])
@@ -249,8 +281,7 @@ def old(request, tmp_path_factory):
     calibrate on `sifted_pair(600_000, seed=13)` with Bob's bits inverted, and on
     `table_pair(1_000_000, seed=14)` with the names of his bases swapped.
     """
-    sample = Path(__file__).parents[3] / "samples" / "recordings-v1" / f"{request.param}.db"
-    store = KeyStore.open(Path(shutil.copy(sample, tmp_path_factory.mktemp("old"))))
+    store = sample_store(f"recordings-v1/{request.param}.db", tmp_path_factory.mktemp("old"))
     yield store, request.param == "bob"
     store.close()
 
@@ -262,7 +293,7 @@ def test_an_old_store_refuses_what_it_used(old):
         assert USED in usage(store, copy).objection()
     assert USED in usage(store, tables[party], same_basis(*tables)[::2]).objection()
     fresh = usage(store, FRESH)
-    assert (fresh.objection(), fresh.public_bits) == (None, 0)
+    assert (fresh.objection(), fresh.public.stop) == (None, 0)
 
 
 def test_an_old_store_assumes_the_most_that_a_try_could_disclose(old):
@@ -278,7 +309,7 @@ def test_an_old_store_assumes_the_most_that_a_try_could_disclose(old):
         (usage(store, join(FRESH[:5000], bits)), most + 5000),
         (usage(store, tables[party], same_basis(*tables)), most),
     ):
-        assert end <= found.public_bits <= end + 400
+        assert end <= found.public.stop <= end + 400
         assert found.objection() is None
 
 
@@ -286,12 +317,12 @@ def test_a_stretch_is_found_across_the_pieces_of_a_long_file(tried, monkeypatch)
     monkeypatch.setattr(fingerprints, "_BITS_AT_ONCE", 1 << 16)
     # The one word of the excerpt that this holds lies on the border.
     bits = join(FRESH[: 65_536 - 40], BITS[1024:1100], FRESH[100_000:])
-    assert 65_572 <= usage(tried, bits).public_bits <= 65_572 + 400
+    assert 65_572 <= usage(tried, bits).public.stop <= 65_572 + 400
 
 
 def test_a_test_pattern_and_padding_make_no_other_file_public():
     store, pattern = new_store(), np.resize(np.array([0, 1], np.uint8), 10**6)
-    usage(store, pattern).disclose(PUBLIC)
-    usage(store, join(np.zeros(2000, np.uint8), BITS)).disclose(3000)
-    assert usage(store, pattern).public_bits >= PUBLIC
-    assert usage(store, join(np.zeros(2000, np.uint8), FRESH)).public_bits == 0
+    usage(store, pattern).disclose(Spans.between(0, PUBLIC))
+    usage(store, join(np.zeros(2000, np.uint8), BITS)).disclose(Spans.between(0, 3000))
+    assert usage(store, pattern).public.stop >= PUBLIC
+    assert usage(store, join(np.zeros(2000, np.uint8), FRESH)).public.stop == 0

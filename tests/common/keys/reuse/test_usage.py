@@ -71,18 +71,27 @@ def test_the_part_that_no_round_reached_can_be_cut_off_and_used():
     assert link.run(HERS[-left:], HIS[-left:])["key_bits"]
 
 
-def test_a_stretch_that_was_passed_over_and_then_disclosed_is_used_up():
-    link, (hers, his) = RecordedLink(protocol="finite-key", round_bits=30_000), sifted_pair(170_000)
-    his[30_000:] = FRESH[0][:70_000].repeat(2)
-    assert link.run(hers, his)["key_bits"]
-    assert USED in link.fail(hers[-60_000:], hers[-60_000:])
+def test_a_slipped_end_gives_key_once_it_is_mended_and_cut_off():
+    link, slipped = RecordedLink(protocol="finite-key"), HIS.copy()
+    slipped[40_000:] = HIS[39_999:-1]
+    (gone,) = link.run(HERS, slipped)["left_out"]
+    assert USED in link.fail(HERS, HIS)
+    rest = link.run(HERS[gone["start"] :], HIS[gone["start"] :])
+    assert rest["key_bits"]
+    # What the first calibration made public there is neither in a round nor in the second.
+    assert rest["leftover_bits"] > 1500
+
+
+def test_a_noisy_start_that_was_passed_over_is_used_up():
+    link, noisy = RecordedLink(protocol="finite-key"), HIS.copy()
+    noisy[:40_000] = FRESH[0][:40_000]
+    assert link.run(HERS, noisy)["key_bits"]
+    assert USED in link.fail(HERS[:30_000], HIS[:30_000])
 
 
 def test_bits_that_a_failed_try_made_public_never_become_key():
     link = RecordedLink(protocol="finite-key")
     public = link.run(HERS, 1 - HIS)["calibration_bits"]
-    joined = [np.concatenate(each) for each in zip(FRESH, (HERS, HIS), strict=True)]
-    assert "an earlier try made public" in link.fail(*joined)
-    mended = link.run(HERS[:50_000], HIS[:50_000])
-    assert mended["key_bits"]
-    assert mended["calibration_bits"] >= public > 0
+    joined = link.run(*(np.concatenate(each) for each in zip(FRESH, (HERS, HIS), strict=True)))
+    assert joined["key_bits"]
+    assert 0.9 * public < joined["leftover_bits"] < 1.1 * public

@@ -1,0 +1,90 @@
+"""What the health tests look at: one party's rows, in the order of time."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qke.common.bits import BitArray, Bits
+from qke.common.spans import Span, Spans
+
+Index = NDArray[np.int64]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Column:
+    """A yes or no for each row. `name` is what a message calls it."""
+
+    name: Literal["bits", "bases", "intensities"]
+    values: BitArray
+
+    @cached_property
+    def packed(self) -> Bits:
+        return Bits.pack(self.values)
+
+    @cached_property
+    def share(self) -> float:
+        return self.packed.count() / max(len(self.values), 1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Signals:
+    """Basis 1 is X, and intensity 0 the highest. Without an `index` the rows are consecutive.
+
+    For messages, `origin` says which of the recording's rows these are, and `unit` names them.
+    """
+
+    party: Literal["alice", "bob"]
+    bits: BitArray
+    bases: BitArray | None = None
+    intensities: NDArray[np.uint8] | None = None
+    index: Index | None = None
+    has_epsilon: bool = True  # without one, only gross faults count
+    origin: Spans = field(default_factory=Spans)
+    unit: str = "rows"
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    @cached_property
+    def times(self) -> Index:
+        return np.arange(len(self)) if self.index is None else self.index
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        columns = [Column("bits", self.bits)]
+        if self.bases is not None:
+            columns.append(Column("bases", self.bases))
+        if self.intensities is not None:
+            columns.append(Column("intensities", (self.intensities > 0).view(np.uint8)))
+        return {column.name: column for column in columns}
+
+    @property
+    def choices(self) -> list[Column]:
+        """The columns that this party had to pick at random. Bob's bits are only outcomes."""
+        return list(self.columns.values())[self.party == "bob" :]
+
+    def without(self, spans: Spans) -> "Signals":
+        """Of signals that are all of a recording's first rows."""
+        if not spans:
+            return self
+        kept = Spans.between(0, len(self)) - spans
+        return replace(
+            self,
+            bits=kept.take(self.bits),
+            bases=None if self.bases is None else kept.take(self.bases),
+            intensities=None if self.intensities is None else kept.take(self.intensities),
+            index=kept.take(self.times),
+            origin=kept,
+        )
+
+    def original(self, start: int, stop: int) -> Span:
+        """These rows by the recording's own count."""
+        origin = self.origin or Spans.between(0, len(self))
+        return origin.position(max(start, 0)), origin.position(min(stop, len(self)) - 1) + 1
+
+    def place(self, start: int, stop: int) -> str:
+        start, stop = self.original(start, stop)
+        return f"{self.unit} {start + 1:,} to {stop:,}"
