@@ -7,7 +7,7 @@ from typing import Any
 
 from qke.cli import flags
 
-PARTS = ("decoder", "long-code", "link", "delay", "noisy", "finite-key", "decoy", "keys")
+PARTS = ("decoder", "long-code", "link", "delay", "noisy", "finite-key", "decoy", "keys", "testing")
 
 
 def add_flags(command: flags.Parser) -> None:
@@ -23,6 +23,11 @@ def run(arguments: Namespace) -> int:
 
     with RunProgress() as progress:
         results = run_benchmarks(arguments.only or PARTS, progress.say)
+        if "testing" in (arguments.only or PARTS):
+            from qke.testing.bench import bench_testing
+
+            progress.say("Running the links for tests")
+            results["testing"] = bench_testing()
     print(json.dumps(results) if arguments.json else "\n".join(_describe(results)))
     return 0
 
@@ -69,6 +74,12 @@ def _describe(results: dict[str, Any]) -> Iterator[str]:
         )
         if cpu_seconds := keys["service_cpu_seconds_per_key"]:
             yield f"  Services' CPU time, a draw and its collection: {1e6 * cpu_seconds:,.0f} µs"
+    if waits := results.get("testing"):
+        yield (
+            f"\nLinks for tests: a round in memory {1000 * waits['memory_round_seconds']:.0f} ms, "
+            f"the first {1000 * waits['memory_first_round_seconds']:.0f} ms; "
+            f"a running link's first key {waits['running_first_key_seconds']:.2f} s"
+        )
 
 
 def _losses(comparison: dict[str, Any]) -> str:
