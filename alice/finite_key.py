@@ -29,11 +29,15 @@ from qke.common.protocol.messages import (
 from qke.common.protocol.reconciliation import Discloser
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.sifting import Sifted
-from qke.common.protocol.terms import FiniteTerms
+from qke.common.protocol.terms import FiniteTerms, Qubits
 from qke.common.protocol.wire import read_bits
 from qke.common.security.finite_plan import pooled_estimate
 from qke.common.security.key_length import Budget
 from qke.common.security.leak_plan import LeakPlan, plan_leak
+
+# Decoding limits a link of qubits, and at 2% this share of the key saves a quarter of its time.
+# Pulses and recordings are scarce, so they give up none.
+_HASTE = 0.006
 
 
 def finite_key(
@@ -57,7 +61,8 @@ def finite_key(
     # The cap on the leak is settled before the first syndrome, and charged whole.
     errors.observe(counts, memory=1.0)
     qber, known_bits = pooled_estimate(expectations([each.bits for each in counts.tallies], errors))
-    plan = plan_leak(len(bits), qber, known_bits, entropy.bits)
+    haste = _HASTE if isinstance(round.raw, Qubits) and not sifted.intensities else 0.0
+    plan = plan_leak(len(bits), qber, known_bits, entropy.bits, haste)
     key_bits = finite_round.settle_length(round.report, counts, budget, entropy, plan)
     round.send(
         LeakCap(round=round.number, qber=qber, leak_bits=plan.leak_bits, first_rows=plan.first_rows)

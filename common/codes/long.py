@@ -12,19 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qke.common.bits import BitArray
+from qke.common.bits import BitArray, Words, words_for
 from qke.common.codes import long_graph
 from qke.common.codes.long_design import Profile, load_design
 from qke.common.codes.long_graph import Indices
 from qke.common.kernels.jit import kernel
-from qke.common.kernels.lanes import load, store
+from qke.common.kernels.lanes import unvectorised
 from qke.common.randomness import Randomness
 
 LIFTINGS = (32, 64, 128, 256)
 MIN_ROWS = 12
 MIN_COLUMNS = 32
 MAX_COLUMNS = 1024
-_LANES = LIFTINGS[0]
 
 
 @dataclass(frozen=True)
@@ -79,36 +78,41 @@ class LongCode:
         shape = self.shape
         if len(bits) > shape.block_bits or not 0 <= first_row <= last_row <= shape.rows:
             raise ValueError("the bits or the rows lie outside the code")
-        # Each column twice, so that any rotation of it is contiguous.
-        doubled = np.empty((shape.columns, 2, shape.lifting), np.uint8)
-        whole, rest = divmod(len(bits), shape.lifting)
-        doubled[:whole] = bits[: len(bits) - rest].reshape(whole, 1, shape.lifting)
-        doubled[whole:] = 0
-        doubled[whole : whole + 1, :, :rest] = bits[len(bits) - rest :]
-        checks = np.zeros((last_row - first_row, shape.lifting), np.uint8)
+        # Each column twice, so that any rotation of it is contiguous, and a word to spare.
+        size, packed = shape.lifting // 8, np.packbits(bits, bitorder="little")
+        columns = np.zeros((shape.columns, size), np.uint8)
+        columns.reshape(-1)[: len(packed)] = packed
+        doubled = np.hstack((columns, columns, np.zeros((shape.columns, 8), np.uint8)))
+        checks = np.empty((last_row - first_row, words_for(shape.lifting)), np.uint64)
         starts = np.concatenate((self.row_starts[:-1], self.row_cuts))[first_row:]
         stops = np.tile(self.row_starts[1:], 2)[first_row:]
-        _add_checks(doubled, starts, stops, self.edge_columns, self.edge_shifts, checks)
-        return checks.reshape(-1)
+        _add_checks(
+            doubled.view(np.uint64), starts, stops, self.edge_columns, self.edge_shifts, checks
+        )
+        unpacked = np.unpackbits(checks.view(np.uint8), 1, shape.lifting, "little")
+        return unpacked.reshape(-1)
 
 
 @kernel
 def _add_checks(
-    doubled: BitArray,
+    doubled: Words,
     starts: Indices,
     stops: Indices,
     columns: Indices,
     shifts: Indices,
-    checks: BitArray,
+    checks: Words,
 ) -> None:
-    lifting = checks.shape[1]
+    one, last = np.uint64(1), np.uint64(63)
     for row in range(len(checks)):
-        for lane in range(0, lifting, _LANES):
-            total = load(checks, row * lifting + lane, _LANES)
+        for word in range(checks.shape[1]):
+            total = np.uint64(0)
             for edge in range(np.uint64(starts[row]), np.uint64(stops[row])):
-                place = columns[edge] * 2 * lifting + shifts[edge] + lane
-                total = total ^ load(doubled, place, _LANES)
-            store(checks, row * lifting + lane, total)
+                column, shift = np.uint64(columns[edge]), np.uint64(shifts[edge])
+                at = unvectorised(np.uint64(word) + (shift >> np.uint64(6)))
+                total ^= doubled[column, at] >> (shift & last)
+                # In two steps, because a shift by 64 is not defined.
+                total ^= doubled[column, at + one] << one << last - (shift & last)
+            checks[row, word] = total
 
 
 def build_code(shape: Shape, profile: Profile) -> LongCode:

@@ -5,16 +5,16 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.codes.gf2 import Matrix, Sparse, sparse_product
+from qke.common.codes.gf2 import Matrix, Sparse
 from qke.common.decoding.layered import MOST_ITERATIONS, Layered
 from qke.common.decoding.sum_product import ITERATIONS, SumProduct
+from qke.common.kernels.cores import core_count
 
 Method = Literal["fast", "spa"]
 
 # Near a code's threshold, fewer would lose blocks that the paper's decoder goes on to solve.
 _FALLBACK_PATIENCE = 30
-# After this many failures in a row, a round's remaining blocks count as hopeless.
-_LAST_CHANCES = 3
+_ROUND_ITERATIONS, _LAST_ITERATIONS = 110, 30
 
 
 class Decoder:
@@ -39,40 +39,22 @@ class Decoder:
             raise ValueError(f"syndromes of {syndromes.rows} bits for {self._rows} checks")
         errors, decoded = (self._layered or self._sum_product).decode(syndromes, qber)
         if self._layered and not decoded.all():
-            self._retry(syndromes, qber, errors, decoded)
+            left = ~decoded
+            retried, decoded[left] = self._sum_product.decode(syndromes.take_columns(left), qber)
+            errors.words[left] = retried.words
         return errors.T, decoded
 
-    def _retry(
-        self, syndromes: Matrix, qber: float, errors: Matrix, decoded: NDArray[np.bool_]
-    ) -> None:
-        left = ~decoded
-        retried, decoded[left] = self._sum_product.decode(syndromes.take_columns(left), qber)
-        errors.words[left] = retried.words
 
+class RoundDecoder:
+    """For a link, where a lost block must not cost fifty decoded ones.
 
-class RoundDecoder(Decoder):
-    """`fast` for a link, where a lost block must not cost fifty decoded ones.
-
-    The layered pass runs longer, which saves as many blocks as `spa` would. `spa` then gets those
-    that are nearest to their syndrome, for as long as that pays. So a block's fate depends on its
-    batch, and sweeps do not use this.
+    The layered pass alone, on every core, for long enough to save as many blocks as `spa` would. A
+    block's fate can depend on its batch, so sweeps do not use this.
     """
 
     def __init__(self, H: Sparse) -> None:
-        super().__init__(H)
-        self._H, self._layered = H, Layered(H, ITERATIONS, threads=2)
+        self._layered = Layered(H, _ROUND_ITERATIONS, core_count(), _LAST_ITERATIONS)
 
-    def _retry(
-        self, syndromes: Matrix, qber: float, errors: Matrix, decoded: NDArray[np.bool_]
-    ) -> None:
-        left, by_block = np.flatnonzero(~decoded), syndromes.T
-        unmet = sparse_product(self._H, errors[left].T).T ^ by_block[left]
-        failures = 0
-        for block in left[np.argsort(np.bitwise_count(unmet.words).sum(axis=1), kind="stable")]:
-            retried, (decoded[block],) = self._sum_product.decode(
-                by_block[block : block + 1].T, qber
-            )
-            errors.words[block] = retried.words[0]
-            failures = 0 if decoded[block] else failures + 1
-            if failures == _LAST_CHANCES:
-                return
+    def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
+        errors, decoded = self._layered.decode(syndromes, qber)
+        return errors.T, decoded

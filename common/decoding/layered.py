@@ -6,12 +6,12 @@ is a table look-up, so an edge costs little more than in min-sum and few blocks 
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.codes.gf2 import Indices, Matrix, Sparse
+from qke.common.kernels.cores import in_parallel
 from qke.common.kernels.jit import kernel
 from qke.common.kernels.lanes import (
     Vector,
@@ -42,15 +42,22 @@ _LOWEST_QBER = 0.004
 # Beliefs and messages together outgrow L2, so they are fetched this many edges early.
 _AHEAD = 32
 # With fewer, too many lanes idle while the last blocks finish.
-_BLOCKS_A_THREAD = 6 * LANES
+_BLOCKS_A_THREAD = 2 * LANES
 
 Lanes = NDArray[np.int8]
 Numbers = NDArray[np.uint32]
 
 
 class Layered:
-    def __init__(self, H: Sparse, iterations: int = MOST_ITERATIONS, threads: int = 1) -> None:
-        self._iterations = iterations
+    def __init__(
+        self,
+        H: Sparse,
+        iterations: int = MOST_ITERATIONS,
+        threads: int = 1,
+        last_iterations: int | None = None,
+    ) -> None:
+        """The last hundredth of a batch gets only `last_iterations`, as all lanes wait for it."""
+        self._limits = iterations, last_iterations or iterations
         self._threads = threads
         self._n = H.shape[1]
         self._starts = H.indptr.astype(np.uint32)
@@ -60,6 +67,11 @@ class Layered:
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
         """The errors, one block a row, and which blocks decoded. The others hold the last guess."""
+        # The kernels do not check bounds.
+        if syndromes.rows != len(self._starts) - 1:
+            raise ValueError(
+                f"syndromes of {syndromes.rows} bits for {len(self._starts) - 1} checks"
+            )
         qber = min(max(qber, _LOWEST_QBER), 0.4)
         errors = Matrix.zeros(syndromes.columns, self._n)
         decoded = np.zeros(syndromes.columns, np.bool_)
@@ -75,18 +87,15 @@ class Layered:
                 self._tables,
                 round(math.log((1 - qber) / qber) / _UNIT),
                 self._n,
-                self._iterations,
+                *self._limits,
                 by_block.view(np.uint32),
                 blocks,
                 errors.words.view(np.uint32),
                 decoded,
             )
 
-        if (threads := min(self._threads, len(queue) // _BLOCKS_A_THREAD)) < 2:
-            decode(queue)
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(decode, (queue[first::threads].copy() for first in range(threads))))
+        parts = max(1, min(self._threads, len(queue) // _BLOCKS_A_THREAD))
+        in_parallel(decode, [queue[first::parts].copy() for first in range(parts)], self._threads)
         return errors, decoded
 
 
@@ -120,6 +129,7 @@ def _decode(
     prior: int,
     bits: int,
     iterations: int,
+    last_iterations: int,
     syndromes: Numbers,
     queue: Indices,
     errors: Numbers,
@@ -135,7 +145,7 @@ def _decode(
     block_in = np.zeros(LANES, np.int64)
     age = np.zeros(LANES, np.int64)
     # A typed zero, or numba would compile `_satisfied` once more for the constant.
-    busy = started = int(np.int64(0))
+    busy = started = finished = int(np.int64(0))
     while busy or started < len(queue):
         before = started
         for lane in range(LANES):
@@ -154,12 +164,14 @@ def _decode(
         for bit in range(bits):
             guesses[bit] = less(load(beliefs, LANES * bit, LANES), splat(0, keep))
         solved = _satisfied(starts, columns, targets, guesses, busy)
+        limit = iterations if 100 * (len(queue) - finished) > len(queue) else last_iterations
         for lane in range(LANES):
             age[lane] += 1
-            if solved >> lane & 1 or (busy >> lane & 1 and age[lane] >= iterations):
+            if solved >> lane & 1 or (busy >> lane & 1 and age[lane] >= limit):
                 decoded[block_in[lane]] = solved >> lane & 1
                 _store_error(guesses, lane, errors[block_in[lane]])
                 busy &= ~(1 << lane)
+                finished += 1
 
 
 @kernel

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from qke.common.bits import Bits
 from qke.common.codes.assisted import Code
 from qke.common.codes.gf2 import Indices, Matrix, complement, sparse_product
-from qke.common.decoding.decoder import Decoder
+from qke.common.decoding.decoder import Decoder, RoundDecoder
 from qke.common.hashing.privacy_amplification import toeplitz_hash
 
 
@@ -24,7 +24,7 @@ def mask(syndromes: Matrix, kappa: Bits) -> Matrix:
 
 
 def correct(
-    code: Code, decoder: Decoder, blocks: Matrix, announced: Matrix, qber: float
+    code: Code, decoder: Decoder | RoundDecoder, blocks: Matrix, announced: Matrix, qber: float
 ) -> tuple[Matrix, NDArray[np.bool_]]:
     """Steps 8 and 9: Bob's blocks with the estimated errors removed, and which ones decoded."""
     difference = code.T1_inverse @ announced ^ sparse_product(code.H, blocks)

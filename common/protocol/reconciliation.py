@@ -9,7 +9,6 @@ A block can meet all its checks and still be wrong, so the verification hash mus
 """
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from qke.common.decoding.quasi_cyclic import PATIENCE, BlockDecoder
 from qke.common.decoding.schedule import MAX_TRIPS, ReconciliationFailed, Schedule
 from qke.common.errors import PeerError
 from qke.common.hashing.privacy_amplification import toeplitz_hash
+from qke.common.kernels.cores import core_count, in_parallel
 from qke.common.security.leak_plan import LeakPlan, plan_leak
 
 __all__ = ["MAX_TRIPS", "Corrector", "Discloser", "ReconciliationFailed", "warm_up"]
@@ -77,13 +77,15 @@ class Discloser(_Party):
 
 
 class Corrector(_Party):
-    """Bob's side. `qber` is the decoder's prior."""
+    """Bob's side. `qber` is the decoder's prior. `bits` are corrected in place."""
 
-    def __init__(self, plan: LeakPlan, bits: BitArray, qber: float, threads: int = 2) -> None:
-        super().__init__(plan, bits.copy())
+    def __init__(
+        self, plan: LeakPlan, bits: BitArray, qber: float, threads: int | None = None
+    ) -> None:
+        super().__init__(plan, bits)
         # A small sample may show no error at all, and the decoder cannot work from certainty.
         self._prior = min(max(qber, 5e-4), 0.4)
-        self._threads = threads
+        self._threads = threads or core_count()
         self._decoders: dict[int, BlockDecoder] = {}
         self._arrived: dict[int, BitArray] = {}
         self._done = False
@@ -127,12 +129,7 @@ class Corrector(_Party):
                 del self._decoders[block]
                 bits ^= errors
 
-        if self._threads > 1 and len(blocks) > 1:
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(attempt, blocks))
-        else:
-            for block in blocks:
-                attempt(block)
+        in_parallel(attempt, blocks, self._threads)
 
 
 def warm_up(decodes: bool = True) -> None:

@@ -42,13 +42,20 @@ class LeakPlan:
         return Shape(lifting, columns, self.first_rows)
 
 
-def plan_leak(n: int, qber: float, known_bits: float, entropy_bits: float) -> LeakPlan:
-    """The plan with the most expected key, if `known_bits` showed the error rate `qber`."""
+def plan_leak(
+    n: int, qber: float, known_bits: float, entropy_bits: float, haste: float = 0.0
+) -> LeakPlan:
+    """The plan with the most expected key, if `known_bits` showed the error rate `qber`.
+
+    `haste` is the share of that key to give up for more syndrome, which decodes faster.
+    """
 
     def expected_bits(headroom: float) -> float:
         return (entropy_bits - leak_cap(n, qber, known_bits, headroom)[0]) * _NORMAL.cdf(headroom)
 
-    return LeakPlan(n, *leak_cap(n, qber, known_bits, max(HEADROOMS, key=expected_bits)))
+    headroom = max(HEADROOMS, key=expected_bits)
+    spare = haste * max(0.0, expected_bits(headroom)) / n if block_layout(n)[0] > 1 else 0.0
+    return LeakPlan(n, *leak_cap(n, qber, known_bits, headroom, spare))
 
 
 def upper_rate(qber: float, known_bits: float, headroom: float) -> float:
@@ -63,7 +70,9 @@ def _slack(qber: float) -> float:
     return min(max(0.008 * (1 - 2 * entropy(qber)), 0.002), 0.006)
 
 
-def leak_cap(n: int, qber: float, known_bits: float, headroom: float) -> tuple[int, int]:
+def leak_cap(
+    n: int, qber: float, known_bits: float, headroom: float, spare: float = 0.0
+) -> tuple[int, int]:
     """(cap in bits, first rows) that suffice unless the round is `headroom` σ worse."""
     blocks, lifting, columns = block_layout(n)
     calibration = load_design().calibration
@@ -80,7 +89,9 @@ def leak_cap(n: int, qber: float, known_bits: float, headroom: float) -> tuple[i
     feared = median + math.hypot(worse_median - median, headroom * deviation / math.sqrt(blocks))
     # The cap is charged anyway, so a lone block takes all of it at once.
     start = math.ceil(feared) if blocks == 1 else feared - _HELD_BACK * deviation
-    first_rows = min(round(max(start, median + _slack(qber) * columns, MIN_ROWS)), columns)
+    first_rows = min(
+        round(max(start, median + (_slack(qber) + spare) * columns, MIN_ROWS)), columns
+    )
     if blocks == 1:
         return first_rows * lifting + 1, first_rows
     # The mean of a normal need's excess over the first rows.

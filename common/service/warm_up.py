@@ -4,7 +4,7 @@ import numpy as np
 
 from qke.common.bits import Bits
 from qke.common.codes.gf2 import Matrix
-from qke.common.decoding.decoder import Decoder
+from qke.common.decoding.decoder import RoundDecoder
 from qke.common.files.matrices.library import load_checks, load_code
 from qke.common.protocol import extraction, reconciliation, sampling
 from qke.common.protocol.sifting import select
@@ -16,8 +16,7 @@ def warm_up(protocol: str, decodes: bool) -> None:
     if decodes and uses_paper_codes:
         # Bob's own kernels first: if Alice shares the cache, she compiles the rest meanwhile.
         H = load_checks("PG1(2,2)")
-        for method in ("fast", "spa"):
-            Decoder(H, method).decode(Matrix.zeros(H.shape[0], 1), qber=0.01)
+        RoundDecoder(H).decode(Matrix.zeros(H.shape[0], 1), qber=0.01)
     ones = Bits.pack(np.ones(2048, np.uint8))
     sampling.shuffle(select(ones, ones), bytes(32))
     if not uses_paper_codes:
@@ -32,4 +31,4 @@ def warm_up(protocol: str, decodes: bool) -> None:
         zeros = Bits.pack(np.zeros(length, np.uint8))
         extraction.round_key(zeros, ones, zeros[1:])
     if decodes:
-        extraction.correct(code, Decoder(code.H), blocks, syndromes, qber=0.01)
+        extraction.correct(code, RoundDecoder(code.H), blocks, syndromes, qber=0.01)

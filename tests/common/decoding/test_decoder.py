@@ -10,7 +10,6 @@ from qke.common.codes.geometry import as_parity_checks
 from qke.common.codes.gf2 import Matrix, sparse_product
 from qke.common.decoding.decoder import Decoder, RoundDecoder
 from qke.common.decoding.layered import Layered
-from qke.common.decoding.sum_product import SumProduct
 from qke.common.files.matrices.library import load_checks
 from support.matrices import irregular_checks, noisy_blocks, random_bits
 
@@ -143,22 +142,23 @@ def test_the_portable_path_gives_the_same_bits(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "qber"), [("PG1(2,4,4,1)", 0.02), ("PG1(2,4)", 0.09)])
-def test_a_link_loses_as_few_blocks_and_retries_only_some(name, qber, monkeypatch):
+def test_a_link_loses_as_few_blocks(name, qber):
     H = load_checks(name)
     _, syndromes = noisy_blocks(H, qber, 400)
     _, thorough = Decoder(H).decode(syndromes, qber)
-    retried, sum_product = [], SumProduct.decode
-    monkeypatch.setattr(
-        SumProduct,
-        "decode",
-        lambda self, left, qber: retried.append(left.columns) or sum_product(self, left, qber),
-    )
 
     found, decoded = RoundDecoder(H).decode(syndromes, qber)
 
     assert np.array_equal(~(sparse_product(H, found) ^ syndromes).nonzero_columns(), decoded)
     assert decoded.sum() >= thorough.sum() - 4
-    assert 3 <= sum(retried) < (~decoded).sum() / 3
+
+
+def test_only_the_last_hundredth_of_a_batch_is_cut_short():
+    H = load_checks("PG1(2,4,4,1)")
+    _, syndromes = noisy_blocks(H, 0.02, 1000)
+    patient, hurried = (Layered(H, 100, 1, last).decode(syndromes, 0.02)[1] for last in (100, 1))
+    assert not (hurried & ~patient).any()
+    assert 0 < patient.sum() - hurried.sum() <= 10
 
 
 def test_two_threads_decode_as_one_does():

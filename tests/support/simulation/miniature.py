@@ -106,7 +106,7 @@ def _transmit(fibre, bits, _bases, _measured_in, randomness, _passed):
     return bits ^ Bits.first(errors, len(bits)), Bits.first(arrived, len(bits))
 
 
-def _lean_plan(n, _qber, _known_bits, _entropy_bits):
+def _lean_plan(n, *_others):
     """With too short a first syndrome, so that Bob asks for more as he does in a long round."""
     return replace(_plan(n // 256), n=n)
 
