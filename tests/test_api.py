@@ -162,3 +162,25 @@ def test_key_length_lies_under_the_asymptotic_limit_and_nears_it():
 def test_a_wrong_argument_is_named(code, call, complaint):
     with pytest.raises(qke.InputError, match=complaint):
         call(code)
+
+
+def test_improved_takes_a_codes_name_and_states_its_epsilon():
+    result = qke.run_protocol(HERS, HIS, code="pg1-2-5-9-3")
+    assert (result.summary["code"], result.summary["last_round"]["epsilon"]) == (
+        "PG1(2,5,9,3)",
+        1e-10,
+    )
+    assert np.array_equal(result.alice_key, result.bob_key)
+    assert "last_round" not in qke.run_protocol(HERS, HIS, epsilon="none").summary
+
+
+def test_the_key_length_of_improved_is_what_a_run_gains():
+    random = np.random.default_rng(1)
+    hers = random.integers(0, 2, 1_000_000)
+    summary = qke.run_protocol(hers, hers ^ (random.random(len(hers)) < 0.02)).summary
+    expected = qke.key_length(summary["sifted_bits"], 0.02, protocol="improved")
+    assert summary["key_bits"] - summary["preshared_bits_spent"] == pytest.approx(
+        expected, rel=0.03
+    )
+    assert qke.key_length(10**6, 0.08, protocol="improved") == 0
+    assert qke.key_length(10**6, 0.02, protocol="improved", code="pg1-2-5-9-3") < 0.7 * expected

@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"{path} is {other}'s config; leave out --side, or name the link's folder")
     with closing(KeyStore.inspect(config.store)) as store:
         state = status(store, config)
-    print(json.dumps(state) if arguments.json else _describe(state))
+    print(json.dumps(state) if arguments.json else describe_status(state))
     return 0
 
 
@@ -75,7 +75,7 @@ def party_config(path: Path) -> PartyConfig:
     return config
 
 
-def _describe(state: dict[str, Any]) -> str:
+def describe_status(state: dict[str, Any]) -> str:
     totals, abort = state["totals"], state["last_abort"]
     rows = [
         ("Party", f"{state['role']} of link {state['link']}"),

@@ -149,3 +149,10 @@ def test_an_export_never_replaces_the_matrix_that_it_reads(qke_code, tmp_path):
     before = (tmp_path / "mine.npz").read_bytes()
     assert qke_code("mine.npz", "--export", "./mine.npz")[0] == 2
     assert (tmp_path / "mine.npz").read_bytes() == before
+
+
+def test_a_code_says_how_far_it_has_an_epsilon(facts, qke_code):
+    # h(3.57%) is c/n, and a round's sample leaves about 0.7% of doubt.
+    assert 0.027 < facts("pg1-2-5-9-2")["epsilon_reach"] < 0.03
+    assert "up to an error rate of 2.8%" in qke_code("pg1-2-5-9-2")[1]
+    assert "c is too small" in qke_code("pg1-2-5")[1]

@@ -89,3 +89,26 @@ def test_a_clock_gives_bits_a_second(source, sifted, capsys):
     (rate,) = json.loads(capsys.readouterr().out)["rates"]
     assert rate["bits_per_second"] == pytest.approx(2e6 * sifted * rate["net_rate"])
     assert rate["bits_per_second"] > 0
+
+
+def test_improved_gets_the_best_code_that_passes_the_rule(capsys):
+    good, bad = rates(capsys, "--protocol", "improved", "--qber", "2%", "8%")
+    assert good["code"] == "PG1(2,5,9,2)" and 0.52 < good["net_rate"] < 0.54
+    assert 0 < good["needed_bits"] < good["kappa_bits"] == 2114 * good["kept"]
+    assert (bad["key_bits"], bad["code"]) == (0, None)
+    assert run(["rate", "--protocol", "improved", "--code", "pg1-2-5-9-3", "--qber", "2%"]) == 0
+    assert "PG1(2,5,9,3)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "complaint"),
+    [
+        ("--code pg1-2-5", "add --protocol improved"),
+        ("--protocol improved --code pg1-2-5", "c is too small"),
+        ("--protocol improved --distance 10", "--distance is not for improved"),
+        ("--protocol improved --source decoy", "laser pulses need finite-key"),
+    ],
+)
+def test_what_improved_cannot_answer_is_refused(capsys, flags, complaint):
+    assert run(["rate", *flags.split()]) == 2
+    assert complaint in capsys.readouterr().err

@@ -5,7 +5,9 @@ from collections import Counter
 import pytest
 
 from qke.alice import session
-from qke.common.keys import commit, recovery, refill
+from qke.alice.planning.settlement import Settlement
+from qke.bob import acceptance
+from qke.common.keys import commit, recovery, refill, withholding
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import checks
 from qke.common.protocol.messages import Hello
@@ -18,6 +20,7 @@ from support.simulation.oracle import Violation
 from support.simulation.schedules import (
     ALL_FAULTS,
     CRASHES_AND_CUTS,
+    changing_schedule,
     every_point,
     every_point_of_recovery,
     random_schedule,
@@ -49,6 +52,19 @@ def test_random_schedules(request, half):
     for event in (*ALL_FAULTS, *endings, *lasting, *upkeep, "decoy", "Z 0.7"):
         assert seen[event] > schedules / 100, event
     assert min(seen["drawn by alice"], seen["drawn by bob"]) > schedules / 2
+
+
+@pytest.mark.slow
+def test_no_key_with_an_epsilon_descends_from_key_without_one(request):
+    schedules, seen = request.config.getoption("schedules") // 4, Counter()
+    first = request.config.getoption("first_seed")
+    for seed in range(first, first + schedules):
+        link = changing_schedule(seed)
+        seen += link.oracle.refills + Counter(report.reason for report in link.reports["alice"])
+    print(f"{schedules:,} schedules: {dict(seen)}")
+    upkeep = ("refill", "adoption", "switch", "purge")
+    for event in (*upkeep, "authentication", "rounds of improved with an ε"):
+        assert seen[event] > schedules / 100, event
 
 
 def test_a_seed_fixes_the_whole_run():
@@ -169,7 +185,7 @@ def a_wrong_tag_spends_nothing(monkeypatch):
 def the_commit_leaves_one_bit_of_kappa(monkeypatch):
     def stage(*arguments):
         *others, kappa_bits, tags = arguments
-        real(*others, max(0, kappa_bits - 1), tags)
+        return real(*others, max(0, kappa_bits - 1), tags)
 
     real = commit.stage
     monkeypatch.setattr(commit, "stage", stage)
@@ -283,3 +299,80 @@ def test_it_catches_a_planted_bug(monkeypatch, invariant, plant):
         for seed in range(1, 1000, 3):
             random_schedule(seed)
     assert caught.value.invariant == invariant
+
+
+def after_exposure():
+    """A round without an ε, a void one under its tag keys, and then an ε is asked for."""
+    scenario = Scenario("improved", rounds=2, window=1, draws=0, has_large_c=True, reserve_bits=512)
+    void = run(scenario).points.index("bob hears tag") + 1
+    faults = {void: ("forge bob 1 tag",)}
+    points = run(scenario, faults=faults).points
+    change = points.index("alice hears welcome", void) + 3
+    faults[change] = ("change to improved, auto, strict alice", "add equal key")
+    return scenario, faults
+
+
+@pytest.mark.slow
+def test_a_fault_at_every_point_of_a_purge():
+    scenario, faults = after_exposure()
+    smooth, change = run(scenario, faults=faults), max(faults)
+    assert smooth.oracle.refills["purge"] and smooth.oracle.refills["exposed κ dropped"]
+    start = smooth.points.index("alice hears sample_reply", change)
+    for point in range(start, smooth.points.index("alice hears welcome", start) + 4):
+        for fault in CRASHES_AND_CUTS:
+            assert run(scenario, faults=faults | {point: (fault,)}).oracle.keeps_epsilon
+
+
+def kappa_is_not_followed(monkeypatch):
+    def without_epsilon(store, state):
+        return real(store, state).model_copy(update={"kappa": 0})
+
+    real = withholding.without_epsilon
+    monkeypatch.setattr(withholding, "without_epsilon", without_epsilon)
+    monkeypatch.setattr(commit, "_follow_kappa", lambda *_: None)
+
+
+def exposed_kappa_is_used(monkeypatch):
+    def follow_kappa(store, state, *others):
+        real(store, state, *others)
+        state.kappa_exposed_to = 0
+
+    real = commit._follow_kappa
+    monkeypatch.setattr(commit, "_follow_kappa", follow_kappa)
+
+
+def tag_keys_are_not_followed(monkeypatch):
+    def stage(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(commit, "bits_with_epsilon", lambda _store, _pool, _offset, count: count)
+            return real(*arguments)
+
+    real = commit.stage
+    monkeypatch.setattr(commit, "stage", stage)
+    monkeypatch.setattr(commit, "may_tag_with_epsilon", lambda _: True)
+
+
+def the_link_falls_back(monkeypatch):
+    def uses_epsilon(settlement, state):
+        return real(settlement, state) and not state.last_commit
+
+    real = Settlement.uses_epsilon
+    monkeypatch.setattr(Settlement, "uses_epsilon", uses_epsilon)
+    monkeypatch.setattr(acceptance, "_check_bound", lambda *_: None)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [kappa_is_not_followed, exposed_kappa_is_used, tag_keys_are_not_followed, the_link_falls_back],
+)
+@pytest.mark.slow
+def test_it_catches_a_planted_bug_in_the_ancestry_of_key(monkeypatch, plant):
+    scenario, faults = after_exposure()
+    plant(monkeypatch)
+    with pytest.raises(Violation) as caught:
+        # Chance seldom arranges for this one to do harm.
+        if plant is exposed_kappa_is_used:
+            run(scenario, faults=faults)
+        for seed in range(300):
+            changing_schedule(seed)
+    assert caught.value.invariant == 11

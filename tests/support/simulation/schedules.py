@@ -87,18 +87,18 @@ def changing_schedule(seed):
     dice = random.Random(f"changes {seed}")
     scenario = Scenario(
         "improved",
-        rounds=dice.randint(1, 4),
+        rounds=dice.randint(3, 5),
         window=dice.choice((1, 3)),
         has_large_c=True,
         epsilon=dice.choice(("none", "none", "auto")),
         # So little that rounds soon pay with key that the link has made, or that lay in its pool.
-        reserve_bits=dice.choice((0, 1024, 1024, 2048)),
+        reserve_bits=dice.choice((0, 512, 512, 1024)),
         kappa_bits=dice.choice((3060, 8192, 8192)),
         pool_bits=dice.choice((0, 4000)),
     )
     weights = _WEIGHTS | {"change settings": 20, "forge tags": 12, "add equal key": 6}
-    faults, point = {}, 0
+    faults, point = {}, dice.choice((0, 30, 55))
     for _ in range(dice.randint(3, 6)):
-        point += dice.randint(1, dice.choice((8, 40, 40)))
+        point += dice.randint(1, dice.choice((8, 40)))
         faults[point] = tuple(dice.choices([*weights], weights.values(), k=dice.choice((1, 2))))
     return run(scenario, seed, faults)
