@@ -1,11 +1,15 @@
 """`qke bench`."""
 
+import contextlib
 import json
+import shlex
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 from qke.cli import flags
+from qke.common.errors import InputError
 
 PARTS = ("decoder", "long-code", "link", "delay", "noisy", "finite-key", "decoy", "keys", "testing")
 
@@ -14,6 +18,12 @@ def add_flags(command: flags.Parser) -> None:
     command.add_value(
         "--only", str, "PART", f"some of: {', '.join(PARTS)}", nargs="+", choices=PARTS
     )
+    command.add_value(
+        "--against",
+        _command,
+        "COMMAND",
+        "compare the link's speed with another qke, like old/bin/qke",
+    )
     flags.add_json(command)
 
 
@@ -21,6 +31,8 @@ def run(arguments: Namespace) -> int:
     from qke.cli.progress import RunProgress
     from qke.lab.bench.suite import run_benchmarks
 
+    if arguments.against:
+        return _run_comparison(arguments)
     with RunProgress() as progress:
         results = run_benchmarks(arguments.only or PARTS, progress.say)
         if "testing" in (arguments.only or PARTS):
@@ -29,6 +41,37 @@ def run(arguments: Namespace) -> int:
             progress.say("Running the links for tests")
             results["testing"] = bench_testing()
     print(json.dumps(results) if arguments.json else "\n".join(_describe(results)))
+    return 0
+
+
+def _command(text: object) -> list[str]:
+    with contextlib.suppress(ValueError):
+        if words := shlex.split(str(text)):
+            return words
+    raise InputError(f"{text!r} is not a command; write it like old/bin/qke")
+
+
+def _run_comparison(arguments: Namespace) -> int:
+    from qke.cli.progress import RunProgress
+    from qke.lab.bench.comparison import CASES, compare
+
+    if others := sorted(set(arguments.only or ()) - set(CASES)):
+        comparable = ", ".join(part for part in CASES if part in PARTS)
+        raise InputError(f"--against compares only {comparable}, not {others[0]}")
+    with RunProgress() as progress:
+        results = compare(arguments.against, arguments.only or CASES, progress.say)
+    if arguments.json:
+        print(json.dumps({part: asdict(each) for part, each in results.items()}))
+        return 0
+    print(f"{'':<20}{'This':>14}{'The other':>16}{'Ratio':>8}   Net rate, and the other's")
+    for part, each in results.items():
+        runs = each.ours, each.theirs
+        speeds = [f"{run.net_bits_per_second / 1e6:.2f} Mbit/s" for run in runs]
+        rates = ", ".join(f"{run.net_rate:.4f}" for run in runs)
+        if part == "start":
+            speeds, rates = [f"{run.wall_seconds:.2f} s" for run in runs], ""
+        row = f"{each.label:<20}{speeds[0]:>14}{speeds[1]:>16}{each.speed_ratio:>7.2f}×   {rates}"
+        print(row.rstrip())
     return 0
 
 
