@@ -23,6 +23,7 @@ MOST_APPLICATIONS, MOST_OTHERS = 512, 128
 # The limit on open files under which a service has room for all of those.
 _FILES = 1024
 _QUEUED = 2048
+_DISPLACED_A_TURN = 8
 _SWEEP_SECONDS = 1.0
 
 
@@ -47,7 +48,7 @@ class Listener:
         self._callers: dict[int, Caller] = {}  # by file descriptor
         self._servers: list[Any] = []
         self._sweeper: asyncio.TimerHandle | None = None
-        self._must_yield = False
+        self._displaced = 0
 
     async def open(
         self, address: Address, serve: Callable[[socket.socket], Awaitable[Any]]
@@ -94,16 +95,16 @@ class Listener:
         await self.wait_closed()
 
     def _admit(self, accept: Callable[[], tuple[socket.socket, Any]]) -> tuple[socket.socket, Any]:
-        if self._must_yield:
+        if self._displaced == _DISPLACED_A_TURN:
             # The loop has to turn before a dropped connection's descriptor is free.
-            self._must_yield = False
+            self._displaced = 0
             raise BlockingIOError
         connection, address = accept()
         self._callers.pop(connection.fileno(), None)
         if len(self._callers) >= self._most:
             self._drop_overdue()
         if len(self._callers) >= self._most:
-            self._must_yield = True
+            self._displaced += 1
             self._drop(self._least_deserving())
         self._callers[connection.fileno()] = Caller(connection, time.monotonic(), PATIENCE)
         if not self._sweeper:
