@@ -103,3 +103,9 @@ def test_on_bobs_host_the_commands_find_bob(tmp_path, capsys):
     ):
         assert run(list(map(str, arguments))) == 2
         assert advice in capsys.readouterr().err
+
+
+def test_a_link_that_delivers_nothing_says_so(tmp_path):
+    with Threads(tmp_path, protocol="original") as link:
+        status, answer = Application(link.run("alice"), "alice").call("enc_keys")
+    assert status == 400 and "never delivered" in answer["message"]
