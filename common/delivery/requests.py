@@ -19,7 +19,6 @@ MAX_BODY_BYTES = 1 << 16
 Body = TypeVar("Body", bound=BaseModel)
 # Other vendors' spellings, in lower case and without punctuation.
 _SPELLINGS = {"number": "number", "size": "size", "keysize": "size"}
-_LIKE_AN_AMOUNT = re.compile("size|len|bit|byte|num|count|amount|quantity", re.IGNORECASE)
 _NO_KEY_IDS = 'name the keys, with ?key_ID=ID or the body {"key_IDs": [{"key_ID": "ID"}]}'
 Extensions = list[dict[str, Any]] | dict[str, Any] | None
 
@@ -100,10 +99,19 @@ async def parse(request: web.Request, kind: type[Body], query: dict[str, Any]) -
 
 def _may_ask_for_more(wanted: KeyRequest, name: str, value: object) -> bool:
     """An unknown field is ignored, unless its name or its value suggests another amount of key."""
-    text = str(value).strip()
-    if _LIKE_AN_AMOUNT.search(f"{name} {text if isinstance(value, dict | list) else ''}"):
-        return text not in (str(wanted.size), str(wanted.number))
-    return text.isdecimal() and len(text) < 8 and int(text) > wanted.size and int(text) % 8 == 0
+    served = {
+        "byte": wanted.size // 8,
+        "size|len|bit": wanted.size,
+        "num|count|amount|quantity": wanted.number,
+    }
+    if isinstance(value, dict | list):
+        return any(re.search(words, f"{name} {value}".lower()) for words in served)
+    if not (digits := re.fullmatch(r"(\d{1,7})(\.0*| ?b[a-z]*)?", str(value).strip().lower())):
+        return False
+    for words, amount in served.items():
+        if re.search(words, name.lower()):
+            return digits[0] != str(amount)
+    return int(digits[1]) > wanted.size and int(digits[1]) % 8 == 0
 
 
 def _fields(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

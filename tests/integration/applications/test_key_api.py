@@ -52,7 +52,7 @@ def test_status_names_the_caller_by_its_certificate(bob):
         ("enc_keys?key_size=256", None, [32]),
         ("enc_keys?key_size=512&Number=2", None, [64, 64]),
         ("enc_keys?keySize=512", {"Size": 512}, [64]),
-        ("enc_keys?key_length=256&count=1&timeout=5&_=1700000000000", None, [32]),
+        ("enc_keys?key_length=256&count=1&account=ann&timeout=5&_=1700000000000", None, [32]),
         ("enc_keys", {"master_SAE_ID": "alice-app", "size": 64}, [8]),
         ("enc_keys", {"number": 3, "size": None, "extension_optional": [{"x": 1}]}, [32] * 3),
     ],
@@ -143,7 +143,7 @@ REFUSALS = [
     ("enc_keys", b'{"size": 512, "size": 256}', 400, "twice"),
     *(
         (f"enc_keys?{query}", body, 400, "is no parameter")
-        for query in ("length=512", "bytes=64", "sise=512", "count=2")
+        for query in ("length=512", "bytes=256", "sise=512", "count=256")
         for body in (None, {"number": 1})
     ),
     *(
