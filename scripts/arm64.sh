@@ -68,7 +68,7 @@ run() {
     echo "== $*"
     "$python" -P "$@"
 }
-uses_pmull='from qke.common.hashing.carryless import instruction; assert instruction() == "pmull"'
+uses_pmull='from qke.common.hashing.field_lanes import instruction; assert instruction() == "pmull"'
 pytest=(-m pytest --quiet --timeout 0 -p no:cacheprovider)
 
 run -c "$uses_pmull"
