@@ -59,7 +59,7 @@ def run(arguments: Namespace) -> int:
     if arguments.web:
         from qke.cli.web.demo import run_web_demo
 
-        return run_web_demo(settings, seed_bits, arguments)
+        return run_web_demo(settings, arguments)
     return _report(_run_rounds(settings, arguments), arguments)
 
 
@@ -168,6 +168,7 @@ def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> di
 def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, Any]:
     import asyncio
 
+    from qke.cli.growth import Growth
     from qke.cli.progress import RunProgress
     from qke.cli.run_report import render_trace, whole_round
     from qke.common.monitoring.summary import Summary
@@ -181,7 +182,7 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
         rounds = rounds or (1 if rules.is_paced else 10 if rules.traits.uses_paper_codes else 3)
     if arguments.trace_out:
         check_writable(arguments.trace_out)
-    summary = Summary()
+    summary, growth = Summary(), Growth(arguments.seed_bits or 0)
     columns: dict[str, object] = {}
     unpaired: dict[int, RoundReport] = {}
 
@@ -198,6 +199,7 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
         report, is_alices = RoundReport.from_json(event), event["service"] == "alice"
         if is_alices:
             summary.add(report)
+            growth.add(report)
             progress.show(summary, rounds)
         if arguments.trace and (other := unpaired.setdefault(report.round, report)) is not report:
             del unpaired[report.round]
@@ -225,4 +227,6 @@ def _run_rounds(settings: dict[str, object], arguments: Namespace) -> dict[str, 
         totals["keys_match"] = filecmp.cmp(keys[0], keys[1], shallow=False)
         for key in keys if arguments.key_out else ():
             shutil.move(key, arguments.key_out / key.name)
+    if arguments.seed_bits and rules.traits.uses_paper_codes and not arguments.json:
+        print(growth.render())
     return totals

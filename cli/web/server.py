@@ -8,11 +8,13 @@ from typing import Literal, TypeVar
 from aiohttp import web
 from pydantic import BaseModel, ValidationError
 
+from qke.cli.web.switch import Switch
 from qke.cli.web.watch import Watch
 from qke.common.delivery.requests import KEY_SIZE
 from qke.common.errors import InputError, QkeError
 from qke.common.model import Model
 from qke.common.protocol.messages import Conditions
+from qke.common.protocols import PROTOCOLS
 from qke.common.settings import Address
 from qke.common.transport.http import Handler, bad_request, json_error, serve_http
 
@@ -41,6 +43,10 @@ class _Busy(Model):
 
 class _Source(Model):
     source: Literal["qubit", "decoy"]
+
+
+class _Protocol(Model):
+    protocol: str
 
 
 async def serve_page(watch: Watch, listen: Address, flag: str) -> None:
@@ -77,10 +83,22 @@ def _application(watch: Watch) -> web.Application:
 
     async def source(request: web.Request) -> web.Response:
         chosen = (await _parse(request, _Source)).source
-        if not watch.switch:
-            raise InputError("the source is Alice's setting; set it in her config and restart her")
-        watch.switch.choose(chosen)
+        switch("source").choose_source(chosen)
         return web.json_response({"source": chosen})
+
+    async def protocol(request: web.Request) -> web.Response:
+        chosen = (await _parse(request, _Protocol)).protocol
+        if chosen not in PROTOCOLS:
+            raise InputError(f"protocol: choose one of {', '.join(PROTOCOLS)}")
+        switch("protocol").choose_protocol(chosen)
+        return web.json_response({"protocol": chosen})
+
+    def switch(setting: str) -> Switch:
+        if not watch.switch:
+            raise InputError(
+                f"the {setting} is Alice's setting; set it in her config and restart her"
+            )
+        return watch.switch
 
     async def draw(_request: web.Request) -> web.Response:
         hers, his = await watch.link.draw("alice", 1, KEY_SIZE)
@@ -96,7 +114,7 @@ def _application(watch: Watch) -> web.Application:
     app.on_response_prepare.append(add_headers)
     app.add_routes(web.get(f"/{name}", asset) for name in ("", *page))
     app.add_routes([web.get("/health", health), web.get("/api/state", state)])
-    controls = (conditions, busy, source, draw)
+    controls = (conditions, busy, source, protocol, draw)
     app.add_routes(web.post(f"/api/{route.__name__}", route) for route in controls)
     return app
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from qke.cli.run_report import whole_round
 from qke.cli.web.link import PARTIES, RemoteLink
-from qke.cli.web.source import SourceSwitch
+from qke.cli.web.switch import Switch
 from qke.common.delivery.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
 from qke.common.errors import QkeError
 from qke.common.protocol.messages import Conditions
@@ -27,13 +27,12 @@ _HIGH_WATER, _LOW_WATER = 0.8, 0.55
 
 
 class Watch:
-    def __init__(
-        self, link: RemoteLink, keep_busy: bool, switch: SourceSwitch | None = None
-    ) -> None:
-        """Without a `switch`, the page can only show Alice's source."""
+    def __init__(self, link: RemoteLink, keep_busy: bool, switch: Switch | None = None) -> None:
+        """Without a `switch`, the page can only show Alice's protocol and source."""
         self.switch = switch
         self.link = link
         self.keep_busy = keep_busy
+        self._used_up_bits = self._plotted_used_up_bits = 0
         self._answers: dict[str, State] = {}
         self._problems = dict.fromkeys((*PARTIES, "channel"), "starting")
         self._stocks: dict[str, State] = {}
@@ -59,6 +58,7 @@ class Watch:
 
     def view(self) -> State:
         stocks = [self._stocks.get(role) for role in PARTIES]
+        comparison = self.switch and self.switch.comparison
         return {
             "now": time.monotonic(),
             "history_seconds": _HISTORY_SECONDS,
@@ -68,8 +68,9 @@ class Watch:
             "pool_capacity_bits": stocks[0] and 2 * KEY_SIZE * stocks[0]["max_key_count"],
             "pool_is_full": all(s and s["stored_key_count"] >= s["max_key_count"] for s in stocks),
             "keep_busy": self.keep_busy,
-            "switch": self.switch
-            and {"source": self.switch.source, "failure": self.switch.failure},
+            "used_up_bits": self._used_up_bits,
+            "switch": self.switch and self.switch.mode._asdict() | {"failure": self.switch.failure},
+            "comparison": comparison and {"latest": comparison.latest},
             "round": for_page(self._round),
             # A large round ends seconds after its signals crossed, and says nothing of a change.
             "round_is_stale": self._round_began < self._changed_at,
@@ -97,6 +98,8 @@ class Watch:
             # Alice's clock may be another host's, so count back from now. It waited up to a tick.
             self._round_began = time.monotonic() - _TICK - (report["finished"] - report["started"])
         self._round = report
+        if self.switch:
+            self.switch.has_run = True
 
     async def _ask(self, role: str, question: Awaitable[State]) -> None:
         try:
@@ -117,8 +120,10 @@ class Watch:
         if self.keep_busy and stored >= _HIGH_WATER * capacity:
             surplus = int(stored - _LOW_WATER * capacity)
             size = min(surplus // 8 * 8, MAX_KEY_SIZE)
+            number = min(surplus // size, MAX_KEYS_A_REQUEST)
             with contextlib.suppress(QkeError):
-                await self.link.draw(role, min(surplus // size, MAX_KEYS_A_REQUEST), size)
+                await self.link.draw(role, number, size)
+                self._used_up_bits += number * size
 
     async def _record(self) -> None:
         sample: State = {"time": time.monotonic()}
@@ -127,8 +132,13 @@ class Watch:
                 sample[f"{role}_pool_bits"] = state["pool_bits"]
         if alice := self._answers.get("alice"):
             totals = alice["totals"]
+            sample |= {"protocol": alice["protocol"], "kappa_bits": alice["preshared_bits"]}
             sample["key_rate"] = alice["key_rate"]
             sample["spent_bits"] = totals["preshared_bits_spent"] + totals["auth_bits_spent"]
+        if self._used_up_bits > self._plotted_used_up_bits:
+            sample["was_used_up"], self._plotted_used_up_bits = True, self._used_up_bits
+        if self.switch and (comparison := self.switch.comparison) and comparison.advance():
+            sample["unequal_share"] = comparison.latest
         if (latest := self._round) and self._plotted != (latest["round"], latest["finished"]):
             self._plotted = latest["round"], latest["finished"]
             sample |= {name: latest[name] for name in ("outcome", "reason", "qber", "threshold")}

@@ -18,9 +18,10 @@ def seed_stores(
     seed_bits: int,
     reserve_bits: int = RESERVE_BITS,
     preshared: bytes | None = None,
+    link: str | None = None,
 ) -> tuple[KeyStore, KeyStore]:
     """With the users' own `preshared` key, κ is its last `seed_bits` and the reserve the rest."""
-    link, secret = randomness.token(8).hex(), randomness.token().hex()
+    link, secret = link or randomness.token(8).hex(), randomness.token().hex()
     seeds: dict[Pool, Bits]
     if preshared:
         own = Bits(preshared, 8 * len(preshared))

@@ -28,7 +28,7 @@ function stages(r) {
   if (!r.sifted_bits) return [...rows.slice(0, r.qubits_detected ? 2 : 1), thrownAway];
   if (r.protocol === "calibration" && r.sample_bits) return [...rows, ["Key made", 0, "revealed to measure the channel"]];
   if (r.sample_bits) rows.push(...afterSample(r));
-  const net = ["Net key", r.net_key_bits, "repay the preshared key spent"];
+  const net = ["Net key", r.net_key_bits, r.traits.verifies_key ? "repay the preshared key spent" : "of preshared key are gone"];
   if (r.outcome !== "committed") return [...rows, thrownAway, net];
   if (r.traits.uses_paper_codes && r.traits.verifies_key) {
     const failed = r.blocks_failed_syndrome + r.blocks_failed_check;

@@ -1,8 +1,9 @@
 // The charts of the last minutes. A red band marks the time in which rounds were aborted.
 
-import { byId, percent, scaled, sourceOf, svg } from "./dom.js";
+import { byId, percent, protocolOf, scaled, sourceOf, svg } from "./dom.js";
 
 const SHORTEST_SPAN = 30;
+const KAPPA_TONES = { improved: "channel", original: "bad" };
 
 // A round number at or above `value`, whose half is round too.
 function ceiling(value) {
@@ -22,9 +23,10 @@ function around(values) {
 function abortedSpans(view) {
   const spans = [];
   let open = null;
-  for (const { time, outcome } of view.history) {
+  for (const { time, outcome, protocol } of view.history) {
     if (outcome === "aborted" && !open) spans.push((open = [time, view.now]));
-    if (outcome && outcome !== "aborted" && open) [open[1], open] = [time, null];
+    // Without a protocol, Alice is not running.
+    if ((!protocol || (outcome && outcome !== "aborted")) && open) [open[1], open] = [time, null];
   }
   return spans;
 }
@@ -41,13 +43,26 @@ function thresholdRuns(view) {
   return runs.filter((run) => run.length);
 }
 
+// A line for each stretch in which one protocol ran and answered, since each has its own key.
+function runsOf(view, field) {
+  const runs = [];
+  for (const [index, sample] of view.history.entries()) {
+    if (sample[field] == null) continue;
+    const before = view.history[index - 1];
+    if (before?.[field] == null || before.protocol !== sample.protocol) runs.push({ protocol: sample.protocol, points: [] });
+    runs.at(-1).points.push([sample.time, sample[field]]);
+  }
+  return runs;
+}
+
 function plot(id, view, { series, format, least = 1, zoom = false }) {
   const figure = byId(id);
+  if (figure.hidden) return;
   const canvas = figure.querySelector("svg");
   const { width, height } = canvas.getBoundingClientRect();
   const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
   const [left, right, top, bottom] = [3.4 * rem, width - 0.3 * rem, 0.6 * rem, height - 1.4 * rem];
-  figure.classList.toggle("unbounded", !series[0].points.length);
+  figure.classList.toggle("unbounded", !series[0]?.points.length);
   const values = series.flatMap(({ points }) => points.map(([, value]) => value));
   const [low, high] = zoom && values.length ? around(values) : [0, ceiling(1.05 * Math.max(least, ...values))];
   const age = view.now - (view.history[0]?.time ?? view.now);
@@ -93,9 +108,15 @@ export function showCharts(view) {
     { points: of(field, (s) => s.reason === alarm), tone: "bad", look: "dots" },
   ];
   const level = (value) => [[-Infinity, value], [view.now, value]];
-  const hasDecoys = sourceOf(view) === "decoy";
-  byId("chart-decoys").hidden = !hasDecoys;
-  byId("charts").classList.toggle("with-decoys", hasDecoys);
+  const lines = (field, style) => runsOf(view, field).map(({ points }) => ({ points, ...style }));
+  const kappa = runsOf(view, "kappa_bits").filter(({ protocol }) => protocol in KAPPA_TONES);
+  byId("chart-decoys").hidden = sourceOf(view) !== "decoy";
+  byId("chart-kappa").hidden = !(protocolOf(view) in KAPPA_TONES);
+  byId("kappa-kept").hidden = !kappa.some(({ protocol }) => protocol === "improved");
+  byId("kappa-burnt").hidden = !kappa.some(({ protocol }) => protocol === "original");
+  // Unverified key fills no pool.
+  byId("chart-unequal").hidden = !view.comparison;
+  byId("chart-pools").hidden = Boolean(view.comparison);
   const capacity = view.pool_capacity_bits;
   // A pool far below its capacity would be a flat line beside it.
   const isNear = capacity && view.alice?.pool_bits > capacity / 3;
@@ -105,30 +126,42 @@ export function showCharts(view) {
     least: 0.05,
     series: [...thresholdRuns(view).map((points) => ({ points, tone: "limit" })), ...dots("qber", "too_many_errors")],
   });
-  if (hasDecoys) {
-    plot("chart-decoys", view, {
-      format: percent,
-      series: [{ points: level(1), tone: "limit" }, ...dots("decoy_yield", "decoy_check")],
-    });
-  }
+  plot("chart-decoys", view, {
+    format: percent,
+    series: [{ points: level(1), tone: "limit" }, ...dots("decoy_yield", "decoy_check")],
+  });
+  plot("chart-unequal", view, {
+    format: percent,
+    least: 0.01,
+    series: [
+      { points: of("unequal_share", (s) => !s.unequal_share), tone: "good", look: "dots" },
+      { points: of("unequal_share", (s) => s.unequal_share), tone: "bad", look: "dots" },
+    ],
+  });
+  plot("chart-kappa", view, {
+    format: scaled,
+    least: 10,
+    series: kappa.map(({ protocol, points }) => ({ points, tone: KAPPA_TONES[protocol] })),
+  });
   plot("chart-rate", view, {
     format: scaled,
     least: 1000,
-    series: [{ points: of("key_rate"), tone: "good", look: "filled" }],
+    series: lines("key_rate", { tone: "good", look: "filled" }),
   });
   plot("chart-pools", view, {
     format: scaled,
     least: 1000,
     series: [
       { points: isNear ? level(capacity) : [], tone: "limit" },
-      { points: of("alice_pool_bits"), tone: "alice", look: "filled" },
-      { points: of("bob_pool_bits"), tone: "bob" },
+      ...lines("alice_pool_bits", { tone: "alice", look: "filled" }),
+      ...lines("bob_pool_bits", { tone: "bob" }),
+      { points: of("alice_pool_bits", (s) => s.was_used_up), tone: "channel", look: "dots" },
     ],
   });
   plot("chart-spent", view, {
     format: (bits) => scaled(bits, "", 4),
     least: 1000,
     zoom: true,
-    series: [{ points: of("spent_bits"), tone: "channel" }],
+    series: lines("spent_bits", { tone: "channel" }).slice(-1),
   });
 }

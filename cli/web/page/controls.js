@@ -1,12 +1,18 @@
-// The source and the attack, the sliders, the switch that keeps the link busy, and the button that draws a key.
+// The protocol, source and attack, the sliders, the box that keeps the link busy, and the button that draws a key.
 
-import { byId, call, percent, say, sourceOf, svg } from "./dom.js";
+import { byId, call, percent, protocolOf, say, sourceOf, svg } from "./dom.js";
 
 // Each slider's steps in one unit of its condition: percent, or kilometres.
 const SLIDERS = { distance: 1, eve: 100, qber: 100, loss: 100 };
+const PROTOCOLS = {
+  original: "It spends preshared key κ first, and never checks the result.",
+  improved: "It spends preshared key κ only on blocks that pass its checks.",
+  "finite-key": "It needs no κ, and hashes away what Eve may know.",
+};
+const SWITCHED = "Compare the first two at 8% noise.";
 const SOURCES = {
   qubit: "One photon a signal, as in the paper.",
-  decoy: "A pulse may hold several photons, so Alice mixes in weaker decoys.",
+  decoy: "A pulse may hold several photons, so Alice mixes in weaker decoys. Only finite-key takes them.",
 };
 const HOW_TO_SWITCH = {
   qubit: 'For pulses, set source = "decoy" in Alice’s config and restart her.',
@@ -41,10 +47,14 @@ function showChoice(name, chosen, isOffered) {
 
 function showChoices(view) {
   const [source, attack] = [sourceOf(view), view.conditions?.attack];
-  // With none chosen, the source that failed can be tried again.
-  showChoice("source", view.switch?.failure ? null : source, (each) => view.switch || each === source);
+  const protocol = protocolOf(view);
+  for (const [name, chosen] of Object.entries({ protocol, source })) {
+    // With none chosen, the one that failed can be tried again.
+    showChoice(name, view.switch?.failure ? null : chosen, (each) => view.switch || each === chosen);
+  }
+  say("protocol-hint", protocol ? `${PROTOCOLS[protocol]} ${view.switch ? SWITCHED : "The configs set it."}` : "");
   showChoice("attack", attack, (each) => attack && (each !== "split" || source === "decoy"));
-  say("source-hint", source ? `${SOURCES[source]} ${view.switch ? "A change restarts Alice." : HOW_TO_SWITCH[source]}` : "");
+  say("source-hint", source ? `${SOURCES[source]} ${view.switch ? "" : HOW_TO_SWITCH[source]}` : "");
   say("eve-hint", ATTACKS[`${source} ${attack}`] ?? "");
   if (!view.conditions) return;
   const decibels = +(view.conditions.distance * view.conditions.attenuation).toFixed(1);
@@ -127,7 +137,9 @@ for (const [name, steps] of Object.entries(SLIDERS)) {
     change("conditions", { [name]: target.value / steps });
   });
 }
-byId("source").addEventListener("change", ({ target }) => change("source", { source: target.value }));
+for (const name of ["protocol", "source"]) {
+  byId(name).addEventListener("change", ({ target }) => change(name, { [name]: target.value }));
+}
 byId("attack").addEventListener("change", ({ target }) => change("conditions", { attack: target.value }));
 byId("busy").addEventListener("change", ({ target }) => keepBusy(target.checked));
 byId("wake").addEventListener("click", () => {

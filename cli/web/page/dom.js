@@ -26,8 +26,9 @@ export function say(id, text, tone) {
 export const count = (number) => number.toLocaleString("en-US").replace("-", "−");
 export const percent = (rate, digits = 1) => `${+(100 * rate).toFixed(digits)}%`;
 
-// In the demo, the one that Alice has or is being started with.
+// In the demo, those that Alice has or is being started with.
 export const sourceOf = (view) => view.switch?.source ?? view.alice?.source;
+export const protocolOf = (view) => view.switch?.protocol ?? view.alice?.protocol;
 export const sendsPulses = (round) => round.messages.some(({ type }) => type === "sifted_levels");
 
 export function scientific(number, round = Math.round) {

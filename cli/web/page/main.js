@@ -2,9 +2,9 @@
 
 import { showCharts } from "./charts.js";
 import { showControls } from "./controls.js";
-import { byId, call, count, percent, say, scaled } from "./dom.js";
+import { byId, call, count, percent, say, scaled, sourceOf } from "./dom.js";
 import { showEpsilon } from "./epsilon.js";
-import { eveAtWork, verdict } from "./verdict.js";
+import { verdict } from "./verdict.js";
 import { follow } from "./walk.js";
 
 const POLL_MILLISECONDS = 500;
@@ -28,10 +28,11 @@ function showParties(view) {
     say(`${role}-note`, note ?? "no answer");
     byId(role).classList.toggle("down", !note);
   }
-  const attack = eveAtWork(view);
-  byId("stage").classList.toggle("spied", Boolean(attack));
-  const idle = conditions?.eve ? "is idle" : "is away";
-  say("spy-note", attack ? `${attack === "split" ? "splits" : "taps"} ${percent(conditions.eve)}` : idle);
+  const { eve, attack } = conditions ?? {};
+  // A single qubit cannot be split.
+  const isAtWork = Boolean(eve) && (attack !== "split" || sourceOf(view) === "decoy");
+  byId("stage").classList.toggle("spied", isAtWork);
+  say("spy-note", isAtWork ? `${attack === "split" ? "splits" : "taps"} ${percent(eve)}` : "only listens");
 }
 
 function showSample({ qber, threshold, reason, traits, decoy }) {
@@ -43,13 +44,21 @@ function showSample({ qber, threshold, reason, traits, decoy }) {
   else say("decoys-now", percent(Math.max(0, seen), 0), reason === "decoy_check" ? "bad" : "good");
 }
 
-function showFigures({ alice, round }) {
+function showFigures({ alice, round, comparison, used_up_bits: usedUp }) {
+  const unequal = comparison?.latest;
+  if (unequal == null) say("unequal-now", "–", "wait");
+  else say("unequal-now", unequal && unequal < 1e-4 ? "< 0.01%" : percent(unequal, 2), unequal ? "bad" : "good");
+  say("used-up", usedUp ? `${scaled(usedUp, "bit")} used up by this page` : "");
   if (round?.qber != null) showSample(round);
   if (!alice) return;
   const { totals } = alice;
   say("rounds", count(totals.rounds));
   say("aborted", count(totals.rounds_aborted));
   say("key-made", count(totals.key_bits));
+  const isVerified = alice.traits.verifies_key;
+  say("key-made-name", isVerified ? "Bits of key made" : "Unverified bits made");
+  say("rate-note", isVerified ? "Made less spent, averaged over 10 s" : "Made less spent, equal or not");
+  say("kappa-now", scaled(alice.preshared_bits, "bit"));
   say("rate-now", scaled(alice.key_rate, "bit/s"));
   say("pool-now", scaled(alice.pool_bits, "bit"));
   say("spent-now", count(totals.preshared_bits_spent + totals.auth_bits_spent));
@@ -58,7 +67,7 @@ function showFigures({ alice, round }) {
 
 function spentNote(alice, round) {
   if (round?.outcome === "aborted" && round.net_key_bits === 0) return "Unchanged: these aborts cost nothing";
-  if (!alice.traits.verifies_key) return `Never replaced: ${scaled(alice.preshared_bits, "bit")} left`;
+  if (!alice.traits.verifies_key) return "Never replaced, whether or not the keys agree";
   return `Preshared bits for ${alice.traits.uses_paper_codes ? "κ and tags" : "tags"}, repaid from new key`;
 }
 

@@ -53,10 +53,21 @@ function abort(r) {
   return `The round is given up: ${r.detail}. ${cost}.`;
 }
 
+function ready({ traits }) {
+  if (!traits.verifies_key) return "Bob decodes each block as best he can, and is ready for the tags. A wrong block stays wrong.";
+  const made = traits.uses_paper_codes ? "mixes preshared key κ into the blocks that passed" : "hashes away what Eve may know";
+  return `Bob ${made}. He stores the new key, so that no cut or crash can waste the tags that follow.`;
+}
+
 function tag({ traits }) {
   if (!traits.verifies_key) return "Alice tags the conversation. Nothing has checked the key, so the tag leaves it out.";
-  if (traits.uses_paper_codes) return "Only now is preshared key κ mixed in. Alice tags the whole conversation and the new key.";
-  return "Alice hashes away what Eve may know, and tags the conversation and the new key.";
+  return "Alice makes her key in the same way, and tags it with the whole conversation. Eve can read all that, but not forge a tag.";
+}
+
+function commit(r) {
+  if (!r.traits.verifies_key) return `Bob’s tag matches. Each has ${count(r.key_bits)} unverified bits, which stay out of the pool.`;
+  const same = `Bob’s tag matches: nothing was altered, and both hold the same ${count(r.key_bits)} new bits.`;
+  return r.preshared_bits_spent ? `${same} Only now is κ spent: ${count(r.preshared_bits_spent)} of the new bits replace it.` : same;
 }
 
 const SENTENCES = {
@@ -80,7 +91,7 @@ const SENTENCES = {
       : `Alice cuts the rest into ${count(r.blocks)} blocks, and sends each block’s parities: its syndrome.`,
   decoded: (r) =>
     `Bob uses them to find his errors. ${count(r.blocks - r.blocks_failed_syndrome)} blocks decode, and any other is dropped.`,
-  check: () => "A block can decode wrongly, so Alice reveals a few random bits of each block’s key.",
+  check: () => "A block can decode wrongly, so Alice reveals a few random bits of each block’s key, which both then drop.",
   passed: (r) => `Bob compares them with his own. ${count(passedBlocks(r))} blocks pass.`,
   leak_cap: leakCap,
   disclosure: () => "Alice sends parities of her bits, from which Bob can find his errors.",
@@ -89,12 +100,10 @@ const SENTENCES = {
   round_check: () => "With so small a μ, Alice also sends a short hash of all the blocks together.",
   verification: () => "Alice sends a hash of all her bits, and the seed of the hash that will shorten them.",
   verified: () => "Bob’s hash is the same, so his bits are hers.",
-  ready: () => "Bob has stored the new key, so that no cut or crash can waste the tags that follow.",
+  spread: () => "What Eve may know is less than the round’s κ, so Alice sends a random matrix that spreads κ over the whole key.",
+  ready,
   tag,
-  commit: (r) =>
-    !r.traits.verifies_key
-      ? `Bob’s tag matches. Each has ${count(r.key_bits)} unverified bits, which stay out of the pool.`
-      : `Bob’s tag matches: nothing was altered, and both hold the same ${count(r.key_bits)} new bits.`,
+  commit,
   abort,
   recording: () => "Each party says what its recording holds, which stands in for the channel.",
   recorded_bases: () => "Alice reveals the bases in her recording, but not the bits.",

@@ -73,6 +73,18 @@ def test_one_preshared_bit_is_enough():
 
 
 @pytest.mark.slow
+def test_a_chosen_seed_is_shown_growing_round_by_round():
+    said = qke("demo", "--code=PG1(2,5)", "--seed-bits=1", "--qber=1%", "--rounds=3").stdout
+    table = said.partition("seed")[2].partition("The tags")[0].replace(",", "").split()
+    seed, *numbers = map(int, table)
+    pools = [seed, *numbers[4::5]]
+
+    # One block of [[1057, 570; 1]], less 20 compared bits, and then a block for each bit made.
+    assert numbers[:7] == [1, 1, 1, 550, 550, 2, 550]
+    assert len(pools) == 4 and pools[3] - seed == sum(numbers[3::5]) - sum(numbers[2::5])
+
+
+@pytest.mark.slow
 def test_the_original_protocol_reports_its_unequal_keys():
     summary = demo("--protocol", "original", "--code", "PG1(2,4)", "--qber", "4%", "--rounds", 2)
 

@@ -13,6 +13,7 @@ from support.services import PATIENCE, QKE
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=1000 * PATIENCE)
+STATED = re.compile(r"^ε = 1\s.\s10⁻¹⁰$")
 
 
 @contextmanager
@@ -62,7 +63,7 @@ def explained_messages(page):
 def catch_eve_and_recover(page):
     """By keyboard alone."""
     page.get_by_label("Eavesdropper").press("End")
-    expect(page.locator("#status")).to_contain_text("Eve is caught")
+    expect(page.locator("#status")).to_contain_text("Too many errors, from noise or Eve")
     wait_for_more(page, "#aborted")
     made, spent = number(page, "#key-made"), number(page, "#spent-now")
     wait_for_more(page, "#aborted")
@@ -97,7 +98,7 @@ def check_the_sample_adds_up(page):
 
 def test_the_improved_protocol(browser):
     with demo_page(browser, "--round-bits=131072") as page:
-        expect(page.locator("#epsilon-round")).to_have_text("No ε")
+        expect(page.locator("#epsilon-round")).to_have_text(STATED)
         expect(page.get_by_label("Split photons")).to_be_disabled()
         check_the_sample_adds_up(page)
         catch_eve_and_recover(page)
@@ -111,8 +112,8 @@ def test_the_improved_protocol(browser):
 
         page.get_by_role("button", name="Next").press("Enter")
         held, caption = page.locator("#round").inner_text(), page.locator("#caption").inner_text()
-        assert explained_messages(page)[-7:] == [
-            *("syndromes", "decoded", "check", "passed", "ready", "tag", "commit")
+        assert explained_messages(page)[-8:] == [
+            *("syndromes", "decoded", "check", "passed", "spread", "ready", "tag", "commit")
         ]
         bits = [int(text.replace(",", "")) for text in page.locator("#bits b").all_inner_texts()]
         assert bits == sorted(bits, reverse=True) and len(bits) == 7 and bits[-1] > 0
@@ -122,7 +123,7 @@ def test_the_improved_protocol(browser):
         assert page.locator("#round").inner_text() == held
 
         reached = []
-        for _ in range(10):
+        for _ in range(11):
             page.keyboard.press("Tab")
             reached.append(
                 page.evaluate("document.activeElement.id || document.activeElement.name")
@@ -131,6 +132,7 @@ def test_the_improved_protocol(browser):
             *(
                 "pause",
                 "next",
+                "protocol",
                 "source",
                 "distance",
                 "eve",
@@ -154,7 +156,36 @@ def test_the_improved_protocol(browser):
         page.get_by_label("Laser pulses").check()
         expect(page.locator("#bits")).to_contain_text("From single photons")
         expect(page.locator("#epsilon-round")).to_contain_text("ε = 1")
-        expect(page.locator("#epsilon-pool")).to_contain_text("earlier key with no ε")
+        expect(page.get_by_label("finite-key")).to_be_checked()
+        expect(page.locator("#epsilon-pool")).to_be_empty()
+
+
+def test_at_high_noise_original_burns_kappa_for_unequal_keys_and_improved_spends_none(browser):
+    with demo_page(browser, "--round-bits=131072") as page:
+        status, kappa = page.locator("#status"), page.locator("#kappa-now")
+        page.get_by_label("Noise").fill("8")
+        expect(status).to_contain_text("rounds abort")
+        wait_for_more(page, "#aborted")
+        kept = kappa.inner_text(), number(page, "#spent-now"), number(page, "#key-made")
+
+        page.get_by_label("original").check()
+        expect(status).to_have_text("Making unverified key")
+        expect(page.locator("#unequal-now")).to_have_text(re.compile(r"^[1-9]"))
+        before = float(kappa.inner_text().split()[0])
+        wait_for_more(page, "#kappa-now")
+        assert float(kappa.inner_text().split()[0]) < before
+        expect(page.locator("#epsilon-round")).to_have_text("No ε")
+        expect(page.locator("#epsilon-note")).to_contain_text("original neither checks its key")
+        assert page.locator("#chart-kappa .trace").count() == 2
+
+        page.get_by_label("improved").check()
+        expect(status).to_contain_text("rounds abort")
+        wait_for_more(page, "#aborted")
+        assert (kappa.inner_text(), number(page, "#spent-now"), number(page, "#key-made")) == kept
+        page.get_by_label("Noise").fill("2")
+        expect(status).to_have_text("Making key")
+        expect(page.locator("#epsilon-round")).to_have_text(STATED)
+        draw_matching_key(page)
 
 
 def test_the_finite_key_protocol(browser):
@@ -169,13 +200,15 @@ def test_pulses_under_splitting_and_beyond_their_reach(browser):
     with demo_page(browser, "--source=decoy", "--distance=50", "--round-bits=1000000") as page:
         status = page.locator("#status")
         check_the_sample_adds_up(page)
-        expect(page.locator("#epsilon-round")).to_have_text(re.compile(r"^ε = 1\s.\s10⁻¹⁰$"))
+        expect(page.locator("#epsilon-round")).to_have_text(STATED)
         expect(page.locator("#assumptions")).to_contain_text(assumptions.PULSES)
         wait_for_more(page, "#epsilon-sum")
 
         page.get_by_label("Split photons").check()
         page.get_by_label("Eavesdropper").press("End")
-        expect(status).to_have_text(re.compile(r"decoys catch Eve, at only (1\.9|2|2\.1)% errors"))
+        expect(status).to_have_text(
+            re.compile(r"decoys click too seldom, at only (1\.9|2|2\.1)% errors")
+        )
         expect(page.locator("#chart-decoys .dot.bad")).not_to_have_count(0)
         assert not page.locator("#chart-qber .dot.bad").count()
         assert explained_messages(page)[-1] == "abort"
@@ -188,7 +221,7 @@ def test_pulses_under_splitting_and_beyond_their_reach(browser):
         page.get_by_label("Eavesdropper").press("End")
         page.get_by_label("Single qubits").check()
         expect(status).to_have_text("Making key")
-        expect(page.locator("#spy-note")).to_have_text("is idle")
+        expect(page.locator("#spy-note")).to_have_text("only listens")
         expect(page.locator("#bits")).to_contain_text("Qubits sent")
         expect(page.locator("#assumptions")).to_contain_text(
             f"earlier rounds: {assumptions.PULSES}"
@@ -205,12 +238,14 @@ def test_a_source_that_alice_cannot_run_leaves_the_page_up(browser):
 
 
 def test_the_original_protocol_hands_out_no_key(browser):
-    flags = ("--protocol=original", "--seed-bits=4000000", "--code=PG1(2,5,9,2)")
+    flags = ("--protocol=original", "--seed-bits=100000", "--code=PG1(2,5,9,2)")
     with demo_page(browser, *flags) as page:
         assert explained_messages(page)[-4:] == ["syndromes", "ready", "tag", "commit"]
         expect(page.locator("#status")).to_have_text("Making unverified key")
         expect(page.locator("#spent-note")).to_contain_text("Never replaced")
         expect(page.get_by_role("button", name="Draw a key")).to_be_disabled()
+
+        expect(page.locator("#status")).to_have_text("κ is used up")
 
         # Both parties must give up the fixed code for this.
         page.get_by_label("Laser pulses").check()

@@ -10,6 +10,7 @@ from qke.cli.web.watch import for_page
 from qke.common.protocol import wire
 from qke.common.protocol.messages import RoundMessage
 from qke.common.report import RoundReport, Traffic
+from qke.testing import MemoryLink
 
 pytestmark = pytest.mark.slow
 # All that a round's report can list: the parties' messages, and those on a batch at the channel.
@@ -72,6 +73,51 @@ def test_the_story_has_a_sentence_for_every_message(page, protocol):
         assert not re.search("undefined|NaN|null", " ".join(told.values()))
 
 
+def test_the_story_spends_kappa_at_the_commit_and_mixes_it_in_before(page):
+    report = replace(FAR_ROUND, protocol="improved", preshared_bits_spent=2114)
+    steps = call(page, "story", "story", for_page(report.as_json()))
+    told = {step["type"]: step["sentence"] for step in steps}
+    assert "mixes preshared key κ" in told["ready"] and "κ" not in told["tag"]
+    assert "Only now is κ spent: 2,114" in told["commit"]
+
+
+@pytest.mark.parametrize("reason", [None, "too_many_errors", "decoy_check", "syndrome_check"])
+def test_the_headline_is_the_same_whatever_eve_does(page, reason):
+    outcome = "aborted" if reason else "committed"
+    report = replace(FAR_ROUND, outcome=outcome, reason=reason, detail="")
+    party = {"missing": [], "source": "decoy"}
+    view = {"problems": {}, "alice": party, "bob": party, "round": for_page(report.as_json())}
+    headlines = {
+        call(page, "verdict", "verdict", view | {"conditions": {"eve": eve, "attack": attack}})[0]
+        for eve in (0, 0.1, 1)
+        for attack in ("intercept", "split")
+    }
+    assert len(headlines) == 1 and ("Making" in headlines.pop()) == (reason is None)
+
+
+@pytest.mark.parametrize(
+    ("settings", "figure", "words"),
+    [
+        ({}, "ε = 1", "pauses before"),
+        ({"code": "PG1(2,5)"}, "No ε", "c is too small"),
+        ({"epsilon": "none"}, "No ε", 'set to "none"'),
+        ({"protocol": "original"}, "No ε", "neither checks"),
+    ],
+)
+def test_a_link_shows_its_epsilon_or_why_it_has_none(page, settings, figure, words):
+    link = MemoryLink(seed=1, round_bits=1 << 17, **settings)
+
+    def show(report):
+        alice = for_page(link.alice.status | {"protocol": settings.get("protocol", "improved")})
+        call(page, "epsilon", "showEpsilon", {"alice": alice, "round": report})
+        return page.locator("#epsilon-round").inner_text()
+
+    assert show(None) in ("Not settled", "No ε")
+    assert link.run_round().committed
+    assert show(link.alice.rounds[-1]).startswith(figure)
+    assert words in page.locator("#epsilon-note").inner_text()
+
+
 def test_the_bars_can_be_read_when_one_signal_in_100_000_is_detected(page):
     call(page, "bits", "showBits", for_page(FAR_ROUND.as_json()))
     shares = page.locator("#bits .kept").evaluate_all(
@@ -93,7 +139,7 @@ def test_epsilon_is_rounded_up(page, epsilon, digits, power):
         "has_epsilon": True,
         "epsilon_sum": epsilon,
         "assumptions": ["<b>Text</b> stays text."],
-        "pool_by_protocol": {},
+        "traits": {},
     }
     call(page, "epsilon", "showEpsilon", {"alice": alice})
     shown = page.locator("#epsilon-sum").inner_text()

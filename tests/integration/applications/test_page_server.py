@@ -60,6 +60,9 @@ def test_kept_busy_the_link_goes_on_past_a_full_pool(link, port):
     finally:
         ask(port, "/api/busy", {"keep_busy": False})
     wait_until(lambda: view(port)["pool_is_full"] and consumed(link)[0][1] == waiting)
+    # The page owns up to the falls in the pool that it has caused.
+    wait_until(lambda: any(sample.get("was_used_up") for sample in view(port)["history"]))
+    assert 0 < view(port)["used_up_bits"] <= consumed(link)[0][0]
 
 
 def test_eve_shows_in_the_metrics_as_aborts(link, port, alice, bob):
@@ -89,6 +92,7 @@ def test_other_sites_and_bad_values_change_nothing(link, port):
             ("conditions", {"eve": 1}),
             ("busy", {"keep_busy": True}),
             ("source", {"source": "decoy"}),
+            ("protocol", {"protocol": "original"}),
             ("draw", {}),
         ):
             assert ask(port, f"/api/{route}", body, headers).status == status
@@ -107,6 +111,9 @@ def test_the_source_of_a_running_link_is_shown_but_not_switched(link, port):
     assert (alice["source"], alice["protocol"], view(port)["switch"]) == ("qubit", "improved", None)
     for source, cause in (("decoy", "set it in her config"), ("laser", "source")):
         answer = ask(port, "/api/source", {"source": source})
+        assert answer.status == 400 and cause in json.loads(answer.content)["message"]
+    for protocol, cause in (("original", "set it in her config"), ("bb84", "one of")):
+        answer = ask(port, "/api/protocol", {"protocol": protocol})
         assert answer.status == 400 and cause in json.loads(answer.content)["message"]
 
 
