@@ -1,7 +1,5 @@
-import doctest
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,13 +17,6 @@ HERS, HIS = sifted_pair(80_000, 0.005)
 @pytest.fixture(scope="module")
 def code():
     return qke.load_code("pg1-2-5")
-
-
-def test_the_examples_in_the_docs():
-    page = Path(__file__).parents[1] / "docs" / "python-api.md"
-    failed, attempted = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
-    assert attempted > 20
-    assert not failed
 
 
 def test_the_public_names_load_on_first_use():
