@@ -49,6 +49,7 @@ def test_he_completes_rounds(settings, bound, tmp_path):
     assert [each["bound"] for each in rounds if each["outcome"] == "committed"] == [bound] * 4
     assert bool(report.get("epsilon_sum")) == bool(bound)
     if bound:
+        assert rounds[-1]["needed_bits"] == report["last_round"]["needed_bits"]
         # More than the seed, so later rounds ran on κ that he had put in the pool.
         assert report["preshared_bits_spent"] > SEED_BITS
     assert keys.read_bytes() == (tmp_path / "alice.key").read_bytes() != b""

@@ -1,4 +1,4 @@
-"""A Bob for `improved`, written from docs/protocol.md. He imports nothing from qke.
+"""A Bob for `improved`, written from docs/protocol.md and its links. He imports nothing from qke.
 
 He serves one connection on a new link, keeps his pools in memory, and prints each round's outcome.
 
@@ -8,11 +8,13 @@ python independent_bob.py BOBS_FOLDER PRESHARED_FILE SEED_BITS CODE.npz KEY_FILE
 import asyncio
 import hmac
 import json
+import math
 import os
 import sqlite3
 import ssl
 import sys
 import tomllib
+from bisect import bisect_left
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.poly1305 import Poly1305
 from ldpc import BpDecoder
 from scipy.signal import fftconvolve
+from scipy.stats import entropy, hypergeom
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
@@ -87,6 +90,20 @@ def sample_last(bits, seed, block_bits):
         j = stream.below(i + 1, 4)
         picked[i if picked[j] else j] = True
     return np.concatenate([bits[~picked], bits[picked]])
+
+
+def needed_bits(bound, n, blocks, kept, k, x):
+    """The left side of the rule."""
+    t, size = (bound["epsilon"] - 2**-77) ** 2 / 12, blocks * n
+    w = (
+        bisect_left(range(size + 1), True, key=lambda W: hypergeom.cdf(x, size + k, W + x, k) <= t)
+        - 1
+    )
+    if bound["shuffled"] and kept < blocks:
+        drawn, chance = hypergeom(size, w, kept * n), t / (blocks * math.comb(blocks, kept))
+        w = bisect_left(range(w), True, key=lambda most: drawn.sf(most) <= chance)
+    rate = min(w / (kept * n), 0.5)
+    return math.ceil(kept * n * entropy([rate, 1 - rate], base=2) + 2 * blocks - math.log2(t))
 
 
 def spread(z, kappa, seed):
@@ -191,14 +208,17 @@ class Round:
             blocks.reshape(code.n, count), errors / len(his), terms["mu"]
         )
         kept = blocks.shape[1]
+        needed = bound and needed_bits(bound, code.n, count, kept, len(his), errors)
         if bound:
+            if needed > kept * code.c:
+                raise Aborted("too_many_errors", "the rule fails")
             seed = unpack((await self.hear("spread"))["seed"], (code.m - terms["mu"]) * kept - 1)
         offset, kappa = self.bob.claim("kappa", code.c * kept)
         mixed = np.zeros_like(kappa) if bound else kappa
         whole = times(code.E1, np.vstack([blocks, mixed.reshape(code.c, kept)]))
         key = np.delete(whole, positions, axis=0).ravel()
         await self.commit(spread(key, kappa, seed) if bound else key, offset, len(kappa))
-        return {"outcome": "committed", "bound": bound}
+        return {"outcome": "committed", "bound": bound, "needed_bits": needed}
 
     async def sift(self, raw):
         count = raw["count"]
