@@ -49,6 +49,12 @@ class Address(NamedTuple):
         """The host as asyncio's servers take it."""
         return "" if self.host == ANY_HOST else self.host
 
+    @property
+    def dialled_here(self) -> "Address":
+        """Where a service that listens at this address is reached from its own host."""
+        loopback = {ANY_HOST: "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
+        return self._replace(host=loopback.get(self.host, self.host))
+
 
 def parse_address(value: object) -> Address:
     host, _, port = str(value).strip().rpartition(":")

@@ -159,6 +159,11 @@ def validity(certificate: x509.Certificate) -> Validity:
     return "expires soon" if is_near else "valid"
 
 
+def node_name(site: str) -> str:
+    """The common name in the certificate of a site's node."""
+    return f"{site}-node"
+
+
 def file_stem(name: str) -> str:
     """curl, scp, tar and Windows all give `:` a meaning, so it is written as in a URL."""
     return name.replace(":", "%3A").replace("@", "%40")

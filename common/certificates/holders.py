@@ -15,6 +15,7 @@ from qke.common.certificates.authority import (
     Holder,
     file_stem,
     is_issued_by,
+    node_name,
     read_certificate,
     replace_file,
     write_certificate,
@@ -34,6 +35,9 @@ class Holders:
         self._folder = folder
         self._records = folder / "ca" / "issued"
         homes = [folder / name for name in ("ca", *_ROLES, "apps")]
+        # A network's folder has a node at each site.
+        self._nodes = {node_name(home.name): home for home in sorted(folder.glob("sites/*"))}
+        homes += self._nodes.values()
         self._copies = [home / "ca.crt" for home in homes if (home / "ca.crt").is_file()]
         if not self._copies:
             raise InputError(f"{folder} holds no link; name the folder that `qke init` made")
@@ -45,7 +49,8 @@ class Holders:
             self.revoked.read(copy)
 
     def path_of(self, name: str) -> Path:
-        return self._folder / (name if name in _ROLES else "apps") / f"{file_stem(name)}.crt"
+        home = self._nodes.get(name) or self._folder / (name if name in _ROLES else "apps")
+        return home / f"{file_stem(name)}.crt"
 
     def certificates(self) -> list[x509.Certificate]:
         """All that the authority is known to have issued, the oldest first."""
@@ -134,7 +139,7 @@ class Holders:
                 f"{name!r} cannot name an application; use up to 64 of A-Z, a-z, 0-9, '.', '_', "
                 "':', '@' and '-', and begin with a letter or a digit"
             )
-        if name.lower() not in RESERVED:
+        if name.lower() not in RESERVED and name not in self._nodes:
             return Holder(authority.link, "app", name)
         held = self._held_by(name)
         if not held or any(certificate not in self.revoked for certificate in held):
@@ -149,7 +154,7 @@ class Holders:
         return [each for each in self.certificates() if Holder.of(each).name == name]
 
     def _files(self) -> dict[str, Path]:
-        files = {role: self.path_of(role) for role in _ROLES}
+        files = {role: self.path_of(role) for role in (*_ROLES, *self._nodes)}
         for path in sorted((self._folder / "apps").glob("*.crt")):
             if (name := unquote(path.stem)) not in RESERVED and _APPLICATION.fullmatch(name):
                 files[name] = path

@@ -14,6 +14,7 @@ MOST_LABELS, OTHERS = 64, "(others)"
 _KEYS_A_LINE = 128
 _SENTENCES: dict[Action, str] = {
     "draw": "{application!r} drew {keys} for {partner!r}",
+    "relay": "relayed {keys} from {application!r} to {partner!r}",
     "set_aside": "set aside {keys} for {application!r} from {partner!r}",
     "collection": "{application!r} collected {keys} from {partner!r}",
     "expiry": "{keys} for {application!r} from {partner!r} expired",
@@ -29,6 +30,9 @@ class Entry:
     partner: str = ""
     key_ids: Sequence[bytes] = field(default_factory=list)
     sizes: Sequence[int] = field(default_factory=list)
+    # In a network: the sites that the keys crossed, and whether all of its links require an ε.
+    path: Sequence[str] = ()
+    has_epsilon: bool = False
 
 
 class Audit:
@@ -89,6 +93,9 @@ class Audit:
         if entry.sizes:
             sizes = entry.sizes[:1] if len(set(entry.sizes)) == 1 else entry.sizes
             sentence += f"; {'/'.join(map(str, sizes))} bits each"
+        if entry.path:
+            sentence += f"; path {' '.join(entry.path)}, {'with' if entry.has_epsilon else 'no'} ε"
+            fields |= {"path": entry.path, "has_epsilon": entry.has_epsilon}
         names = {"application": entry.application, "partner": entry.partner}
         self.log.event(event, sentence, **names, key_IDs=key_ids, sizes=entry.sizes, **fields)
 

@@ -1,6 +1,7 @@
 """An application's side of ETSI GS QKD 014, and the operator's, for qke's own commands."""
 
 import base64
+import ssl
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
@@ -22,6 +23,10 @@ def credentials_in(folder: Path, name: str) -> Credentials:
     return Credentials(
         ca=folder / "ca.crt", certificate=folder / f"{stem}.crt", private_key=folder / f"{stem}.key"
     )
+
+
+def is_from_qke(certificate: Path) -> bool:
+    return common_name(read_certificate(certificate).issuer).startswith("qke link ")
 
 
 class _Client:
@@ -48,7 +53,9 @@ class _Client:
                 async with self._session.request(
                     method, self._prefix + route, json=body, allow_redirects=False
                 ) as response:
-                    answer: dict[str, Any] = await response.json()
+                    answer: dict[str, Any] = await response.json(content_type=None)
+            if not isinstance(answer, dict):
+                raise ValueError
         except PeerError as error:
             raise QkeError(f"{place}: {error}") from None
         except (aiohttp.ClientConnectorError, TimeoutError):
@@ -70,11 +77,17 @@ class _Client:
 class KeyClient(_Client):
     """`other` names the application at the far end of the link."""
 
-    def __init__(self, address: Address, credentials: Credentials, other: str) -> None:
+    def __init__(
+        self, address: Address, credentials: Credentials, other: str, any_vendor: bool = False
+    ) -> None:
         # What a site's authority has issued names no role, and only the service can judge it.
-        if common_name(read_certificate(credentials.certificate).issuer).startswith("qke link "):
+        if is_from_qke(credentials.certificate):
             tls.own_holder(credentials, "app")
         super().__init__(address, credentials, f"keys/{quote(other, safe='')}")
+        if any_vendor:
+            # Clause 5.1 allows TLS 1.2, and devices' certificates often fail the strict checks.
+            self._tls.minimum_version = ssl.TLSVersion.TLSv1_2
+            self._tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
 
     async def status(self) -> dict[str, Any]:
         return await self._call("GET", "status")
@@ -101,4 +114,8 @@ class OperatorClient(_Client):
 
 
 def _keys(container: dict[str, Any]) -> dict[str, bytes]:
-    return {entry["key_ID"]: base64.b64decode(entry["key"]) for entry in container["keys"]}
+    try:
+        entries = container["keys"]
+        return {str(each["key_ID"]): base64.b64decode(each["key"]) for each in entries}
+    except (KeyError, TypeError, ValueError):
+        raise QkeError("the key API's answer is not a key container") from None

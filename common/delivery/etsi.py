@@ -93,7 +93,10 @@ class _KeyApi:
     async def _status(self, entry: Entry) -> web.Response:
         stock, size = await self._service.stock(entry.application, entry.partner), requests.KEY_SIZE
         capacity = min(stock.capacity_bits // size, 2**31 - 1)
-        extension = {"qke_requires_epsilon": True}
+        extension = {
+            **stock.notes,
+            **({"qke_requires_epsilon": True} if stock.requires_epsilon else {}),
+        }
         return web.json_response(
             {
                 "source_KME_ID": stock.source_kme_id,
@@ -108,7 +111,7 @@ class _KeyApi:
                 "min_key_size": requests.MIN_KEY_SIZE,
                 "max_SAE_ID_count": 0,
             }
-            | ({"status_extension": extension} if stock.requires_epsilon else {})
+            | ({"status_extension": extension} if extension else {})
         )
 
     async def _enc_keys(self, request: web.Request, entry: Entry) -> Keys:

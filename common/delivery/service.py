@@ -5,6 +5,7 @@ A service refuses with InputError, KeysNotFound, Unauthorised or NoKey, and then
 It records what it hands out in the audit trail, and the interface records the refusals.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from qke.common.bits import Bits
@@ -21,6 +22,7 @@ class Stock(NamedTuple):
     stored_bits: int
     capacity_bits: int
     requires_epsilon: bool = False  # so that all of that key has one
+    notes: Mapping[str, object] = {}  # what else the service can say of that key
 
     def refuse_if_too_large(self, bits: int) -> None:
         """Call it before refusing for lack of key, so that nobody is told to try again in vain."""

@@ -14,9 +14,11 @@ _LIMIT_BYTES = 1 << 16
 _ODD_SPACE = re.compile(r"""("(?:\\.|[^"\\])*"|'[^']*')|[^\S\t]""")
 
 
-def read_toml(path: Path, keys: Collection[str]) -> tuple[dict[str, Any], str]:
+def read_toml(
+    path: Path, keys: Collection[str], limit_bytes: int = _LIMIT_BYTES
+) -> tuple[dict[str, Any], str]:
     """The file's table, and the text that gave it. A line that starts with a key is no title."""
-    text = _tidy(read_text(path, _LIMIT_BYTES), keys)
+    text = _tidy(read_text(path, limit_bytes), keys)
     try:
         return tomllib.loads(text), text
     except (tomllib.TOMLDecodeError, RecursionError) as error:

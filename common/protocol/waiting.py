@@ -10,7 +10,7 @@ from qke.common.keys.state import Selection, Store, StoreState, WaitingKey
 from qke.common.protocol.messages import Order, Refusal
 
 Result = TypeVar("Result")
-Action = Literal["draw", "set_aside", "collection", "expiry", "discard"]
+Action = Literal["draw", "relay", "set_aside", "collection", "expiry", "discard"]
 Reply = Callable[[list[WaitingKey] | QkeError], object]
 KEYS_A_DISCARD = 1000
 # However short they are, each takes memory for the index.

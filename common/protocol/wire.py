@@ -56,7 +56,7 @@ def _pack(message: Message, **changes: object) -> bytes:
 def decode(frame: bytes | str) -> Packet:
     if not isinstance(frame, bytes):
         raise PeerError("a text frame, where a binary one is required")
-    fields = _unpack(frame)
+    fields = unpack(frame)
     version, name = fields.pop("version", None), fields.pop("type", None)
     if type(version) is not int or version != VERSION:
         raise OtherVersion(version)
@@ -90,7 +90,7 @@ def _seal(message: Message, secret: bytes, context: bytes) -> bytes:
     return hmac.digest(secret, context + _pack(message, seal=bytes(32)), "sha256")
 
 
-def _unpack(frame: bytes) -> dict[str, Any]:
+def unpack(frame: bytes) -> dict[str, Any]:
     try:
         try:
             fields = _unpack_within(frame, _SHORT_LIST)

@@ -192,7 +192,7 @@ def _config(role: str, blueprint: Blueprint) -> dict[str, object]:
     known = CONFIGS[role].model_fields
     values = {key: value for key, value in blueprint.settings.items() if key in known}
     if role != "alice":
-        values["listen"] = Address(_interface(hosts.get(role)), getattr(ports, role))
+        values["listen"] = Address(interface_for(hosts.get(role)), getattr(ports, role))
     else:
         values.setdefault("bob", Address(hosts.get("bob", _LOCAL), ports.bob))
     if role != "channel":
@@ -209,7 +209,7 @@ def _config(role: str, blueprint: Blueprint) -> dict[str, object]:
     }
 
 
-def _interface(host: str | None) -> str:
+def interface_for(host: str | None) -> str:
     """Where a service listens so that this name reaches it."""
     if host is None or host == "localhost":
         return _LOCAL

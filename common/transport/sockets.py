@@ -120,13 +120,16 @@ async def keep_dialling(
     handler: Callable[[Connection], Awaitable[None]],
     max_size: int,
     log: Log,
+    name: str | None = None,
 ) -> NoReturn:
+    """The log calls the other end `name`, or else by its role."""
+    name = name or role
     clock, delay = asyncio.get_running_loop().time, _SHORTEST_RETRY
     while True:
         try:
             connection = await dial(address, tls, role, max_size)
         except PeerError as error:
-            log.problem(role, f"waiting for {role} at {address}: {error}")
+            log.problem(name, f"waiting for {name} at {address}: {error}")
         else:
             connected = clock()
             async with connection:
