@@ -2,7 +2,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := PYTHON="$(PYTHON)" bash scripts/install.sh $(VENV)
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal --ignore tests/containers
-SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab testing
+SOURCES := __init__.py __main__.py api.py py.typed alice bob channel cli common lab node testing
 
 .PHONY: demo install dev test test-slow test-all test-containers lint typecheck clean
 

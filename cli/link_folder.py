@@ -3,16 +3,15 @@
 import os
 from pathlib import Path
 
-from qke.common.defaults import PORT_BASE
+from qke.common.defaults import NETWORK_FILE, PORT_BASE
 from qke.common.delivery.client import KeyClient, credentials_in
 from qke.common.errors import InputError
 from qke.common.files.config import ConfigFile
 from qke.common.service.setup import Ports
-from qke.common.settings import ANY_HOST, CONFIGS, Address, parse_address
+from qke.common.settings import CONFIGS, Address, parse_address
 
 _DEFAULT_PORTS = Ports.starting_at(PORT_BASE)
 _PEER = {"alice": "bob", "bob": "alice"}
-_WILDCARDS = {ANY_HOST: "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def service_address(folder: Path, role: str, service: str, given: str | None) -> Address:
@@ -21,6 +20,21 @@ def service_address(folder: Path, role: str, service: str, given: str | None) ->
         return parse_address(given)
     default: Address = getattr(_DEFAULT_PORTS, service)(role)
     return _configured(folder, role, f"{service}_listen") or default
+
+
+def node_address(
+    folder: Path, given: str | None, application: str | None, flag: str
+) -> Address | None:
+    """In a network's folder: the key API at that application's site, unless one is given."""
+    if given or not (folder / NETWORK_FILE).exists():
+        return None
+    from qke.lab.network import NetworkFolder
+
+    network = NetworkFolder(folder, checks_files=False)
+    if not (home := network.network.application.get(application or "")):
+        names = ", ".join(list(network.network.application)[:8])
+        raise InputError(f"in a network, {flag} must name one of its applications: {names}")
+    return network.address(home.site, "api")
 
 
 def channel_address(folder: Path, given: str | None) -> Address:
@@ -57,4 +71,4 @@ def _configured(folder: Path, role: str, key: str) -> Address | None:
     address: Address | None = getattr(ConfigFile(path).load(role, CONFIGS[role]), key)
     if address is None:
         raise InputError(f"{path} sets no {key}; add it and restart {role}, or give the address")
-    return address._replace(host=_WILDCARDS.get(address.host, address.host))
+    return address.dialled_here

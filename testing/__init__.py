@@ -3,13 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["Endpoint", "MemoryLink", "Message", "RoundOutcome", "RunningLink"]
+__all__ = ["Endpoint", "MemoryLink", "Message", "RoundOutcome", "RunningLink", "RunningNetwork"]
 
 if TYPE_CHECKING:
     from qke.testing.endpoint import Endpoint
     from qke.testing.link import RoundOutcome
     from qke.testing.memory import MemoryLink
     from qke.testing.message import Message
+    from qke.testing.network import RunningNetwork
     from qke.testing.running import RunningLink
 else:
     _MODULES = {
@@ -18,6 +19,7 @@ else:
         "Message": "message",
         "RoundOutcome": "link",
         "RunningLink": "running",
+        "RunningNetwork": "network",
     }
 
     # On first use, because pytest imports this package for the plugin in every run.

@@ -15,6 +15,8 @@ COMMANDS = {
     "alice": ("service", "run Alice's service"),
     "bob": ("service", "run Bob's service"),
     "channel": ("service", "run the simulated quantum channel"),
+    "network": ("network", "set up or run a network of trusted nodes"),
+    "node": ("service", "run a network's trusted node"),
     "status": ("status", "show a party's pool, totals and last abort"),
     "trace": ("trace", "draw a trace of messages as a sequence diagram"),
     "keys": ("keys", "draw keys on one side, collect them on the other"),

@@ -27,12 +27,17 @@ def add_flags(command: flags.Parser) -> None:
         default=PORT_BASE,
     )
     command.add_switch("--for-tests", "let the operator script faults of the key APIs")
-    flags.add_seed_bits(command)
     command.add_value("--preshared", Path, "FILE", "your own preshared key, as raw bytes")
-    flags.add_conditions(command)
-    flags.add_rules(command, plans=True)
+    add_link_flags(command)
     for role in ("alice", "bob", "channel"):
         command.add_value(f"--{role}-host", str, "HOST", f"the name by which others reach {role}")
+
+
+def add_link_flags(command: flags.Parser) -> None:
+    """Those that `qke network init` takes too."""
+    flags.add_seed_bits(command)
+    flags.add_conditions(command)
+    flags.add_rules(command, plans=True)
 
 
 def run(arguments: Namespace) -> int:

@@ -107,11 +107,13 @@ def run(arguments: Namespace) -> int:
 
 
 async def _fetch(arguments: Namespace) -> dict[str, bytes]:
-    from qke.cli.link_folder import key_client, service_address
+    from qke.cli.link_folder import key_client, node_address, service_address
     from qke.common.delivery.etsi import NOT_FOUND
 
     folder, side = arguments.folder, arguments.side
-    address = service_address(folder, side, "api", arguments.api)
+    address = node_address(folder, arguments.api, arguments.app, "--app") or service_address(
+        folder, side, "api", arguments.api
+    )
     async with key_client(folder, side, address, arguments.app, arguments.other) as client:
         if arguments.action == "take":
             return await client.take(arguments.number, arguments.size)
@@ -127,7 +129,7 @@ async def _fetch(arguments: Namespace) -> dict[str, bytes]:
 
 
 async def _operate(arguments: Namespace) -> dict[str, Any]:
-    from qke.cli.link_folder import service_address
+    from qke.cli.link_folder import node_address, service_address
     from qke.common.delivery.client import OperatorClient, credentials_in
 
     selection = {"master": arguments.master, "slave": arguments.slave}
@@ -136,7 +138,9 @@ async def _operate(arguments: Namespace) -> dict[str, Any]:
         if arguments.all == bool(key_ids or arguments.master or arguments.slave):
             raise InputError("choose the keys with --id, --from and --for, or else give --all")
         selection |= {"key_IDs": key_ids, "all": arguments.all}
-    address = service_address(arguments.folder, arguments.side, "api", arguments.api)
+    address = node_address(
+        arguments.folder, arguments.api, arguments.slave, "--for"
+    ) or service_address(arguments.folder, arguments.side, "api", arguments.api)
     credentials = credentials_in(arguments.folder / "operator", "operator")
     async with OperatorClient(address, credentials) as client:
         return await client.ask(arguments.action, selection)

@@ -1,6 +1,8 @@
 """The page's HTTP server, which lets no other web site read it or operate its controls."""
 
 import ipaddress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from importlib.resources import files
 from pathlib import PurePath
 from typing import Literal, TypeVar
@@ -51,13 +53,22 @@ class _Protocol(Model):
 
 async def serve_page(watch: Watch, listen: Address, flag: str) -> None:
     """Runs until it is cancelled. `flag` is the one that sets the address."""
-    async with watch.link.opened(), serve_http(_application(watch), listen, flag):
-        shown = listen._replace(host="localhost") if listen.host in ("0.0.0.0", "::") else listen
-        print(f"The live page is at http://{shown}/ (Ctrl-C stops it)", flush=True)
+    async with watch.link.opened(), serve_application(_application(watch), listen, flag):
         await watch.run()
 
 
-def _application(watch: Watch) -> web.Application:
+@asynccontextmanager
+async def serve_application(
+    app: web.Application, listen: Address, flag: str
+) -> AsyncIterator[None]:
+    async with serve_http(app, listen, flag):
+        shown = listen._replace(host="localhost") if listen.host in ("0.0.0.0", "::") else listen
+        print(f"The live page is at http://{shown}/ (Ctrl-C stops it)", flush=True)
+        yield
+
+
+def page_application(index: str) -> web.Application:
+    """The pages' files behind the guard. The caller adds its routes under /api."""
     page = {
         file.name: (file.read_bytes(), _TYPES[suffix])
         for file in files("qke.cli.web").joinpath("page").iterdir()
@@ -65,29 +76,40 @@ def _application(watch: Watch) -> web.Application:
     }
 
     async def asset(request: web.Request) -> web.Response:
-        body, content_type = page[request.path[1:] or "index.html"]
+        body, content_type = page[request.path[1:] or index]
         return web.Response(body=body, content_type=content_type, charset="utf-8")
 
     async def health(_request: web.Request) -> web.Response:
         return web.json_response({"healthy": True})
 
+    async def add_headers(_request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(_HEADERS)
+
+    app = web.Application(middlewares=[_guard], client_max_size=1 << 10)
+    app.on_response_prepare.append(add_headers)
+    app.add_routes(web.get(f"/{name}", asset) for name in ("", *page))
+    app.add_routes([web.get("/health", health)])
+    return app
+
+
+def _application(watch: Watch) -> web.Application:
     async def state(_request: web.Request) -> web.Response:
         return web.json_response(watch.view())
 
     async def conditions(request: web.Request) -> web.Response:
-        return web.json_response(await watch.adjust(await _parse(request, Conditions)))
+        return web.json_response(await watch.adjust(await parse(request, Conditions)))
 
     async def busy(request: web.Request) -> web.Response:
-        watch.keep_busy = (await _parse(request, _Busy)).keep_busy
+        watch.keep_busy = (await parse(request, _Busy)).keep_busy
         return web.json_response({"keep_busy": watch.keep_busy})
 
     async def source(request: web.Request) -> web.Response:
-        chosen = (await _parse(request, _Source)).source
+        chosen = (await parse(request, _Source)).source
         switch("source").choose_source(chosen)
         return web.json_response({"source": chosen})
 
     async def protocol(request: web.Request) -> web.Response:
-        chosen = (await _parse(request, _Protocol)).protocol
+        chosen = (await parse(request, _Protocol)).protocol
         if chosen not in PROTOCOLS:
             raise InputError(f"protocol: choose one of {', '.join(PROTOCOLS)}")
         switch("protocol").choose_protocol(chosen)
@@ -107,13 +129,8 @@ def _application(watch: Watch) -> web.Application:
             {"key_ID": key_id, "alice": hers[key_id].hex(), "bob": his[key_id].hex()}
         )
 
-    async def add_headers(_request: web.Request, response: web.StreamResponse) -> None:
-        response.headers.update(_HEADERS)
-
-    app = web.Application(middlewares=[_guard], client_max_size=1 << 10)
-    app.on_response_prepare.append(add_headers)
-    app.add_routes(web.get(f"/{name}", asset) for name in ("", *page))
-    app.add_routes([web.get("/health", health), web.get("/api/state", state)])
+    app = page_application("index.html")
+    app.add_routes([web.get("/api/state", state)])
     controls = (conditions, busy, source, protocol, draw)
     app.add_routes(web.post(f"/api/{route.__name__}", route) for route in controls)
     return app
@@ -147,7 +164,7 @@ def _is_fixed_name(host: str) -> bool:
     return True
 
 
-async def _parse(request: web.Request, kind: type[Body]) -> Body:
+async def parse(request: web.Request, kind: type[Body]) -> Body:
     try:
         return kind.model_validate_json(await request.read())
     except ValidationError as error:

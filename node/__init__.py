@@ -1,0 +1,1 @@
+"""A network's trusted node. It knows its links only as their ETSI GS QKD 014 client."""
