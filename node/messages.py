@@ -20,6 +20,7 @@ MAX_LINK_KEYS = 4096
 FAULTS = {
     "unknown": "has not been heard of",
     "low": "holds too little key",
+    "small": "could not carry so large a request even with a full pool",
     "refusing": "refuses to give key",
     "silent": "has a key service that gives no proper answer",
     "cut": "joins nodes that are out of touch",
@@ -32,6 +33,7 @@ FAULTS = {
 Fault = Literal[
     "unknown",
     "low",
+    "small",
     "refusing",
     "silent",
     "cut",

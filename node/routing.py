@@ -49,6 +49,8 @@ class Routes:
         # The receiver must collect the pad, although its own pool does not matter.
         if far.fault in ("silent", "no_epsilon"):
             return far.fault
+        if near.capacity_bits < bits:
+            return "small"
         return "low" if near.bits < bits else None
 
     def find(

@@ -141,6 +141,8 @@ def test_with_no_path_the_refusal_names_the_link_and_spends_nothing():
         assert not any(link.spent for link in net.links.values())
         stock = await net.stock("A", "D")
         assert stock.stored_bits == 0 and "b-c" in stock.notes["qke_problem"]
+        with pytest.raises(NoKey, match="the link c-d could not carry so large a request"):
+            await net.take("D", "A", 128, 1024)
         await net.take("D", "A")
 
     simulate(scenario, f"{LINE} a-x")
