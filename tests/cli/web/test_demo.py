@@ -156,7 +156,7 @@ def test_the_improved_protocol(browser):
         page.get_by_label("Laser pulses").check()
         expect(page.locator("#bits")).to_contain_text("From single photons")
         expect(page.locator("#epsilon-round")).to_contain_text("ε = 1")
-        expect(page.get_by_label("finite-key")).to_be_checked()
+        expect(page.get_by_role("radio", name="finite-key")).to_be_checked()
         expect(page.locator("#epsilon-pool")).to_be_empty()
 
 
@@ -168,7 +168,7 @@ def test_at_high_noise_original_burns_kappa_for_unequal_keys_and_improved_spends
         wait_for_more(page, "#aborted")
         kept = kappa.inner_text(), number(page, "#spent-now"), number(page, "#key-made")
 
-        page.get_by_label("original").check()
+        page.get_by_role("radio", name="original").check()
         expect(status).to_have_text("Making unverified key")
         expect(page.locator("#unequal-now")).to_have_text(re.compile(r"^[1-9]"))
         before = float(kappa.inner_text().split()[0])
@@ -178,7 +178,7 @@ def test_at_high_noise_original_burns_kappa_for_unequal_keys_and_improved_spends
         expect(page.locator("#epsilon-note")).to_contain_text("original neither checks its key")
         assert page.locator("#chart-kappa .trace").count() == 2
 
-        page.get_by_label("improved").check()
+        page.get_by_role("radio", name="improved").check()
         expect(status).to_contain_text("rounds abort")
         wait_for_more(page, "#aborted")
         assert (kappa.inner_text(), number(page, "#spent-now"), number(page, "#key-made")) == kept
