@@ -2,12 +2,9 @@
 
 from qke.alice.planning.paper_sizing import PaperSizing
 from qke.alice.planning.sizing import Draft, Forecast
-from qke.common.keys.allotment import RESERVE_GOAL
+from qke.common.keys.allotment import KEPT_KAPPA_BITS, KEPT_TAG_BITS
 from qke.common.keys.state import StoreState
 
-# From this much, `improved` builds both up again in a few rounds.
-KEPT_KAPPA_BITS = 1 << 14
-KEPT_TAG_BITS = RESERVE_GOAL // 2
 NOTICE = (
     "original adds nothing to the pool and never replaces preshared key, so the link rests "
     f"once κ is down to {KEPT_KAPPA_BITS:,} bits or the tags' reserve to {KEPT_TAG_BITS:,}; "

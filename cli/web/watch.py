@@ -14,6 +14,7 @@ from qke.cli.web.link import PARTIES, RemoteLink
 from qke.cli.web.switch import Switch
 from qke.common.delivery.requests import KEY_SIZE, MAX_KEY_SIZE, MAX_KEYS_A_REQUEST
 from qke.common.errors import QkeError
+from qke.common.keys.allotment import KEPT_KAPPA_BITS, KEPT_TAG_BITS
 from qke.common.protocol.messages import Conditions
 from qke.common.protocols import PROTOCOLS
 from qke.common.report import RoundReport
@@ -67,6 +68,7 @@ class Watch:
             **{role: for_page(self._answers.get(role)) for role in PARTIES},
             "pool_capacity_bits": stocks[0] and 2 * KEY_SIZE * stocks[0]["max_key_count"],
             "pool_is_full": all(s and s["stored_key_count"] >= s["max_key_count"] for s in stocks),
+            "is_burnt_out": self._is_burnt_out(),
             "keep_busy": self.keep_busy,
             "used_up_bits": self._used_up_bits,
             "switch": self.switch and self.switch.mode._asdict() | {"failure": self.switch.failure},
@@ -76,6 +78,16 @@ class Watch:
             "round_is_stale": self._round_began < self._changed_at,
             "history": list(self._history),
         }
+
+    def _is_burnt_out(self) -> bool:
+        """Whether `original` rests, for want of κ for another block like its last, or of tags."""
+        alice = self._answers.get("alice")
+        if not alice or PROTOCOLS[alice["protocol"]].verifies_key:
+            return False
+        last = self._round or {}
+        block_kappa = max(1, last.get("preshared_bits_spent", 0) // (last.get("blocks") or 1))
+        spare_kappa: int = alice["preshared_bits"] - KEPT_KAPPA_BITS
+        return spare_kappa < block_kappa or alice["auth_bits"] <= KEPT_TAG_BITS
 
     async def _follow_channel(self) -> None:
         await self._ask("channel", self.adjust(Conditions()))

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from qke.common.keys.state import TAG_KEY_BITS, Pool, PoolBits, StoreState
 
 RESERVE_GOAL = 128 * TAG_KEY_BITS
+# `original` leaves this much, from which `improved` builds both up again in a few rounds.
+KEPT_KAPPA_BITS = 1 << 14
+KEPT_TAG_BITS = RESERVE_GOAL // 2
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ const NAMES = { alice: "Alice", bob: "Bob", channel: "the channel" };
 const RESTING =
   "The pool is full, so the link rests until an application draws key. " +
   "Keeping it busy draws some and throws it away. Changing the link does the same.";
-const BURNT = "The original protocol never replaces κ, and has none left.";
+const BURNT = "The original protocol never replaces what it spends, and has stopped just short of the end.";
 const AFRESH = " It gets a new supply whenever you switch to it.";
 
 function aborted({ reason, detail, qber }) {
@@ -16,11 +16,6 @@ function aborted({ reason, detail, qber }) {
   if (reason === "too_many_errors") return ["Too many errors, from noise or Eve: rounds abort", "bad"];
   if (reason === "syndrome_check") return ["No block decodes: rounds abort", "bad"];
   return [`Aborted: ${reason.replaceAll("_", " ")}`, "bad"];
-}
-
-// Whether the original protocol cannot pay for another block like its last.
-function hasBurntKappa({ alice, round }) {
-  return round?.traits.verifies_key === false && alice.preshared_bits < round.preshared_bits_spent / round.blocks;
 }
 
 // The headline, its tone, a longer notice where one is needed, and whether key may be drawn off.
@@ -35,7 +30,7 @@ export function verdict(view) {
   const [missing] = [...view.alice.missing, ...view.bob.missing];
   if (missing) return [missing === "peer" ? "Alice and Bob are not connected" : "Connecting to the channel", "wait"];
   if (view.alice.needs_preshared_key) return ["Resting: too little preshared key", "bad", `Why: ${view.alice.why_preshared_key}.`];
-  if (hasBurntKappa(view)) return ["κ is used up", "bad", BURNT + (view.switch ? AFRESH : "")];
+  if (view.is_burnt_out) return ["Resting: the preshared key is burnt", "bad", BURNT + (view.switch ? AFRESH : "")];
   if (view.pool_is_full && !view.keep_busy) return ["Resting: the pool is full", "wait", RESTING, true];
   if (view.round && view.round_is_stale) return ["Changed: awaiting the next round", "wait"];
   const { outcome, traits } = view.round ?? {};

@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from qke.alice.planning.planner import Planner
-from qke.alice.planning.rationed_sizing import KEPT_KAPPA_BITS, KEPT_TAG_BITS
+from qke.common.keys.allotment import KEPT_KAPPA_BITS, KEPT_TAG_BITS
 from qke.common.keys.seeding import RESERVE_BITS
 from qke.common.keys.state import TAG_KEY_BITS, StoreState
 from qke.common.randomness import Randomness

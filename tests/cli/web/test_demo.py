@@ -245,7 +245,7 @@ def test_the_original_protocol_hands_out_no_key(browser):
         expect(page.locator("#spent-note")).to_contain_text("Never replaced")
         expect(page.get_by_role("button", name="Draw a key")).to_be_disabled()
 
-        expect(page.locator("#status")).to_have_text("κ is used up")
+        expect(page.locator("#status")).to_have_text("Resting: the preshared key is burnt")
 
         # Both parties must give up the fixed code for this.
         page.get_by_label("Laser pulses").check()
