@@ -1,6 +1,7 @@
 """What both kinds of link offer a test: their parties, their messages and the hook."""
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -25,7 +26,7 @@ Hook = Callable[[Message], Message | None]
 MOST_RECONNECTIONS = 10
 # They say that a connection broke, and nothing about the qubits.
 INTERRUPTIONS = ("disconnected", "timeout", "bad_message", "channel_lost")
-_ROUND_BITS = {"qubit": 1 << 17, "decoy": 1 << 20}
+_ROUND_BITS, _PULSE_ROUND_BITS = 1 << 17, 1 << 20
 _MOST_SEED_BITS = 1 << 30
 
 
@@ -75,7 +76,7 @@ class SeededKey(Key):
     __str__ = __repr__
 
 
-class Party:
+class Party(ABC):
     """Alice or Bob, as of now."""
 
     key_is_secret = False
@@ -85,8 +86,9 @@ class Party:
         self.role = role
         self._keys, self._reports = keys, reports
 
+    @abstractmethod
     def _look(self, read: Callable[[KeyStore], Any]) -> Any:
-        raise NotImplementedError
+        """What `read` finds in this party's store."""
 
     @property
     def pools(self) -> dict[str, int]:
@@ -131,13 +133,13 @@ class Party:
         return f"<{self.role}, with {sum(map(len, self._keys)):,} bits of new key{secrecy}>"
 
 
-class Link:
+class Link(watching.Watched):
     def __init__(self) -> None:
         self.messages: list[Message] = []
         self._hook: Hook | None = None
         self._tracer = Tracer()
         self._trace: list[TraceEntry] = []
-        watching.note(self)
+        super().__init__()
 
     def intercept(self, hook: Hook | None) -> Hook | None:
         """From now on the hook gets each message, and returns what arrives, or None to drop it.
@@ -197,7 +199,9 @@ def checked_conditions(changes: Mapping[str, object]) -> dict[str, Any]:
     return {name: getattr(checked, name) for name in changes}
 
 
-def small_link(given: Mapping[str, object]) -> tuple[dict[str, object], int]:
+def small_link(
+    given: Mapping[str, object], paper_round_bits: int = _ROUND_BITS
+) -> tuple[dict[str, object], int]:
     """The config keys of a link with small rounds, and the bits of its preshared κ."""
     settings = {name: value for name, value in given.items() if value is not None}
     try:
@@ -210,5 +214,6 @@ def small_link(given: Mapping[str, object]) -> tuple[dict[str, object], int]:
         raise InputError("rounds: call run_round() for each")
     settings = link_settings(settings)
     if not (rules := rules_of(settings)).round_bits:
-        settings["round_bits"] = _ROUND_BITS.get(rules.source, rules.full_round_bits)
+        usual = paper_round_bits if rules.traits.uses_paper_codes else _ROUND_BITS
+        settings["round_bits"] = _PULSE_ROUND_BITS if rules.source == "decoy" else usual
     return settings, seed_bits

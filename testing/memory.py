@@ -10,6 +10,7 @@ from typing import Any
 from qke.channel.fibre import Fibre
 from qke.channel.simulator import ChannelSimulator
 from qke.common.errors import InputError, PeerError
+from qke.common.kernels.cores import may_use_threads
 from qke.common.keys.seeding import seed_stores
 from qke.common.keys.store import KeyStore
 from qke.common.protocol.session import Session
@@ -41,6 +42,8 @@ from qke.testing.message import Message, as_edited
 
 _PARTIES: tuple[Role, ...] = ("alice", "bob")
 _KEYS = {*AliceRules.model_fields, *ChannelRules.model_fields} - {"key_rate", "clock"}
+# With these, the calibration and a round with an ε take under 50 ms.
+_PAPER_ROUND_BITS = 1 << 16
 # Alice pauses for at most a minute after a round that failed.
 _LONGEST_PAUSE = 61.0
 # Far more than 10 connections need. Only a hook that keeps injecting gets here.
@@ -88,7 +91,9 @@ class MemoryLink(Link):
         if not isinstance(seed, int | str | bytes):
             raise InputError("seed: give a whole number, text or bytes")
         self.seed = seed
-        settings, seed_bits = small_link({"pool_capacity_bits": MAX_POOL_BITS} | settings)
+        settings, seed_bits = small_link(
+            {"pool_capacity_bits": MAX_POOL_BITS} | settings, _PAPER_ROUND_BITS
+        )
         for name in sorted(settings.keys() - _KEYS):
             raise InputError(f"{name} is for running services; use a RunningLink")
         bobs = validated(Rules, {**own_keys(Rules, settings), **(bob_settings or {})})
@@ -279,8 +284,11 @@ class MemoryLink(Link):
 
     def _act(self, role: str, work: Callable[[Session], object]) -> None:
         if session := self._wires.ends[role].session:
+            before = may_use_threads.set(False)
             try:
                 work(session)
             except PeerError as error:
                 self._error = f"{role}: {error}"
                 self._wires.hang_up(role, error)
+            finally:
+                may_use_threads.reset(before)

@@ -10,6 +10,8 @@ from qke.testing import watching
 if TYPE_CHECKING:
     from qke.testing import MemoryLink, RunningLink
 
+_MOST_LINKS_SHOWN = 3
+
 
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line(
@@ -46,40 +48,32 @@ def _settings(request: pytest.FixtureRequest) -> dict[str, Any]:
     return settings
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol() -> Generator[None, object, object]:
+# The older kind of wrapper, since the newer one would stop every run of pytest 7.
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_protocol() -> Iterator[None]:
     outer, watching.links = watching.links, []
-    try:
-        return (yield)
-    finally:
-        watching.links = outer
+    yield
+    watching.links = outer
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item: pytest.Item) -> Generator[None, object, object]:
-    """Checked here, and not as the fixture ends, so that it is the test that fails."""
-    result = yield
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_call(item: pytest.Item) -> None:
+    """After a test that passed. As the fixture ends, it would be too late to fail the test."""
+    __tracebackhide__ = True
     if link := getattr(item, "funcargs", {}).get("qke_services"):
         link.check()
-    return result
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, object]:
-    report = yield
-    if report.failed:
-        # A fixture of a wider scope may have made its link during an earlier test.
-        given = filter(_is_link, getattr(item, "funcargs", {}).values())
-        for link in list(dict.fromkeys([*(watching.links or ()), *given]))[-3:]:
-            if count := len(link.messages):
-                shown = min(count, watching.MOST_SHOWN)
-                title = f"qke message flow, the last {shown} of {count}"
-                report.sections.append((title, link.diagram(last=shown)))
-    return report
-
-
-def _is_link(value: object) -> bool:
-    return any(
-        kind.__module__ == "qke.testing.link" and kind.__name__ == "Link"
-        for kind in type(value).__mro__
-    )
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    report = (yield).get_result()
+    if not report.failed:
+        return
+    # A fixture of a wider scope may have made its link during an earlier test.
+    fixtures = getattr(item, "funcargs", {}).values()
+    given: list[Any] = [value for value in fixtures if isinstance(value, watching.Watched)]
+    for link in list(dict.fromkeys([*(watching.links or ()), *given]))[-_MOST_LINKS_SHOWN:]:
+        if count := len(link.messages):
+            shown = min(count, watching.MOST_SHOWN)
+            title = f"qke message flow, the last {shown} of {count}"
+            report.sections.append((title, link.diagram(last=shown)))

@@ -125,26 +125,23 @@ class RunningLink(Link):
         asked, last_connection = time.monotonic(), self._relay.connections + MOST_RECONNECTIONS
         planners: list[Any] = []
 
-        def outcome() -> RoundOutcome | None:
-            return outcome_of(
-                r for each in (alice, bob) for r in list(each.reports) if r.started >= asked
-            )
+        def outcome(*services: Service) -> RoundOutcome | None:
+            return outcome_of(r for s in services for r in list(s.reports) if r.started >= asked)
 
         def is_over() -> bool:
             # A restart brings a new planner.
             if alice.party and alice.party.plans not in planners:
                 planners.append(alice.party.plans)
                 planners[-1].owes_a_round = True
-            hers, his = (
-                outcome_of(r for r in list(s.reports) if r.started >= asked) for s in (alice, bob)
-            )
-            is_heard = hers and (his or hers.reason in INTERRUPTIONS)
+            hers = outcome(alice)
+            # Bob never reports a round whose proposal did not reach him.
+            is_heard = hers and (outcome(bob) or hers.reason in INTERRUPTIONS)
             is_settled = not any(s.party and s.party.store.state.pending for s in (alice, bob))
             return bool(is_heard and is_settled) or self._relay.connections > last_connection
 
         is_in_time = self._until(is_over)
         planners[-1].owes_a_round = False
-        return outcome() or RoundOutcome(False, "disconnected" if is_in_time else "idle")
+        return outcome(alice, bob) or RoundOutcome(False, "disconnected" if is_in_time else "idle")
 
     def inject(self, message: Message) -> None:
         """Send it at once, past the hook."""

@@ -7,6 +7,7 @@ MOST_SHOWN = 200  # messages, in a notebook or a failure report
 links: list[Any] | None = None
 
 
-def note(link: object) -> None:
-    if links is not None:
-        links.append(link)
+class Watched:
+    def __init__(self) -> None:
+        if links is not None:
+            links.append(self)

@@ -9,7 +9,7 @@ from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from statistics import NormalDist
 
@@ -114,11 +114,11 @@ def choose_code(
     is expected to give key, the answer is the one that stands the most noise without draining the
     reserve of tag keys.
     """
-    rounds = _affordable_rounds(kappa_bits, mu, round_bits)
-    ranked = sorted(((r.score(qber), r) for r in rounds), key=lambda pair: -pair[0])
+    ranked = _ranked(qber, kappa_bits, mu, round_bits)
     # Less than a bit a round is no key.
     gainful = [r for score, r in ranked if score * r.blocks * r.code.n >= 1]
     if not (best := next((r for r in gainful if fits(r.code)), None)):
+        rounds = _affordable_rounds(kappa_bits, mu, round_bits)
         return max(rounds, key=lambda r: (r.never_loses, r.reach())).code
     held = next((r for r in gainful if r.code.name == current), best)
     if held is best or not fits(held.code):
@@ -129,6 +129,12 @@ def choose_code(
         if all(rival.score(edge) >= score for edge, score in to_beat.items()) and fits(rival.code):
             return rival.code
     return held.code
+
+
+@lru_cache(maxsize=4)  # planning one round asks this several times
+def _ranked(qber: float, kappa_bits: int, mu: int, round_bits: int) -> list[tuple[float, _Round]]:
+    rounds = _affordable_rounds(kappa_bits, mu, round_bits)
+    return sorted(((r.score(qber), r) for r in rounds), key=lambda pair: -pair[0])
 
 
 def is_worth_trying(code: Code | Candidate, blocks: int, mu: int, qber: float) -> bool:

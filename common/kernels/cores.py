@@ -4,9 +4,12 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
+# A link in memory turns this off, as it promises to start no thread.
+may_use_threads = ContextVar("may_use_threads", default=True)
 
 
 def core_count() -> int:
@@ -16,7 +19,7 @@ def core_count() -> int:
 
 
 def in_parallel(work: Callable[[Item], object], items: Sequence[Item], threads: int) -> None:
-    if threads > 1 and len(items) > 1:
+    if threads > 1 and len(items) > 1 and may_use_threads.get():
         list(_pool(os.getpid(), threads).map(work, items))
     else:
         for item in items:

@@ -132,11 +132,12 @@ def test_a_fault_in_an_abort(protocol, fault):
     assert (link.alice.preshared_bits_spent, link.alice.auth_bits_spent) == (spent, 512)
 
 
+@pytest.mark.slow
 def test_a_fault_in_a_request():
     """Only in some rounds of several blocks does Bob ask for more of the syndrome."""
     for seed in range(20):
         link = new_link(
-            "finite-key", **(long := {"seed": seed, "qber": 0.03, "round_bits": 1_500_000})
+            "finite-key", **(long := {"seed": seed, "qber": 0.08, "round_bits": 3_000_000})
         )
         link.run_round()
         if "request" in (types := [message.type for message in link.messages]):

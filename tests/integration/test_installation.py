@@ -73,12 +73,18 @@ def test_the_demo_runs_from_a_wheel_and_from_git_beside_a_users_own_modules(
     for name in ("common", "alice", "bob", "channel", "cli", "random"):
         (home / f"{name}.py").write_text("raise SystemExit('the user\\'s module was imported')")
     options = {"cwd": home}
+    # The fixture comes through the entry point alone.
+    (tmp_path / "theirs").mkdir()
+    (tmp_path / "theirs" / "test_it.py").write_text(
+        "def test_it(qke_link):\n    assert qke_link.run_round().committed\n"
+    )
 
     for source in (wheel, f"git+{repository.as_uri()}"):
         run(venv / "bin/python", *install, "--no-compile", source)
         place = run(venv / "bin/python", "-P", "-c", "import qke; print(qke.__file__)", **options)
         summary = json.loads(run(venv / "bin/qke", "demo", "--json", "--rounds", 2, **options))
 
+        assert "1 passed" in run(venv / "bin/python", "-P", "-m", "pytest", "../theirs", **options)
         assert Path(place.strip()).is_relative_to(venv)
         assert summary["keys_match"] and summary["net_key_bits"] > 0
         (venv / "bin/qke").unlink()

@@ -1,6 +1,7 @@
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -35,10 +36,16 @@ def test_one_seed_gives_the_same_bytes_twice(settings):
 
 
 def test_it_needs_no_socket_thread_or_sleep(monkeypatch):
-    MemoryLink().run_round()
-    for owner, name in ((socket, "socket"), (threading.Thread, "start"), (time, "sleep")):
-        monkeypatch.delattr(owner, name)
-    link = MemoryLink()
+    MemoryLink(source="decoy").run_round()
+    uses = (
+        (socket, "socket"),
+        (threading.Thread, "start"),
+        (ThreadPoolExecutor, "submit"),
+        (time, "sleep"),
+    )
+    for owner, name in uses:
+        monkeypatch.setattr(owner, name, None)
+    link = MemoryLink(source="decoy")
     link.intercept(once("bases", lambda _message: None))
     assert [each.reason for each in run_rounds(link, 2)] == [None, None]
     assert link.messages[-1].time > 120
