@@ -33,11 +33,13 @@ _SAMPLE_SURPLUS = 1.4
 _LARGEST_SAMPLE = 1 / 8
 # Without the shuffle, the rule must pass even if twice the expected blocks fail, and this share.
 _SPARE_BLOCKS = 0.05
+# One round for each service to work on.
+_GROWN_WINDOW = 3
 
 
 class PaperSizing(Sizing):
     # Messages and commits take a third of a usual round's time, whatever its size.
-    growth = 4
+    growth = 8
 
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)
@@ -66,11 +68,14 @@ class PaperSizing(Sizing):
             return None
         self._current, code = choice.name, self.fixed or load_code(choice.name)
         usual = self._draft_for(code, full_blocks, errors, kappa - pledged)
-        # The bits in flight stay as many, and so does the κ that they need.
-        if (growth := size // self.wanted_bits) <= 1 or kappa < usual.kappa_goal.wanted:
+        if (most_growth := size // self.wanted_bits) <= 1:
             return usual
+        # Rounds grow step by step with κ, so that enough of them stay in flight.
+        step = _GROWN_WINDOW * full_blocks * max(code.c, 1)
+        goal = replace(usual.kappa_goal, wanted=max(usual.kappa_goal.wanted, most_growth * step))
+        growth = max(1, min(most_growth, kappa // step))
         grown = self._draft_for(code, growth * full_blocks, errors, kappa - pledged)
-        return replace(grown, kappa_goal=usual.kappa_goal)
+        return replace(grown, kappa_goal=goal)
 
     def gives_key(self, size: int, forecast: Forecast, kappa: int) -> bool:
         errors, block_bits = forecast.errors.overall, self._block_bits(size)

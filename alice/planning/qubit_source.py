@@ -18,8 +18,9 @@ from qke.common.security.decoy import Decoys
 from qke.common.security.finite_plan import best_bias, sifting_rate, z_share
 from qke.common.settings import AliceRules
 
-# A round starts only while those in flight hold less than this, and fits in the rest.
-BUSY_QUBITS = MAX_QUBITS // 8
+# A round starts only while those in flight hold less than this, and fits in the rest. It lets
+# three of the largest rounds of a busy link overlap.
+BUSY_QUBITS = MAX_QUBITS * 5 // 32
 LARGEST_BATCH = MAX_QUBITS - BUSY_QUBITS
 _LARGEST_CALIBRATION = 1 << 24
 

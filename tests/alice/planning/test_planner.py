@@ -42,11 +42,13 @@ class Link:
         return blocks
 
 
-def test_a_busy_link_makes_fewer_and_larger_rounds_until_one_aborts():
-    link = Link()
+@pytest.mark.parametrize("growth", [2, 5, 8])
+def test_a_busy_link_makes_rounds_as_large_as_kappa_allows_until_one_aborts(growth):
+    link = Link(kappa=3 * growth * USUAL_BLOCKS * C)
     blocks = link.run(30)
-    assert blocks == [USUAL_BLOCKS] * (WINDOW + 2) + [4 * USUAL_BLOCKS] * (28 - WINDOW)
-    assert len(link.in_flight) == WINDOW // 4 - 1
+    assert blocks == [USUAL_BLOCKS] * (WINDOW + 2) + [growth * USUAL_BLOCKS] * (28 - WINDOW)
+    assert len(link.in_flight) == 3 - 1
+    assert link.in_flight[0].draft.kappa_goal.wanted == 3 * 8 * USUAL_BLOCKS * C
 
     while link.in_flight:
         link.run(1, "aborted", "too_many_errors")
@@ -55,7 +57,7 @@ def test_a_busy_link_makes_fewer_and_larger_rounds_until_one_aborts():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"round_bits": 1_220_000}, {"round_interval": 0.5}, {"kappa": 8 * USUAL_BLOCKS * C}],
+    [{"round_bits": 1_220_000}, {"round_interval": 0.5}, {"kappa": 5 * USUAL_BLOCKS * C}],
     ids=["a size that was set", "a paced link", "too little kappa"],
 )
 def test_rounds_keep_their_size(settings):
