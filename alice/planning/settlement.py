@@ -15,6 +15,9 @@ from qke.common.keys.state import Standing, Store, StoreState
 from qke.common.protocol.round import Aborted
 from qke.common.settings import AliceRules
 
+# A refill asks for this many times the least κ, if that takes no more than half of the pool.
+_REFILL_FACTOR = 16
+
 
 @dataclass(frozen=True)
 class Prospect:
@@ -103,8 +106,9 @@ class Settlement:
         while not prospect.gives_key(sizing, least):
             least += least // 8 + 1
         if prospect.gives_key(sizing, stock.most_kappa):
-            # Twice as much, since the next estimate of the error rate will differ.
-            return min(2 * least, stock.most_kappa)
+            # The next estimate of the error rate will differ, and the least round gains little.
+            generous = min(_REFILL_FACTOR * least, stock.kappa + stock.spare // 2)
+            return min(max(2 * least, generous), stock.most_kappa)
         raise Aborted(
             "too_little_kappa",
             f"{describe_errors(prospect.forecast.errors, 2)} a round needs {least:,} bits of "

@@ -148,9 +148,11 @@ def test_a_small_file_on_a_noisy_channel_names_kappa_as_the_cause():
 def test_a_link_switched_from_finite_key_takes_the_kappa_that_it_needs_from_its_pool(epsilon):
     link = Link.new(1024, preshared=seeded("file").token(256))
     link.run(qber=0.05, **FINITE)
+    pool_bits = link.status()["pool_bits"]
     summary = link.run(2, qber=0.05, epsilon=epsilon)
     assert has_epsilon(summary) == (epsilon == "auto") and not summary["rounds_aborted"]
-    assert 0 < link.status()["totals"]["refilled_bits"] < 30_000
+    assert 0 < link.status()["totals"]["refilled_bits"] < pool_bits / 2 + 1
+    assert summary["net_key_bits"] > 5000
 
 
 def test_a_rise_in_noise_refills_kappa_or_names_it_and_the_link_goes_on_when_it_falls():
