@@ -65,7 +65,7 @@ def test_mistakes_get_one_line_and_consume_nothing(link, keys, tmp_path):
         ([link.folder, "--number=129"], 2, "128"),
         ([link.folder, "--api=nowhere"], 2, "not an address"),
         ([link.folder, f"--out={tmp_path}/no/key"], 2, "cannot create"),
-        ([link.folder, "--number=128", "--size=65536"], 1, "too little key"),
+        ([link.folder, "--number=128", "--size=65536"], 2, "ask for less"),
         ([link.folder, f"--api=127.0.0.1:{free_ports().bob}"], 1, "does not answer"),
         ([link.folder, f"--api={link.ports.monitor('alice')}"], 1, "check the port"),
         ([link.folder, f"--api=127.0.0.1:{link.ports.bob}"], 1, "check the port"),
