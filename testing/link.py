@@ -199,9 +199,7 @@ def checked_conditions(changes: Mapping[str, object]) -> dict[str, Any]:
     return {name: getattr(checked, name) for name in changes}
 
 
-def small_link(
-    given: Mapping[str, object], paper_round_bits: int = _ROUND_BITS
-) -> tuple[dict[str, object], int]:
+def small_link(given: Mapping[str, object]) -> tuple[dict[str, object], int]:
     """The config keys of a link with small rounds, and the bits of its preshared κ."""
     settings = {name: value for name, value in given.items() if value is not None}
     try:
@@ -214,6 +212,5 @@ def small_link(
         raise InputError("rounds: call run_round() for each")
     settings = link_settings(settings)
     if not (rules := rules_of(settings)).round_bits:
-        usual = paper_round_bits if rules.traits.uses_paper_codes else _ROUND_BITS
-        settings["round_bits"] = _PULSE_ROUND_BITS if rules.source == "decoy" else usual
+        settings["round_bits"] = _PULSE_ROUND_BITS if rules.source == "decoy" else _ROUND_BITS
     return settings, seed_bits

@@ -42,8 +42,8 @@ from qke.testing.message import Message, as_edited
 
 _PARTIES: tuple[Role, ...] = ("alice", "bob")
 _KEYS = {*AliceRules.model_fields, *ChannelRules.model_fields} - {"key_rate", "clock"}
-# With these, the calibration and a round with an ε take under 50 ms.
-_PAPER_ROUND_BITS = 1 << 16
+# A quarter of the usual, which takes longer than a small round does.
+_CALIBRATION_BITS = 1 << 18
 # Alice pauses for at most a minute after a round that failed.
 _LONGEST_PAUSE = 61.0
 # Far more than 10 connections need. Only a hook that keeps injecting gets here.
@@ -91,9 +91,7 @@ class MemoryLink(Link):
         if not isinstance(seed, int | str | bytes):
             raise InputError("seed: give a whole number, text or bytes")
         self.seed = seed
-        settings, seed_bits = small_link(
-            {"pool_capacity_bits": MAX_POOL_BITS} | settings, _PAPER_ROUND_BITS
-        )
+        settings, seed_bits = small_link({"pool_capacity_bits": MAX_POOL_BITS} | settings)
         for name in sorted(settings.keys() - _KEYS):
             raise InputError(f"{name} is for running services; use a RunningLink")
         bobs = validated(Rules, {**own_keys(Rules, settings), **(bob_settings or {})})
@@ -209,6 +207,9 @@ class MemoryLink(Link):
         party = open_party(role, self._rules[role], self._stores[role])
         if role == "alice":
             party.plans.most_in_flight = 1
+            # Decoys need all of theirs, to count the rare clicks of empty pulses.
+            if self._rules[role].source != "decoy":
+                party.plans.source.most_calibration_bits = _CALIBRATION_BITS
         return party
 
     def _sessions(self) -> list[Session]:

@@ -27,6 +27,7 @@ _LARGEST_CALIBRATION = 1 << 24
 
 class QubitSource(Source):
     largest_batch = LARGEST_BATCH
+    most_calibration_bits = MAX_QUBITS  # a link for tests lowers it
     _decoys: Decoys | None = None
 
     def __init__(self, rules: AliceRules) -> None:
@@ -50,7 +51,8 @@ class QubitSource(Source):
 
     def propose_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits:
         # Equal bases, to learn the error rate in both.
-        return self._qubits(sizing.calibration_bits, 0.5, _LARGEST_CALIBRATION, randomness)
+        bits = min(sizing.calibration_bits, self.most_calibration_bits)
+        return self._qubits(bits, 0.5, _LARGEST_CALIBRATION, randomness)
 
     def obstacle(self, sizing: Sizing, kappa: int) -> Aborted | InputError:
         needed, problem = self._smallest_round(sizing, kappa), describe_errors(self.errors, 2)

@@ -12,8 +12,13 @@ from support.flows import assert_equal_stores
 PROTOCOLS = ("improved", "finite-key")
 
 
-def new_link(protocol, seed=1, **settings):
-    return MemoryLink(seed=seed, protocol=protocol, **settings)
+def new_link(protocol, seed=1, later_qber=None, **settings):
+    link = MemoryLink(seed=seed, protocol=protocol, **settings)
+    if later_qber:
+        while link.step().type != "calibrated":
+            pass
+        link.set(qber=later_qber)
+    return link
 
 
 @functools.cache
@@ -132,15 +137,12 @@ def test_a_fault_in_an_abort(protocol, fault):
     assert (link.alice.preshared_bits_spent, link.alice.auth_bits_spent) == (spent, 512)
 
 
-@pytest.mark.slow
 def test_a_fault_in_a_request():
-    """Only in some rounds of several blocks does Bob ask for more of the syndrome."""
+    """Bob asks for more of the syndrome when a round of several blocks is noisier than planned."""
     for seed in range(20):
-        link = new_link(
-            "finite-key", **(long := {"seed": seed, "qber": 0.08, "round_bits": 3_000_000})
-        )
-        link.run_round()
-        if "request" in (types := [message.type for message in link.messages]):
+        noisier = {"seed": seed, "qber": 0.03, "later_qber": 0.032, "round_bits": 600_000}
+        link = new_link("finite-key", **noisier)
+        if link.run_round().committed and "request" in (types := [m.type for m in link.messages]):
             break
     for fault in (lambda _message: None, flipping(["round"]), flipping(["bits"])):
-        assert not run_with("finite-key", types.index("request"), fault, **long)[1].committed
+        assert not run_with("finite-key", types.index("request"), fault, **noisier)[1].committed
