@@ -13,7 +13,7 @@ import pytest
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
-PACKAGES = ("alice", "bob", "channel", "cli", "common", "lab", "testing")
+PACKAGES = ("alice", "bob", "channel", "cli", "common", "lab", "node", "testing")
 
 
 def run(*command, **options):

@@ -202,7 +202,8 @@ def test_an_error_rate_that_only_the_fixed_E1_stands_pauses_a_link_with_an_epsil
 )
 def test_what_cannot_have_one_still_runs_and_says_why_unless_one_is_asked_for(settings, why):
     link = MemoryLink(**settings)
-    report = next(each for each in (link.run_round() for _ in range(3)) if each.committed).report
+    # One preshared bit pays for one block, which at 2% fails more often than not.
+    report = next(each for each in (link.run_round() for _ in range(60)) if each.committed).report
     assert why in report["why_no_epsilon"] and report["epsilon"] is None
     assert not link.alice.status["epsilon_sum"]
     for demand in ({"epsilon": 1e-10}, {"require_epsilon": True}):
