@@ -145,7 +145,9 @@ class RecordedSource(Source):
         # Nothing is lost yet, so stop here and let the user mend the files.
         self._next, self._is_steady = 0, True
         remarks = diagnosis.left_out(self.reader, self._choice.noisy, self._probes)
-        obstacle = diagnosis.explain(self.reader, self.forecast(), sizing, kappa, remarks)
+        obstacle = self._misfit(self._left, self.errors) or diagnosis.explain(
+            self.reader, self.forecast(), sizing, kappa, remarks
+        )
         self.done = Done(obstacle.reason, obstacle.detail)
         return obstacle
 

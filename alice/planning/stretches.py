@@ -48,7 +48,7 @@ class Probe:
 class Choice:
     """`noisy` reaches from the last good probe to the next, since a jump may lie anywhere between.
 
-    `gaps` are its parts next to those good probes, where more probes would place the jump better.
+    `gaps` lie between the probes at each jump, where more of them would place it better.
     """
 
     noisy: Spans
@@ -121,12 +121,12 @@ def choose(probes: Sequence[Probe], usable: Spans, single_photons: float = 1.0) 
         keys.append(bits * _key_rate(wrong / max(bits, 1), single_photons))
     # If no part gives key, all are kept, and the diagnosis speaks of the whole recording.
     kept = 1 + int(np.argmax(keys)) if max(keys) > 0 else len(parts)
-    noisy, gaps = [], []
-    for a, b in Spans(quietest_first[kept:]):
-        start = probes[a - 1].stop if a else 0
-        stop = probes[b].start if b < len(probes) else usable.stop
-        noisy.append((start, stop))
-        gaps += [(start, probes[a].start), (probes[b - 1].stop, stop)]
+    noisy = [
+        (probes[a - 1].stop if a else 0, probes[b].start if b < len(probes) else usable.stop)
+        for a, b in quietest_first[kept:]
+    ]
+    jumps = {at for part in quietest_first[kept:] for at in part} - {0, len(probes)}
+    gaps = [(probes[at - 1].stop, probes[at].start) for at in jumps]
     return Choice(Spans(noisy), Spans(gaps), is_steady=kept == 1)
 
 

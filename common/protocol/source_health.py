@@ -14,7 +14,7 @@ from qke.common.protocol.aligned_recording import AlignedRecording, Rows
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.world import Role
-from qke.common.security.health import dependence, pulses, runs, shares, suite, timing
+from qke.common.security.health import dependence, loops, pulses, runs, shares, suite, timing
 from qke.common.security.health.signals import Signals
 from qke.common.spans import Spans
 
@@ -86,14 +86,21 @@ def to_round(
     # With the calibration's bits between them, they are consecutive again.
     spans |= Spans(set(spans.holes) & set(aligned.public))
     if isinstance(recording, SiftedBits) or aligned.rows is None:
-        signals = Signals(party, aligned.take(spans).bits.unpack(), has_epsilon=has_epsilon)
-    else:
-        whole, rows = signals_of(recording, party, has_epsilon), spans.take(aligned.rows)
-        signals = replace(
-            whole,
-            bits=whole.bits[rows],
-            bases=recording.bases[rows],
-            intensities=None if whole.intensities is None else whole.intensities[rows],
-            index=rows if whole.index is None else whole.index[rows],
-        )
-    return suite.objection(replace(signals, origin=spans, unit="sifted bits"))
+        bits = aligned.take(spans).bits.unpack()
+        taken = Signals(party, bits, has_epsilon=has_epsilon, origin=spans, unit="bits")
+        return suite.objection(taken) or loops.looped_pattern(taken)
+    whole, rows = signals_of(recording, party, has_epsilon), spans.take(aligned.rows)
+    taken = replace(
+        whole,
+        bits=whole.bits[rows],
+        bases=recording.bases[rows],
+        intensities=None if whole.intensities is None else whole.intensities[rows],
+        index=rows if whole.index is None else whole.index[rows],
+        origin=spans,
+        unit="sifted bits",
+    )
+    # The survey has sought loops in all the rows. A small part of them gets a closer search.
+    around = spans.around(aligned.rows)
+    return suite.objection(taken) or (
+        loops.looped_pattern(whole.only(around)) if 2 * around.size < len(whole) else None
+    )

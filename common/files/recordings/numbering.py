@@ -13,6 +13,7 @@ Numbers = NDArray[np.int64]
 _ROWS_A_LAP = 4
 # Its highest value falls short of its modulus by at most so many of the usual gaps.
 _GAPS_TO_THE_TOP = 30
+_TELLING_REPEATS = 10
 _DETECTORS = 4
 
 
@@ -29,20 +30,23 @@ def unwrapped(index: Numbers) -> Numbers:
     if is_rotated or np.median(drops) < top / 2:
         return index
     slack = _GAPS_TO_THE_TOP * top * len(falls) / len(values) / (len(falls) + 1)
-    if len(np.unique(values)) == len(values) and values[falls + 1].min() > slack:
-        return index
-    moduli = (1 << top.bit_length(), 10 ** len(str(top)))
-    modulus = min(moduli)
-    if modulus - top > max(slack, 1) or modulus * (len(falls) + 1) > 2**63:
+    modulus = min(1 << top.bit_length(), 10 ** len(str(top)))
+    fits = modulus - top <= max(slack, 1) and modulus * (len(falls) + 1) <= 2**63
+    # Laps share values by chance. Rows that were sorted by detector, say, do not.
+    if len(np.unique(values)) == len(values):
+        laps = np.diff(falls + 1, prepend=0, append=len(values)).astype(np.float64)
+        if not fits or (laps.sum() ** 2 - laps @ laps) / 2 / top > _TELLING_REPEATS:
+            return index
+    if not fits:
         raise CellError(
             int(rows[falls[0] + 1]),
             f"the index falls back from {values[falls[0]]:,} to {values[falls[0] + 1]:,}, as when "
             f"a counter wraps near {top + 1:,} or runs are joined; number the signals right "
             "through, or give one run at a time",
         )
-    laps = np.zeros(len(index), np.int64)
-    laps[rows[falls + 1]] = modulus
-    return np.where(index < 0, index, index + laps.cumsum())
+    lost = np.zeros(len(index), np.int64)
+    lost[rows[falls + 1]] = modulus
+    return np.where(index < 0, index, index + lost.cumsum())
 
 
 def first_clicks(index: Numbers) -> NDArray[np.bool_]:

@@ -19,9 +19,9 @@ _TOLERANCE = 0.04
 _OWN_TOLERANCE = {"bits": _TOLERANCE, "bases": 0.1, "intensities": 0.25}
 _GROSS = 0.25
 _OWN_LAGS, _CROSS_LAGS = 64, 9
-# The counts are tested in all and in so many parts, so that a fault in one is not diluted.
+# The counts are tested in so many parts and in their sums, so that a fault in one is not diluted.
 _PARTS = 16
-_MOST_COMPARISONS = (_PARTS + 1) * (3 * _OWN_LAGS + 10 * _CROSS_LAGS)
+_MOST_COMPARISONS = 2 * _PARTS * (3 * _OWN_LAGS + 10 * _CROSS_LAGS)
 _WINDOW_ROWS, _ROWS_A_WINDOW = 1 << 18, 1 << 22
 _TELLING_ROWS = 500
 
@@ -86,8 +86,7 @@ def _shift(first: Bits, second: Bits, lags: range, tolerance: float) -> tuple[in
     edges = np.linspace(0, size, _PARTS + 1).astype(np.int64)
     words = [each.words() for each in (first, second)]
     counts = _count_pairs(words[0], words[1], edges, lags.start, lags.stop)
-    counts = np.concatenate((counts, counts.sum(axis=0, keepdims=True)))
-    rows = 64 * np.append(np.diff(edges), size)[:, None]
+    counts, rows = _with_sums(counts), 64 * _with_sums(np.diff(edges))[:, None]
     ones, others, both = counts.transpose(2, 0, 1)
     # Among the rows where `first` has its rarer value, `second` should be 1 as often as in all.
     trials = np.minimum(ones, rows - ones)
@@ -100,6 +99,13 @@ def _shift(first: Bits, second: Bits, lags: range, tolerance: float) -> tuple[in
             how = f"a chance of {among[at]:.1%} against {outside[at]:.1%}"
             worst, found = evidence, (lags[lag], how)
     return found
+
+
+def _with_sums(parts: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The parts, then their sums in twos, in fours, and so on."""
+    if len(parts) == 1:
+        return parts
+    return np.concatenate((parts, _with_sums(parts[::2] + parts[1::2])))
 
 
 @kernel

@@ -29,6 +29,9 @@ def looped_pattern(signals: Signals) -> str | None:
     for times in (each for each in numberings if each is not None):
         for column in signals.choices:
             for start, period in _periods(times, column):
+                if signals.party == "bob" and any(_periods(times, signals.columns["bits"])):
+                    # No pattern of Bob's can fix his outcomes. The index holds his detector.
+                    break
                 return (
                     f"has {column.name} that repeat every {period:,} signals"
                     f"{', by index' * (signals.index is not None)} (seen in "

@@ -67,17 +67,18 @@ class Signals:
         return list(self.columns.values())[self.party == "bob" :]
 
     def without(self, spans: Spans) -> "Signals":
+        return self.only(Spans.between(0, len(self)) - spans) if spans else self
+
+    def only(self, rows: Spans) -> "Signals":
         """Of signals that are all of a recording's first rows."""
-        if not spans:
-            return self
-        kept = Spans.between(0, len(self)) - spans
+        numbers = (np.arange(*span) for span in rows or [(0, 0)])
         return replace(
             self,
-            bits=kept.take(self.bits),
-            bases=None if self.bases is None else kept.take(self.bases),
-            intensities=None if self.intensities is None else kept.take(self.intensities),
-            index=kept.take(self.times),
-            origin=kept,
+            bits=rows.take(self.bits),
+            bases=None if self.bases is None else rows.take(self.bases),
+            intensities=None if self.intensities is None else rows.take(self.intensities),
+            index=np.concatenate(list(numbers)) if self.index is None else rows.take(self.index),
+            origin=rows,
         )
 
     def original(self, start: int, stop: int) -> Span:

@@ -51,10 +51,14 @@ def survey(signals: Signals) -> Survey:
 
 
 def objection(signals: Signals) -> str | None:
-    """To the bits that a round takes: one pass or fail, which is all that they may tell."""
+    """To the bits that a round takes: one pass or fail, which is all that they may tell.
+
+    Loops are left to `loops.looped_pattern`, which has more to go by in the rows before sifting.
+    """
     if stuck := stuck_stretches(signals):
         return f"{describe(stuck)}, {NOT_SECRET}"
-    return next(filter(None, (test.run(signals) for test in _tests_for(signals))), None)
+    tests = (test for test in _tests_for(signals) if test.run is not loops.looped_pattern)
+    return next(filter(None, (test.run(signals) for test in tests)), None)
 
 
 def _tests_for(signals: Signals) -> list[HealthTest]:

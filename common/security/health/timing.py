@@ -14,6 +14,8 @@ _CLASS_SHIFT = 21
 _GAP_CLASSES = 1 << 10
 # Detectors of unequal efficiency make neighbours agree a little more often than not.
 _MOST_AGREEMENT = 0.52
+# The evidence of two bases adds up by chance at most this much more often than one's is reached.
+_SUMS_OF_TWO = 100
 _GAP_BINS = 1 << 16
 # Its divisors are the numbers by which a tagger may multiply a slot, to add the channel.
 _LOW_DIGITS = 2**6 * 3**2 * 5**2 * 7
@@ -29,33 +31,43 @@ def dead_time(signals: Signals) -> str | None:
     """
     bases = np.zeros(len(signals), np.uint8) if signals.bases is None else signals.bases
     counts = _count_neighbours(signals.times, signals.bits, bases)
-    classes = np.flatnonzero(counts.sum(axis=1))
+    classes = np.flatnonzero(counts.any(axis=(1, 2)))
+    totals = counts.cumsum(axis=0)[classes]
     # Echoes make Bob's close bits agree, but the key is made of Alice's.
     most = _MOST_AGREEMENT if signals.party == "alice" else 1.0
-    totals = counts.cumsum(axis=0)[classes].tolist()
-    evidence = [surprise(same, same + other, 0.5, most) for same, other in totals]
-    if max(evidence, default=0) < evidence_needed(len(classes)):
+    evidence = [sum(_evidence(*basis, most) for basis in each) for each in totals.tolist()]
+    if max(evidence, default=0) < evidence_needed(_SUMS_OF_TWO * len(classes)):
         return None
     worst = int(np.argmax(evidence))
-    same, other = totals[worst]
+    same, pairs = totals[worst, :, ::3].sum(), totals[worst].sum()
     gap = int(np.int32(classes[worst] + 1 << _CLASS_SHIFT).view(np.float32))
-    pairs = "neighbouring bits" if signals.bases is None else "clicks in one basis"
+    what = "neighbouring bits" if signals.bases is None else "clicks in one basis"
     close = "" if signals.index is None else f" whose indexes are within {gap:,}"
-    found = f"{pairs}{close} agree in {same / (same + other):.1%} of {same + other:,} pairs"
-    if same > other:
+    found = f"{what}{close} agree in {same / pairs:.1%} of {pairs:,} pairs"
+    if 2 * same > pairs:
         return f"has bits that follow from those before: {found}; check the source for memory"
     remedy = "record each click's index, and " * (signals.index is None) + STATE_IT
     return f"shows dead time, which lets Eve tell one bit from another: {found}; {remedy}"
 
 
+def _evidence(zeros: int, rises: int, falls: int, ones: int, most: float) -> float:
+    """A detector's delay alone brings pairs closer in one order, so both orders must show it."""
+    same = zeros + ones
+    if (same - 2 * rises) * (same - 2 * falls) <= 0:
+        return 0.0
+    return min(
+        surprise(same, same + other, 2 / 3, 2 * most / (1 + most)) for other in (rises, falls)
+    )
+
+
 @kernel
 def _count_neighbours(times: Index, bits: BitArray, bases: BitArray) -> NDArray[np.int64]:
-    """For each class of gap, the neighbours in one basis whose bits agree, and differ."""
-    counts = np.zeros((_GAP_CLASSES, 2), np.int64)
+    """For each class of gap and each basis, the neighbours with the bits 00, 01, 10 and 11."""
+    counts = np.zeros((_GAP_CLASSES, 2, 4), np.int64)
     for row in range(1, len(times)):
         gap = np.float32(times[row] - times[row - 1])
         kind = gap.view(np.int32) >> _CLASS_SHIFT & _GAP_CLASSES - 1
-        counts[kind, bits[row] ^ bits[row - 1]] += bases[row] == bases[row - 1]
+        counts[kind, bases[row], 2 * bits[row - 1] + bits[row]] += bases[row] == bases[row - 1]
     return counts
 
 
