@@ -83,6 +83,6 @@ def serve_party(
         observer.log.event("notice", NOTICE)
     party = open_party(role, config, observer.store, rounds, reader, rationed=rationed)
     opened(party)
-    warm_up(config.protocol, decodes=role == "bob")
+    warm_up(config.protocol, decodes=role == "bob", has_recording=reader is not None)
     serve: Callable[..., Coroutine[Any, Any, Done]] = import_module(f"qke.{role}.service").serve
     return serve(config, observer, party.plans, key_out)

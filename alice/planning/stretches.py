@@ -125,8 +125,13 @@ def choose(probes: Sequence[Probe], usable: Spans, single_photons: float = 1.0) 
         (probes[a - 1].stop if a else 0, probes[b].start if b < len(probes) else usable.stop)
         for a, b in quietest_first[kept:]
     ]
-    jumps = {at for part in quietest_first[kept:] for at in part} - {0, len(probes)}
-    gaps = [(probes[at - 1].stop, probes[at].start) for at in jumps]
+    # A part of very few probes may be just bad luck beside a jump, so all its gaps count.
+    jumps = (
+        at
+        for a, b in quietest_first[kept:]
+        for at in (range(a, b + 1) if b - a <= _PROBES_A_GAP else (a, b))
+    )
+    gaps = [(probes[at - 1].stop, probes[at].start) for at in jumps if 0 < at < len(probes)]
     return Choice(Spans(noisy), Spans(gaps), is_steady=kept == 1)
 
 

@@ -14,7 +14,7 @@ from qke.common.protocol.aligned_recording import AlignedRecording, Rows
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.world import Role
-from qke.common.security.health import dependence, loops, pulses, runs, shares, suite, timing
+from qke.common.security.health import dependence, pulses, runs, shares, suite, timing
 from qke.common.security.health.signals import Signals
 from qke.common.spans import Spans
 
@@ -88,7 +88,7 @@ def to_round(
     if isinstance(recording, SiftedBits) or aligned.rows is None:
         bits = aligned.take(spans).bits.unpack()
         taken = Signals(party, bits, has_epsilon=has_epsilon, origin=spans, unit="bits")
-        return suite.objection(taken) or loops.looped_pattern(taken)
+        return suite.objection(taken, replace(taken, is_part=2 * spans.size < aligned.length))
     whole, rows = signals_of(recording, party, has_epsilon), spans.take(aligned.rows)
     taken = replace(
         whole,
@@ -99,8 +99,7 @@ def to_round(
         origin=spans,
         unit="sifted bits",
     )
-    # The survey has sought loops in all the rows. A small part of them gets a closer search.
+    # The survey has searched all the rows, so only a small part of them is searched again.
     around = spans.around(aligned.rows)
-    return suite.objection(taken) or (
-        loops.looped_pattern(whole.only(around)) if 2 * around.size < len(whole) else None
-    )
+    is_small = 2 * around.size < len(whole)
+    return suite.objection(taken, replace(whole.only(around), is_part=True) if is_small else None)

@@ -9,9 +9,12 @@ from qke.common.files.matrices.library import load_checks, load_code
 from qke.common.protocol import extraction, reconciliation, sampling
 from qke.common.protocol.sifting import select
 from qke.common.protocols import PROTOCOLS
+from qke.common.security.health import suite
 
 
-def warm_up(protocol: str, decodes: bool) -> None:
+def warm_up(protocol: str, decodes: bool, has_recording: bool = False) -> None:
+    if has_recording:
+        suite.warm_up()
     uses_paper_codes = PROTOCOLS[protocol].uses_paper_codes
     if decodes and uses_paper_codes:
         # Bob's own kernels first: if Alice shares the cache, she compiles the rest meanwhile.

@@ -1,8 +1,6 @@
 """Tests for choices that depend on each other, in one row or a few rows apart."""
 
 import itertools
-import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +9,7 @@ from qke.common.bits import BitArray, Bits, Words
 from qke.common.kernels.jit import kernel
 from qke.common.kernels.lanes import count_ones
 from qke.common.security.health.chance import evidence_needed, surprise
-from qke.common.security.health.signals import Column, Signals
+from qke.common.security.health.signals import PREDICTABLE, Signals
 
 # How far one value may move the chance of another. Unequal detectors and afterpulses do so a
 # little, and changing loss does for the intensities among the detections.
@@ -22,8 +20,6 @@ _OWN_LAGS, _CROSS_LAGS = 64, 9
 # The counts are tested in so many parts and in their sums, so that a fault in one is not diluted.
 _PARTS = 16
 _MOST_COMPARISONS = 2 * _PARTS * (3 * _OWN_LAGS + 10 * _CROSS_LAGS)
-_WINDOW_ROWS, _ROWS_A_WINDOW = 1 << 18, 1 << 22
-_TELLING_ROWS = 500
 
 
 def dependent_choices(signals: Signals) -> str | None:
@@ -55,14 +51,11 @@ def dependent_parties(signals: Signals, bobs_bases: BitArray) -> str | None:
 
 
 def correlated_rows(signals: Signals) -> str | None:
-    """Every row is compared with the 63 before it, and some with the 131,072 before."""
     for column in signals.choices:
         tolerance = _OWN_TOLERANCE[column.name] if signals.has_epsilon else _GROSS
-        near = _shift(column.packed, column.packed, range(1, _OWN_LAGS), tolerance)
-        if lag := near[0] if near else max(_far_lags(column), default=0):
+        if shift := _shift(column.packed, column.packed, range(1, _OWN_LAGS), tolerance):
             return (
-                f"has {column.name} that follow from those {_rows(lag)} before, so an "
-                "eavesdropper can predict them; they must be chosen at random for every signal"
+                f"has {column.name} that follow from those {_rows(shift[0])} before, {PREDICTABLE}"
             )
     return None
 
@@ -129,20 +122,3 @@ def _count_pairs(
             counts[part, lag - least, 0], counts[part, lag - least, 1] = ones, others
             counts[part, lag - least, 2] = both
     return counts
-
-
-def _far_lags(column: Column) -> Iterator[int]:
-    """Distances at which a window's values are grossly correlated, as in a loop with noise."""
-    for start in range(0, len(column.values), _ROWS_A_WINDOW):
-        values = column.values[start : start + _WINDOW_ROWS]
-        count, ones = len(values), np.count_nonzero(values)
-        if min(ones, count - ones) < _TELLING_ROWS:
-            continue
-        size = 1 << (count + count // 2).bit_length()
-        spectrum = np.fft.rfft(values.astype(np.float32) - np.float32(ones / count), size)
-        products = np.fft.irfft(spectrum * spectrum.conj())[: count // 2 + 1]
-        overlaps = count - np.arange(len(products))
-        correlations = np.abs(products / overlaps * (count / products[0]))[1:]
-        limit = max(_GROSS, math.sqrt(2 * evidence_needed(len(column.values)) / (count / 2)))
-        if correlations.max() > limit:
-            yield int(np.argmax(correlations > max(limit, 0.95 * correlations.max()))) + 1

@@ -3,6 +3,7 @@
 Each of its bits is the sum modulo 2 of a few earlier ones, so a short sample gives away them all.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -13,7 +14,7 @@ from qke.common.bits import BitArray
 from qke.common.kernels.jit import kernel
 from qke.common.kernels.lanes import count_ones
 from qke.common.security.health.chance import evidence_needed
-from qke.common.security.health.signals import Column, Index, Signals
+from qke.common.security.health.signals import PREDICTABLE, Column, Index, Signals
 from qke.common.security.health.timing import slots
 
 # The longest register that is sought in consecutive rows, and the rows from one try to the next.
@@ -31,36 +32,43 @@ _MOST_SHARE = 0.6
 
 
 def shift_register(signals: Signals) -> str | None:
-    for column in signals.choices:
-        if max(column.share, 1 - column.share) > _MOST_SHARE:
-            continue
-        for start, length in _registers(signals, column):
-            return (
-                f"has {column.name} that come from a shift register of {length} bits (seen in "
-                f"{signals.place(start, len(signals))}), such as a PRBS, so a few of them give "
-                "away all; they must be chosen at random for every signal"
-            )
+    """In consecutive rows, with any taps."""
+    needed = _rows_needed(signals)
+    for column, (longest, stride) in itertools.product(_balanced(signals), _TRIES):
+        start, length = _find_register(column.values, longest, 2 * longest + needed, stride)
+        if start >= 0:
+            return _objection(signals, column, start, length)
     return None
 
 
-def _registers(signals: Signals, column: Column) -> Iterator[tuple[int, int]]:
-    """Rows from which a register gives the column, each with the register's length."""
-    # Each row that a rule foretells is right by chance at most as often as the commoner value.
-    needed = math.ceil(evidence_needed(len(signals) + 2**20) / -math.log(_MOST_SHARE))
-    for longest, stride in _TRIES:
-        start, length = _find_register(column.values, longest, 2 * longest + needed, stride)
-        if start >= 0:
-            yield start, length
-    if signals.index is None or signals.index[-1] - signals.index[0] < len(signals):
-        return
-    times = slots(signals.index)
-    times = signals.index if times is None else times
-    for start in range(0, len(times), max(len(times) // _PLACES, _ROWS_A_PLACE // 16)):
+def register_behind_loss(signals: Signals) -> str | None:
+    """By index, with two or four taps."""
+    if (index := signals.index) is None or index[-1] - index[0] < len(index):
+        return None
+    times = index if (counted := slots(index)) is None else counted
+    stride = _ROWS_A_PLACE if signals.is_part else max(len(times) // _PLACES, _ROWS_A_PLACE // 16)
+    for column, start in itertools.product(_balanced(signals), range(0, len(times), stride)):
         rows = slice(start, start + _ROWS_A_PLACE)
-        ahead, values = times[rows], column.values[rows]
-        for taps in _promising_taps(ahead, values):
-            if _obeys(ahead, values, taps, needed):
-                yield start, taps[-1]
+        for taps in _promising_taps(times[rows], column.values[rows]):
+            if _obeys(times[rows], column.values[rows], taps, _rows_needed(signals)):
+                return _objection(signals, column, start, taps[-1])
+    return None
+
+
+def _balanced(signals: Signals) -> list[Column]:
+    return [each for each in signals.choices if max(each.share, 1 - each.share) <= _MOST_SHARE]
+
+
+def _rows_needed(signals: Signals) -> int:
+    """Each row that a rule foretells is right by chance at most as often as the commoner value."""
+    return math.ceil(evidence_needed(len(signals) + 2**20) / -math.log(_MOST_SHARE))
+
+
+def _objection(signals: Signals, column: Column, start: int, length: int) -> str:
+    return (
+        f"has {column.name} that come from a shift register of {length} bits, such as a PRBS "
+        f"(seen from {signals.place(start)}), {PREDICTABLE}"
+    )
 
 
 @kernel

@@ -11,6 +11,7 @@ from qke.common.bits import BitArray, Bits
 from qke.common.spans import Span, Spans
 
 Index = NDArray[np.int64]
+PREDICTABLE = "so an eavesdropper can predict them; they must be chosen at random for every signal"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,15 +43,12 @@ class Signals:
     intensities: NDArray[np.uint8] | None = None
     index: Index | None = None
     has_epsilon: bool = True  # without one, only gross faults count
+    is_part: bool = False  # of a recording that has been searched as a whole
     origin: Spans = field(default_factory=Spans)
     unit: str = "rows"
 
     def __len__(self) -> int:
         return len(self.bits)
-
-    @cached_property
-    def times(self) -> Index:
-        return np.arange(len(self)) if self.index is None else self.index
 
     @cached_property
     def columns(self) -> dict[str, Column]:
@@ -86,6 +84,8 @@ class Signals:
         origin = self.origin or Spans.between(0, len(self))
         return origin.position(max(start, 0)), origin.position(min(stop, len(self)) - 1) + 1
 
-    def place(self, start: int, stop: int) -> str:
-        start, stop = self.original(start, stop)
-        return f"{self.unit} {start + 1:,} to {stop:,}"
+    def place(self, start: int, stop: int | None = None) -> str:
+        first, last = self.original(start, stop or len(self))
+        return (
+            f"{self.unit} {first + 1:,} to {last:,}" if stop else f"{self.unit[:-1]} {first + 1:,}"
+        )

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from qke.common.security.health import dependence, loops, registers, shares, timing
 from qke.common.security.health.runs import NOT_SECRET, Stuck, describe, stuck_rows, stuck_stretches
 from qke.common.security.health.signals import Signals
@@ -13,19 +15,22 @@ class HealthTest:
     name: str
     run: Callable[[Signals], str | None]
     needs_epsilon: bool = False  # key without an ε does not rest on what it tests
+    is_search: bool = False  # for a rule among rows far apart, which sifting only thins out
 
 
 # One fault often trips several tests, so those that name a cause most exactly come first.
 TESTS = (
     HealthTest("four states", shares.missing_states),
-    HealthTest("loops", loops.looped_pattern),
+    HealthTest("loops", loops.looped_pattern, is_search=True),
     HealthTest("shift registers", registers.shift_register),
+    HealthTest("shift registers behind loss", registers.register_behind_loss, is_search=True),
     HealthTest("uniform bits", shares.tilted_bits),
     HealthTest("bits in windows", shares.uneven_bits),
     HealthTest("steady bases", shares.drifting_bases, needs_epsilon=True),
     HealthTest("steady intensities", shares.drifting_intensities, needs_epsilon=True),
     HealthTest("dead time", timing.dead_time, needs_epsilon=True),
     HealthTest("independent rows", dependence.correlated_rows),
+    HealthTest("loops with noise", loops.noisy_loop, is_search=True),
     HealthTest("independent choices", dependence.dependent_choices, needs_epsilon=True),
 )
 
@@ -50,15 +55,26 @@ def survey(signals: Signals) -> Survey:
     return Survey(stuck, {test.name: test.run(sound) for test in _tests_for(sound)})
 
 
-def objection(signals: Signals) -> str | None:
+def objection(taken: Signals, unsifted: Signals | None = None) -> str | None:
     """To the bits that a round takes: one pass or fail, which is all that they may tell.
 
-    Loops are left to `loops.looped_pattern`, which has more to go by in the rows before sifting.
+    The searches are run on `unsifted`, the rows that those bits came from, if it is given.
     """
-    if stuck := stuck_stretches(signals):
+    if stuck := stuck_stretches(taken):
         return f"{describe(stuck)}, {NOT_SECRET}"
-    tests = (test for test in _tests_for(signals) if test.run is not loops.looped_pattern)
-    return next(filter(None, (test.run(signals) for test in tests)), None)
+    for test in _tests_for(taken):
+        signals = unsifted if test.is_search else taken
+        if signals and (found := test.run(signals)):
+            return found
+    return None
+
+
+def warm_up() -> None:
+    """Load every kernel, with rows that take each test the whole way."""
+    bits, bases, gaps = np.random.default_rng(0).integers(0, 2, (3, 2048), np.uint8)
+    signals = Signals("alice", bits, bases, index=np.cumsum(gaps + 1, dtype=np.int64))
+    survey(signals)
+    timing.telling_index(signals)
 
 
 def _tests_for(signals: Signals) -> list[HealthTest]:

@@ -16,6 +16,7 @@ _GAP_CLASSES = 1 << 10
 _MOST_AGREEMENT = 0.52
 # The evidence of two bases adds up by chance at most this much more often than one's is reached.
 _SUMS_OF_TWO = 100
+_NO_INDEX = np.empty(0, np.int64)
 _GAP_BINS = 1 << 16
 # Its divisors are the numbers by which a tagger may multiply a slot, to add the channel.
 _LOW_DIGITS = 2**6 * 3**2 * 5**2 * 7
@@ -30,7 +31,9 @@ def dead_time(signals: Signals) -> str | None:
     Whoever sees or sets the times then knows one bit from the other.
     """
     bases = np.zeros(len(signals), np.uint8) if signals.bases is None else signals.bases
-    counts = _count_neighbours(signals.times, signals.bits, bases)
+    counts = _count_neighbours(
+        _NO_INDEX if signals.index is None else signals.index, signals.bits, bases
+    )
     classes = np.flatnonzero(counts.any(axis=(1, 2)))
     totals = counts.cumsum(axis=0)[classes]
     # Echoes make Bob's close bits agree, but the key is made of Alice's.
@@ -64,8 +67,8 @@ def _evidence(zeros: int, rises: int, falls: int, ones: int, most: float) -> flo
 def _count_neighbours(times: Index, bits: BitArray, bases: BitArray) -> NDArray[np.int64]:
     """For each class of gap and each basis, the neighbours with the bits 00, 01, 10 and 11."""
     counts = np.zeros((_GAP_CLASSES, 2, 4), np.int64)
-    for row in range(1, len(times)):
-        gap = np.float32(times[row] - times[row - 1])
+    for row in range(1, len(bits)):
+        gap = np.float32(times[row] - times[row - 1] if len(times) else 1)
         kind = gap.view(np.int32) >> _CLASS_SHIFT & _GAP_CLASSES - 1
         counts[kind, bases[row], 2 * bits[row - 1] + bits[row]] += bases[row] == bases[row - 1]
     return counts

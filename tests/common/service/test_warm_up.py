@@ -24,7 +24,7 @@ def loaded():
 
 protocol = sys.argv[1]
 code = qke.load_code("PG1(2,5)") if protocol == "improved" else None
-warm_up(protocol, decodes=True)
+warm_up(protocol, decodes=True, has_recording=True)
 before = loaded()
 random = np.random.default_rng(0)
 bits = random.integers(0, 2, 200_000)

@@ -234,7 +234,12 @@ def false_alarms(seeds, most_rows):
         for party in ("alice", "bob"):
             found = suite.survey(run.signals(party))
             yield from (each.words for each in found.stuck)
-            yield from (found.objection, suite.objection(run[run.sifted_rows].signals(party)))
+            yield from (
+                found.objection,
+                suite.objection(
+                    run[run.sifted_rows].signals(party), run[: count // 3].signals(party)
+                ),
+            )
         yield timing.telling_index(run.signals("bob"))
         yield dependence.dependent_parties(run.signals(), run.chosen)
 
