@@ -45,7 +45,7 @@ class Summary:
         if self._first_qubit is None:
             self._first_qubit = report.started
         self._last_end = report.finished
-        self._left_out += report.left_out
+        self._left_out = report.left_out or self._left_out
         self._epsilon_sum += report.epsilon or 0.0
         self._assumptions |= dict.fromkeys(report.assumptions)
         for name, tally in (report.bases or {}).items():
@@ -121,7 +121,8 @@ class Summary:
         if self.recorded_bits is not None:
             leftover = self.recorded_bits - self.used_bits
             fields |= {"recorded_bits": self.recorded_bits, "leftover_bits": leftover}
-            fields["left_out"] = self._left_out
+            if self._left_out:
+                fields["left_out"] = self._left_out
             if any(self._bases.values()):
                 fields["bases"] = {name: _basis(tally) for name, tally in self._bases.items()}
         return fields

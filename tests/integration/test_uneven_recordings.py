@@ -42,7 +42,6 @@ def test_a_drift_costs_little_beside_the_same_rows_shuffled(drift, make, rows, r
     run = make(rows, qber=DRIFTS[drift](np.linspace(0, 1, rows)))
     shuffled = replace(run[np.random.default_rng(1).permutation(rows)], index=run.index)
     drifting, even = (key_of(each.tables, **rules)["key_bits"] for each in (run, shuffled))
-    print("RATIO", drift, rules, drifting, even, drifting / max(even, 1))
     assert drifting >= 0.8 * even > 0
 
 

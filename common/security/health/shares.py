@@ -40,8 +40,11 @@ def tilted_bits(signals: Signals) -> str | None:
     """A table of clicks cannot tell a biased source from unequal detectors, so both are named."""
     bits = signals.columns["bits"].packed
     tolerance = _TILT if signals.has_epsilon else _TILT_WITHOUT_EPSILON
-    for name, rows, cause in _groups(signals):
-        count, ones = rows.count(), (bits & rows).count()
+    counted = [
+        (name, rows.count(), (bits & rows).count(), cause) for name, rows, cause in _groups(signals)
+    ]
+    # A group whose bits are all alike tilts the larger ones that hold it, so it is named first.
+    for name, count, ones, cause in sorted(counted, key=lambda each: 0 < each[2] < each[1]):
         is_chance = surprise(ones, count, 0.5) < evidence_needed(_MOST_GROUPS)
         if is_chance or abs(ones / count - 0.5) <= tolerance:
             continue

@@ -1,6 +1,5 @@
 """Each kind of fault, in several sizes and places, and sound recordings of every kind."""
 
-import math
 import re
 from dataclasses import replace
 
@@ -147,9 +146,11 @@ def test_a_biased_part_is_placed():
     assert "ones among its bits in rows 131,073 to 133,120" in verdict(run)
 
 
-def test_sixty_vacuum_pulses_need_random_bits_too():
+def test_vacuum_pulses_need_random_bits_too_however_few():
     run = pulses(ROWS)
     run.levels[RANDOM.choice(ROWS, 60)] = 2
+    assert "vacuum pulses' bits" in verdict(replace(run, bits=run.bits * (run.levels < 2)))
+    run.levels[RANDOM.random(ROWS) < 0.2] = 2
     assert "vacuum pulses' bits" in verdict(replace(run, bits=run.bits * (run.levels < 2)))
 
 
@@ -220,10 +221,10 @@ def test_a_few_rows_are_no_fault(count, party):
 
 
 def false_alarms(seeds, most_rows):
-    """The objections to sound recordings, of sizes that are spread evenly in their logarithm."""
+    """The objections to sound recordings, of which most are short, to save time."""
     for seed in seeds:
         random = np.random.default_rng(seed)
-        count = round(math.exp(random.uniform(math.log(10**4), math.log(most_rows))))
+        count = round(10**4 * (most_rows / 10**4) ** (random.random() ** 6 if seed else 1))
         x_share, loss = random.choice([0.5, 0.3, 0.1, 0.02, 0.8]), 10 ** random.uniform(-3, 0)
         if seed % 3:
             run = bb84(count, seed, x_share=x_share, click_rate=loss if seed % 3 == 1 else None)
