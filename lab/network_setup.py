@@ -27,6 +27,8 @@ from qke.node.network import Application, End, Link, Network, Site, site_name
 
 # Small enough to watch a link run dry: some 4,000 keys in each direction.
 _POOL_BITS = 1 << 21
+# A pad is collected at once or never, and lost ones must not fill the room for waiting keys.
+_PAD_SECONDS = 60
 MOST_LINKS = 200
 _LOCAL = "127.0.0.1"
 # The network file comes last, so that it says that the rest is there.
@@ -110,7 +112,12 @@ def create_network(
         for link, (first, second) in zip(network.links, pairs, strict=True):
             roles = {"alice": first, "channel": first, "bob": second}
             link_hosts = {role: hosts[site] for role, site in roles.items() if hosts}
-            blueprint = Blueprint(link_ports[first, second], settings, link_hosts, seed_bits)
+            blueprint = Blueprint(
+                link_ports[first, second],
+                {**settings, "key_lifetime": _PAD_SECONDS},
+                link_hosts,
+                seed_bits,
+            )
             _write_link(draft, link, blueprint)
         (draft / NETWORK_FILE).write_text(network.render())
         for name in _PARTS:

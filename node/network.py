@@ -143,7 +143,7 @@ class Network(Settings):
 
 def read_network(path: Path) -> Network:
     table, _ = read_toml(path, ["version"], _LIMIT_BYTES)
-    if table.pop("version", None) != FORMAT_VERSION:
+    if str(table.pop("version", None)) != str(FORMAT_VERSION):
         raise file_error(
             path,
             f"this qke reads network files that begin with `version = {FORMAT_VERSION}`; "
@@ -193,10 +193,11 @@ def _refuse_twice(kind: str, names: Iterable[str]) -> None:
 
 def _require_site(names: list[str], name: str, user: str) -> None:
     if name not in names:
-        hints = [f"did you mean {near!r}?" for near in difflib.get_close_matches(name, names, 1)]
+        spellings = {each.lower(): each for each in names}
+        near = difflib.get_close_matches(name.lower(), spellings, 1)
         raise InputError(
             f"{user} names the site {name!r}, which is not listed; "
-            + (hints[0] if hints else "add a [[site]] for it")
+            + (f"did you mean {spellings[near[0]]!r}?" if near else "add a [[site]] for it")
         )
 
 

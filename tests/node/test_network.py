@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from qke.common.errors import InputError
@@ -63,6 +65,17 @@ def test_a_wrong_file_gets_an_error_that_names_the_cause(read, text, cause):
     with pytest.raises(InputError, match=r"network\.toml") as error:
         read(text)
     assert cause in str(error.value)
+
+
+def test_a_file_of_version_1_keeps_its_meaning():
+    network = read_network(Path(__file__).parents[1] / "samples" / "network-v1.toml")
+    assert [(link.name, link.require_epsilon) for link in network.links] == [("paris-lyon", True)]
+    end = network.links[0].end_at("lyon")
+    assert (str(end.api), end.sae_id, end.ca.name) == ("127.0.0.1:7509", "lyon-node", "ca.crt")
+    assert [(each.site, each.require_epsilon) for each in network.applications] == [
+        ("paris", False),
+        ("lyon", False),
+    ]
 
 
 def test_a_node_needs_only_its_own_sites_files(read):

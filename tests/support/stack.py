@@ -27,14 +27,14 @@ def compose_command():
 
 
 class Stack:
-    def __init__(self, folder, base_image):
+    def __init__(self, folder, base_image, file="docker-compose.yml", published=_PUBLISHED):
         self.folder, self.name = folder, f"qke-test-{secrets.token_hex(4)}"
-        self.ports = dict(zip(_PUBLISHED, free_ports(), strict=False))
+        self.ports = dict(zip(published, free_ports(), strict=False))
         # In place of the checkout's own .env, if it has one.
         (folder / ".env").touch()
         self._command = [
             *compose_command(),
-            *("--project-name", self.name, "--file", PROJECT / "docker-compose.yml"),
+            *("--project-name", self.name, "--file", PROJECT / file),
             *("--env-file", folder / ".env"),
         ]
         self._environment = {
@@ -52,9 +52,10 @@ class Stack:
         self.compose("up", "--detach", **variables)
         self.wait_until_ready()
 
-    def fetch_certificates(self):
+    def fetch_certificates(self, service="web", folder="/link"):
         """As docs/containers.md does it."""
-        fetch = f"{shlex.join(map(str, self._command))} exec -T web tar -c -C /link apps | tar -x"
+        compose = shlex.join(map(str, self._command))
+        fetch = f"{compose} exec -T {service} tar -c -C {folder} apps | tar -x"
         run("bash", "-o", "pipefail", "-c", fetch, env=self._environment, cwd=self.folder)
 
     def container(self, service):
