@@ -1,5 +1,6 @@
 """A node's key service: the relay draws keys, and a link's kind of store keeps them."""
 
+import contextlib
 from collections.abc import Mapping
 
 from qke.common.delivery.audit import Audit
@@ -16,6 +17,8 @@ from qke.node.messages import Parcel
 from qke.node.network import Network
 from qke.node.relay import Relay
 from qke.node.supply import Supply
+
+_FULL_REQUEST_BITS = MAX_KEYS_A_REQUEST * KEY_SIZE
 
 
 class NodeKeys(Keeper):
@@ -50,11 +53,13 @@ class NodeKeys(Keeper):
             path = self.relay.route(master, slave, KEY_SIZE)
         except NoKey as error:
             return Stock(*ends, 0, capacity, needs_epsilon, {"qke_problem": str(error)})
+        # A link that is nearly dry must not hide a longer path from a caller who waits for stock.
+        with contextlib.suppress(NoKey):
+            path = self.relay.route(master, slave, _FULL_REQUEST_BITS)
         for state in self.relay.routes.states_along(path):
             stored = min(stored, _after_tags(state.bits))
             capacity = min(capacity, _after_tags(state.capacity_bits))
-        notes = {"qke_path": path, "qke_has_epsilon": self.relay.has_epsilon(path)}
-        return Stock(*ends, stored, capacity, needs_epsilon, notes)
+        return Stock(*ends, stored, capacity, needs_epsilon, {"qke_path": path})
 
     async def draw(self, master: str, slave: str, size: int, number: int) -> Keys:
         parcel, keys = await self.relay.send(master, slave, size, number)
@@ -70,5 +75,5 @@ def _order(parcel: Parcel) -> Order:
 
 def _after_tags(bits: int) -> int:
     """What a link's bits can carry in the largest requests, each of which pays for two tags."""
-    requests, rest = divmod(bits, MAX_KEYS_A_REQUEST * KEY_SIZE + TAG_KEY_BITS)
-    return requests * MAX_KEYS_A_REQUEST * KEY_SIZE + max(0, rest - TAG_KEY_BITS)
+    requests, rest = divmod(bits, _FULL_REQUEST_BITS + TAG_KEY_BITS)
+    return requests * _FULL_REQUEST_BITS + max(0, rest - TAG_KEY_BITS)

@@ -125,7 +125,7 @@ class Relay:
         needs_epsilon = self.needs_epsilon(master, slave)
         return self.routes.find(self.site, target, bits + TAG_KEY_BITS, needs_epsilon, failed)
 
-    def has_epsilon(self, path: list[str]) -> bool:
+    def _has_epsilon(self, path: list[str]) -> bool:
         """Keys that cross no link have none."""
         links = [self._network.neighbours[site][neighbour] for site, neighbour in pairwise(path)]
         return bool(links) and all(link.require_epsilon for link in links)
@@ -146,7 +146,7 @@ class Relay:
                     for at in range(0, len(ids), 16)
                 ],
                 size=size,
-                has_epsilon=self.has_epsilon(path),
+                has_epsilon=self._has_epsilon(path),
             )
             deadline = clock() + ANSWER_SECONDS + len(path) * _MARGIN_SECONDS
             try:
@@ -273,7 +273,7 @@ class Relay:
             and (sender, self.site) in pairwise(path)
             and all(after in network.neighbours[site] for site, after in pairwise(path))
             and (
-                self.has_epsilon(path)
+                self._has_epsilon(path)
                 if parcel.has_epsilon
                 else not self.needs_epsilon(parcel.master, parcel.slave)
             )

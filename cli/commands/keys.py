@@ -111,9 +111,10 @@ async def _fetch(arguments: Namespace) -> dict[str, bytes]:
     from qke.common.delivery.etsi import NOT_FOUND
 
     folder, side = arguments.folder, arguments.side
-    address = node_address(folder, arguments.api, arguments.app, "--app") or service_address(
-        folder, side, "api", arguments.api
-    )
+    address = node_address(folder, arguments.api, arguments.app, "--app")
+    if address and not arguments.other:
+        raise InputError("in a network, name the partner: --for in take, and --from in get")
+    address = address or service_address(folder, side, "api", arguments.api)
     async with key_client(folder, side, address, arguments.app, arguments.other) as client:
         if arguments.action == "take":
             return await client.take(arguments.number, arguments.size)

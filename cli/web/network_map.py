@@ -22,7 +22,7 @@ from qke.node.messages import FAULTS
 
 _POOL_SECONDS, _EVE_SECONDS = 0.5, 3.0
 # A full request this often dries a small pool in about ten seconds.
-_TRAFFIC_SECONDS = 0.25
+_TRAFFIC_SECONDS = 0.15
 _KEYS_SHOWN = 12
 
 

@@ -90,6 +90,7 @@ def test_an_attacked_link_serves_its_pool_and_then_is_avoided_by_all():
             paths.append(net.last_path("b"))
             await asyncio.sleep(1)
         assert paths == ["bc"] * 3 + ["badc"] * 2
+        assert (await net.stock("B", "C")).stored_bits >= 128 * 256
         # A's node has been told, so it wastes no pad on the way to B.
         spent = net.links["a-b"].spent
         await net.take("A", "C", 128)
@@ -195,7 +196,8 @@ def test_a_restarted_nodes_adverts_overtake_its_old_ones():
 def test_key_has_an_epsilon_only_if_its_whole_path_requires_one():
     async def scenario(net):
         for slave, has_epsilon in (("B", True), ("C", False), ("D", False)):
-            assert (await net.stock("A", slave)).notes["qke_has_epsilon"] is has_epsilon
+            # Only what an application requires is promised of keys that are not yet drawn.
+            assert not (await net.stock("A", slave)).requires_epsilon
             keys = await net.take("A", slave)
             path = [*"abcd"[: "ABCD".index(slave) + 1]]
             for site in path:
@@ -209,7 +211,7 @@ def test_key_has_an_epsilon_only_if_its_whole_path_requires_one():
 def test_eve_cannot_push_an_application_that_requires_an_epsilon_onto_a_path_without():
     async def scenario(net):
         await net.take("A", "D")
-        assert net.last_path("a") == "abcd"
+        assert net.last_path("a") == "abcd" and (await net.stock("A", "D")).requires_epsilon
         net.links["b-c"].refuses = True
         for pair in ("AD", "DA"):
             with pytest.raises(NoKey, match="the link d-a does not require an ε"):
