@@ -39,6 +39,7 @@ class Start:
     line: int
     header: str = ""
     sizes: tuple[int, ...] = ()  # that a dense matrix states
+    goes_on_alike: bool = True  # whether the line below the sizes is as long as the format has it
 
 
 def detect(path: Path) -> Start:
@@ -55,15 +56,19 @@ def detect(path: Path) -> Start:
             return Start("json", line)
         elif kind := _kind(path, text, words, line):
             if kind == "dense" and numbers_line:
-                raise _unknown(path, "these numbers start", numbers_line)
-            below, _, row = next(lines, (0, "", []))
+                raise unknown_format(path, "these numbers start", numbers_line)
+            below, row_text, row = next(lines, (0, "", []))
             # An alist goes on with two weights, and not with a row.
             if kind == "alist" and _is_row_of_bits(row):
                 return Start("dense", below, sizes=tuple(int(number_or_nan(w)) for w in words))
-            return Start(kind, line, header)
+            if kind == "dense" or not row:
+                return Start(kind, line, header)
+            due = 2 if kind == "alist" else number_or_nan(words[0])
+            length = len(row_text.translate(SEPARATORS).split())
+            return Start(kind, line, header, goes_on_alike=length == due)
         if not _is_header(words):
             if _DAMAGED_SIZES.fullmatch(shown := " ".join(words)) and not _PROSE.search(shown):
-                raise _unknown(path, f"{quoted(shown)} starts", line)
+                raise unknown_format(path, f"{quoted(shown)} starts", line)
             if all(map(_NUMBER.fullmatch, words)):
                 numbers_line = line
         header = text
@@ -77,7 +82,7 @@ def _worded_lines(head: str) -> Iterator[tuple[int, str, list[str]]]:
             yield line, text, words
 
 
-def _unknown(path: Path, subject: str, line: int, hint: str = "") -> InputError:
+def unknown_format(path: Path, subject: str, line: int, hint: str = "") -> InputError:
     return file_error(path, f"{subject} no known format; {hint}{FORMATS}", line)
 
 
@@ -97,12 +102,12 @@ def _kind(path: Path, text: str, words: list[str], line: int) -> Kind | None:
         return None
     if -1 in values and is_whole and 2 * bits < len(words):
         hint = "a table of shifts needs AFF3CT's line 'COLUMNS ROWS Z' above it; "
-        raise _unknown(path, "these numbers start", line, hint)
+        raise unknown_format(path, "these numbers start", line, hint)
     # A row with a wrong entry or a label is still a row, and must not be dropped as a title.
     if bits >= (len(words) / 2 if len(words) > 3 else min(2, len(words))) or _is_run(words):
         return "dense"
     if is_whole:
-        raise _unknown(path, "these numbers start", line)
+        raise unknown_format(path, "these numbers start", line)
     return None
 
 

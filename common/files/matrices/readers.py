@@ -10,7 +10,7 @@ from qke.common.files.matrices.arrays import read_npy, read_npz
 from qke.common.files.matrices.circulants import read_qc
 from qke.common.files.matrices.csc_json import read_csc_json
 from qke.common.files.matrices.dense_text import read_dense_text
-from qke.common.files.matrices.detection import detect
+from qke.common.files.matrices.detection import detect, unknown_format
 from qke.common.files.matrices.market import read_market
 from qke.common.files.matrices.matlab import read_matlab
 from qke.common.files.matrices.matrix_file import FORMATS, MatrixFile
@@ -63,11 +63,13 @@ def _read_text(path: Path, limits: Limits) -> MatrixFile:
                 return read_market(path, limits, start.line, start.header)
             case "qc":
                 return read_qc(path, limits, start.line)
-    except TooLargeError:
-        raise
     except InputError as error:
         name, suffix = _UNMARKED.get(start.kind, ("", ""))
         if not name or path.suffix.lower() == suffix:
+            raise
+        if not start.goes_on_alike:
+            raise unknown_format(path, "these numbers start", start.line) from None
+        if isinstance(error, TooLargeError):
             raise
         # The true cause may be that the file has some other format.
         raise InputError(f"{error} (it starts like {name}; {FORMATS})") from None

@@ -167,3 +167,17 @@ def test_a_long_alist_has_more_bits_than_checks_and_is_only_for_decoding(path, o
     assert_refused(
         path, content, "line 1: .* 30,000 columns and the limit is 20,000 for making key"
     )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "9 3\n0 2 4 8\n1 2 5 7\n0 3 6 8\n",  # each row's columns
+        "2000 4000 12000\n" + " ".join(map(str, range(0, 12001, 3))) + "\n",  # compressed columns
+    ],
+    ids=["rows", "columns"],
+)
+def test_another_format_that_starts_with_sizes_is_not_called_a_damaged_one(tmp_path, text):
+    (tmp_path / "h.txt").write_text(text)
+    with pytest.raises(InputError, match="line 1: these numbers start no known format"):
+        read_matrix(tmp_path / "h.txt")
