@@ -16,6 +16,9 @@ from qke.common.settings import AliceRules
 
 # The entropy in a Z bit from laser pulses, roughly.
 _USUAL_SECRET_RATE = 0.45
+# An error rate from fewer bits than this may be too high by so many standard deviations.
+_TELLING_BITS, _HOPE = 100, 1.5
+_LEAST_RATE = 0.01  # to hope for
 
 
 class FiniteSizing(Sizing):
@@ -28,7 +31,8 @@ class FiniteSizing(Sizing):
 
     def draft(self, size: int, forecast: Forecast, kappa: int, pledged: int) -> Draft | None:
         # The length follows the round's own sample, so leave room for its luck.
-        if size <= TAG_KEY_BITS or (key_bits := self._key_bits(size, forecast)) <= 2 * TAG_KEY_BITS:
+        key_bits = self._key_bits(size, forecast) if size > TAG_KEY_BITS else 0
+        if key_bits <= 2 * TAG_KEY_BITS and not self._is_worth_a_try(size, forecast):
             return None
         terms = self.rules.traits.load("terms")(
             protocol=self.rules.protocol,
@@ -40,7 +44,7 @@ class FiniteSizing(Sizing):
             terms,
             sifted_bits=size,
             spare_bits=4 * math.isqrt(size),
-            net_key_bits=key_bits - TAG_KEY_BITS,
+            net_key_bits=max(0, key_bits - TAG_KEY_BITS),
         )
 
     def smallest_round(self, forecast: Forecast, kappa: int) -> int | None:
@@ -51,6 +55,13 @@ class FiniteSizing(Sizing):
         qber = min(1.0, worst + 3 * math.sqrt(worst / known_from))
         feared = replace(forecast, errors=ErrorHistory.at(qber, known_from))
         return smallest_round(lambda size: self._key_bits(size, feared), 3 * TAG_KEY_BITS)
+
+    def _is_worth_a_try(self, size: int, forecast: Forecast) -> bool:
+        share = forecast.z_share
+        if share is None or forecast.pulses or not forecast.is_last_chance or size <= TAG_KEY_BITS:
+            return False
+        parts = _hopes([share * size, (1 - share) * size], forecast.errors)
+        return bool(parts) and plan_sample(parts, self.rules.round_epsilon).key_bits > TAG_KEY_BITS
 
     def _key_bits(self, size: int, forecast: Forecast) -> int:
         share = forecast.z_share
@@ -69,6 +80,8 @@ def choose_test_rates(sifted: Sifted, errors: ErrorHistory, epsilon: float) -> l
     # up. So the plan takes each one's clicks to follow its mean photon number.
     if not (pulses := sifted.intensities):
         plan = plan_sample(parts, epsilon)
+        if plan.key_bits <= 2 * TAG_KEY_BITS and (hopes := _hopes([p.bits for p in parts], errors)):
+            plan = plan_sample(hopes, epsilon)
     elif len(means := pulses.settings.intensities) == 2:
         plan = plan_pulse_sample(parts, pulses.settings, means, epsilon)
     else:
@@ -83,4 +96,15 @@ def expectations(counts: list[float] | list[int], errors: ErrorHistory) -> list[
     return [
         Expectation(count, likely.rate, own.trials)
         for count, likely, own in zip(counts, errors.in_each_basis(), errors.bases, strict=True)
+    ]
+
+
+def _hopes(counts: list[float], errors: ErrorHistory) -> list[Expectation]:
+    """A short calibration holds too few bits of a rare basis to tell its error rate. Where a round
+    gives key only if that rate is low, it is planned for that. Empty if both rates are known."""
+    if len(counts) == 1 or not 0 < min(own.trials for own in errors.bases) < _TELLING_BITS:
+        return []
+    return [
+        Expectation(count, max(own.rate - _HOPE * own.deviation, _LEAST_RATE), own.trials)
+        for count, own in zip(counts, errors.bases, strict=True)
     ]

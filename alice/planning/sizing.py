@@ -29,6 +29,7 @@ class Forecast:
     errors: ErrorHistory
     z_share: float | None = None  # None where the bases are not known
     pulses: Pulses | None = None
+    is_last_chance: bool = False  # no more bits will come, so waiting gains nothing
 
 
 @dataclass(frozen=True)

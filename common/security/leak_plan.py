@@ -14,6 +14,9 @@ from qke.common.security.parameter_estimation import entropy
 
 # Standard deviations of headroom to try. The least aborts about one round in 700.
 HEADROOMS = (3.0, 3.3, 3.6)
+# In a very short round headroom takes much of the key. This one aborts about one round in 50, and
+# is used where it promises so many times as much.
+_BOLD_HEADROOM, _WORTH_BOLDNESS = 1.9, 1.2
 # In standard deviations of one block's need: how far below the feared need it starts, and what it
 # receives beyond its need if it fails, because syndrome comes in steps.
 _HELD_BACK = 0.2
@@ -54,6 +57,8 @@ def plan_leak(
         return (entropy_bits - leak_cap(n, qber, known_bits, headroom)[0]) * _NORMAL.cdf(headroom)
 
     headroom = max(HEADROOMS, key=expected_bits)
+    if expected_bits(_BOLD_HEADROOM) > _WORTH_BOLDNESS * expected_bits(headroom):
+        headroom = _BOLD_HEADROOM
     spare = haste * max(0.0, expected_bits(headroom)) / n if block_layout(n)[0] > 1 else 0.0
     return LeakPlan(n, *leak_cap(n, qber, known_bits, headroom, spare))
 
