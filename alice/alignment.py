@@ -17,9 +17,11 @@ from qke.common.protocol.recording_offer import check_seal, index_digest, requir
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.wire import read_bits
-from qke.common.security.health.runs import describe, stuck_rows
+from qke.common.security.health.runs import stuck_rows
 from qke.common.settings import Rules
 from qke.common.spans import Spans
+
+_OF_DETECTORS = ("uniform bits", "bits in windows", "dead time", "independent rows")
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +35,10 @@ class _Detected:
 
 def align(round: Round, reader: RecordingReader, rules: Rules) -> Steps[None]:
     recording, survey = reader.recording, reader.survey("alice", rules.has_epsilon)
-    reader.refuse(survey.objection)
+    # A table of just Bob's clicks shows his detectors' faults, until his veto or thinning has
+    # taken rows out of it. Those tests then wait for the rows that he has kept.
+    waiting = _OF_DETECTORS if reader.provenance.has_apparatus else ()
+    reader.refuse(*(verdict for test, verdict in survey.verdicts.items() if test not in waiting))
     ours = Recording(round=round.number, form="sifted", length=reader.rows)
     if isinstance(recording, Measurements):
         ours = Recording(
@@ -42,15 +47,21 @@ def align(round: Round, reader: RecordingReader, rules: Rules) -> Steps[None]:
             length=recording.listed,
             index_digest=index_digest(round, recording),
         )
-    round.send(seal(round, ours.model_copy(update={"stuck": describe(survey.stuck)})))
+    round.send(seal(round, reader.offer(ours)))
     bobs = yield from round.expect(Recording)
     check_seal(round, bobs)
     require_fit(ours, bobs, reader.name)
-    decoys = recorded_decoys(reader, rules, ours.length > max(bobs.length, bobs.detected))
+    lists_all = ours.length > max(bobs.length, bobs.detected)
+    reader.refuse(survey.objection if lists_all else None)
+    reader.announce(round)
+    decoys = recorded_decoys(reader, rules, lists_all)
     rows, compared, intensities = None, 0, None
     if isinstance(recording, Measurements):
         found = yield from _sift(round, recording, bobs, reader.name)
         rows, compared = found.sifted_rows, len(found.rows)
+        if survey.objection:
+            kept = recording.keeping(found.rows)
+            reader.refuse(source_health.survey(kept, "alice", rules.has_epsilon).objection)
         if decoys and recording.intensities is not None:
             intensities = Intensities.of_levels(decoys, recording.intensities[rows])
     aligned = yield from round.expect(Aligned)

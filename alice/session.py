@@ -8,7 +8,7 @@ from qke.common.errors import PeerError, StoreError
 from qke.common.keys import recovery, refill, standing
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.protocol import wire
-from qke.common.protocol.messages import Finished, Hello, Welcome
+from qke.common.protocol.messages import Files, Finished, Hello, Welcome
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Notice, ToPeer, World
@@ -55,6 +55,7 @@ class AliceSession(Session):
 
     def _align_if_wanted(self) -> None:
         source = self._planner.source
+        source.advance(self.world, self._connection, is_idle=not self.rounds)
         if source.wants_alignment and not self.rounds:
             self._phase = "aligning"
             round = self._new_round(self.latest_round + 1)
@@ -95,6 +96,8 @@ class AliceSession(Session):
 
     def _open(self, packet: wire.Packet) -> None:
         welcome, store = packet.message, self.world.store
+        if self.greeted and isinstance(welcome, Files):
+            return self._planner.source.hear(self.world, self._connection, welcome)
         if self.greeted or not isinstance(welcome, Welcome):
             raise PeerError(f"an unexpected {wire.NAMES[type(welcome)]} message")
         recovery.check_link(store.state, welcome.ledger)

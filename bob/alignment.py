@@ -12,7 +12,7 @@ from qke.common.protocol.recording_offer import check_seal, index_digest, requir
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.round import Round, Steps
 from qke.common.protocol.wire import read_bits
-from qke.common.security.health.runs import describe, stuck_rows
+from qke.common.security.health.runs import stuck_rows
 from qke.common.settings import Rules
 from qke.common.spans import Spans
 
@@ -26,7 +26,8 @@ def align(round: Round, alices: Recording, reader: RecordingReader, rules: Rules
         ours, numbers, to_index = _offer(round, recording, alices, stuck_rows(survey.stuck))
     require_fit(alices, ours, reader.name)
     reader.refuse(survey.objection, to_index)
-    round.send(seal(round, ours.model_copy(update={"stuck": describe(survey.stuck)})))
+    reader.announce(round)
+    round.send(seal(round, reader.offer(ours)))
     if isinstance(recording, Measurements):
         rows = yield from _sift(round, recording, numbers)
     reader.align(round, alices, rows, ours.length)

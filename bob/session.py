@@ -2,11 +2,20 @@
 
 from qke.bob.acceptance import Policy
 from qke.bob.rounds import run_round
+from qke.bob.sources import Offer
 from qke.common.errors import PeerError, QkeError
 from qke.common.keys import recovery, refill, standing
 from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol import wire
-from qke.common.protocol.messages import Abort, Finished, Hello, Proposal, Recording, Welcome
+from qke.common.protocol.messages import (
+    Abort,
+    FileDone,
+    Finished,
+    Hello,
+    NextFile,
+    Proposal,
+    Welcome,
+)
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Done, Notice, ToPeer, World
@@ -16,9 +25,11 @@ class BobSession(Session):
     def __init__(self, world: World, policy: Policy) -> None:
         super().__init__(world, policy.rules.round_timeout)
         self._policy = policy
-        self._has_aligned = False
+        self._will_hear_the_end = False
 
     def advance(self, channel_is_up: bool) -> None:
+        if self.greeted:
+            self._policy.source.advance(self.world, self._connection, is_idle=not self.rounds)
         # An Alice without a recording waits in silence for her channel.
         is_overdue = self.world.clock() - self._opened > self._timeout
         if self._policy.source.has_end and self.greeted and not self.latest_round and is_overdue:
@@ -35,13 +46,16 @@ class BobSession(Session):
             round = self._new_round(message.round)
             round.hear(packet)
             self._run(round, run_round(round, message, self._policy))
-        elif isinstance(message, Recording) and self.greeted and not self.rounds:
+        elif isinstance(message, Offer) and self.greeted and not self.rounds:
+            self._will_hear_the_end |= isinstance(message, NextFile)
             round = self._new_round(message.round)
             round.hear(packet)
             self._run(round, self._policy.source.align(round, message))
         elif isinstance(message, Abort) and self.greeted and self._policy.source.has_end:
             # Alice has refused her recording before offering it, and `finished` will say why.
             self.latest_round = message.round
+        elif isinstance(message, FileDone) and self.greeted:
+            self._policy.source.hear(self.world, self._connection, message)
         elif isinstance(message, Finished) and self.greeted:
             if self._policy.source.has_end:
                 self.world.emit(Done(message.reason, message.detail))
@@ -49,10 +63,14 @@ class BobSession(Session):
             raise PeerError(f"an unexpected {wire.NAMES[type(message)]} message")
 
     def _ended(self, result: RoundResult) -> None:
-        self._has_aligned |= result.outcome == "aligned"
-        # An Alice without a recording never says that she has finished. One who has aligned does,
-        # once her other rounds have ended.
-        if self._policy.source.has_end and result.reason == "refused" and not self._has_aligned:
+        self._will_hear_the_end |= result.outcome == "aligned"
+        # An Alice without a recording never says that she has finished. One who has aligned, or
+        # has a series, does once her other rounds have ended.
+        if (
+            self._policy.source.has_end
+            and result.reason == "refused"
+            and not self._will_hear_the_end
+        ):
             self.world.emit(Done("refused", result.detail))
 
     def _welcome(self, hello: Hello) -> None:
@@ -93,3 +111,4 @@ class BobSession(Session):
         if refill.is_stranded(store):
             self.world.emit(Notice(refill.tags_used_up(store.state), "preshared key"))
         self._greeted(hello.nonce + nonce)
+        self._policy.source.connected()

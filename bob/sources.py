@@ -8,9 +8,11 @@ from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import (
     Acceptance,
     Bases,
+    Join,
     Kept,
     Measure,
     Measured,
+    NextFile,
     Outcomes,
     Recording,
     SiftedLevels,
@@ -24,6 +26,8 @@ from qke.common.protocol.terms import Qubits, Raw, Stretch, Terms
 from qke.common.protocol.wire import read_bits
 from qke.common.settings import Rules
 
+Offer = Recording | NextFile | Join
+
 
 class Source(RawSource):
     @property
@@ -31,7 +35,7 @@ class Source(RawSource):
         return True
 
     @abstractmethod
-    def align(self, round: Round, alices: Recording) -> Steps[None]:
+    def align(self, round: Round, alices: Offer) -> Steps[None]:
         """Answer Alice's offer of a recording."""
 
 
@@ -39,7 +43,7 @@ class ChannelSource(Source):
     def __init__(self, rules: Rules) -> None:
         pass
 
-    def align(self, round: Round, alices: Recording) -> Steps[None]:
+    def align(self, round: Round, alices: Offer) -> Steps[None]:
         yield from ()
         raise Aborted("refused", "Alice has a recording and Bob has none; give both --raw")
 
@@ -81,8 +85,10 @@ class RecordedSource(Source):
     def knows_bases(self) -> bool:
         return self.reader.aligned.bases is not None
 
-    def align(self, round: Round, alices: Recording) -> Steps[None]:
-        return alignment.align(round, alices, self.reader, self._rules)
+    def align(self, round: Round, alices: Offer) -> Steps[None]:
+        if not isinstance(alices, Recording):
+            raise Aborted("refused", "only Alice has time tags; give both the same kind of --raw")
+        yield from alignment.align(round, alices, self.reader, self._rules)
 
     def calibrated(self, result: RoundResult) -> None:
         self.reader.learn(result)

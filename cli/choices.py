@@ -10,6 +10,7 @@ from qke.common.protocols import GENERAL_PROTOCOL
 if TYPE_CHECKING:
     from qke.channel.fibre import Fibre
     from qke.common.settings import AliceRules
+    from qke.lab.raw_data import RawForm
 
 CHANNEL_KEYS = (*CONDITIONS, "attack", *OPTICS)
 
@@ -37,6 +38,20 @@ def chosen_fibre(arguments: Namespace) -> "Fibre":
     from qke.channel.fibre import Fibre
 
     return Fibre(**CONDITIONS | given(arguments, CHANNEL_KEYS))  # type: ignore[arg-type]
+
+
+def chosen_form(arguments: Namespace) -> "RawForm":
+    # The CSV reader is large, and a live link has no use for it.
+    from qke.common.files.apparatus import read_apparatus
+    from qke.lab.raw_data import RawForm
+
+    return RawForm(
+        arguments.raw_format,
+        arguments.bit_order,
+        arguments.columns,
+        arguments.allow_no_errors,
+        read_apparatus(arguments.apparatus) if arguments.apparatus else None,
+    )
 
 
 def check_attack(arguments: Namespace) -> None:

@@ -184,6 +184,9 @@ def add_raw_form(command: Parser) -> None:
         "ROLE=NAME,…",
         "a table's columns, as in bit=q,basis=m; bob.bit=r is for one party alone",
     )
+    command.add_value(
+        "--apparatus", Path, "FILE", "what a recording's channels, times and detectors mean"
+    )
     command.add_switch(
         "--allow-no-errors",
         "take sifted recordings that agree in every bit, as from a simulation without noise",

@@ -9,6 +9,8 @@ MAX_TRANSCRIPT_BYTES = 1 << 29
 MAX_LINK_FRAME = MAX_QUBITS // 8 + (1 << 16)
 MAX_CHANNEL_FRAME = 2 * MAX_LINK_FRAME
 MAX_LIST = 1 << 16
+# Of a folder: the files that Bob lists at once, and the short recordings that wait to be joined.
+MAX_FILES, MAX_PIECES = 4096, 256
 # A recording with more has a fault that runs through all of it.
 MAX_STUCK_STRETCHES = 1000
 # Rounds in flight at once.

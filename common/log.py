@@ -141,6 +141,8 @@ class _LibraryHandler(logging.Handler):
 def describe(report: RoundReport) -> str:
     start = f"round {report.round}"
     match report.outcome:
+        case "aligned" if report.in_series == "join":
+            return f"{start}: {report.sifted_bits:,} sifted bits go on to rounds for key"
         case "aligned":
             return f"{start}: the recordings hold {report.sifted_bits:,} sifted bits"
         case "calibrated":

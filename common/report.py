@@ -84,6 +84,8 @@ class RoundReport:
     decoy: dict[str, Any] | None = None  # the settings, and the counts for each intensity
     assumptions: list[str] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)  # in a recording's first round for key
+    # Of an alignment in a series: it adds a piece to the recorded bits, or joins earlier pieces.
+    in_series: Literal["piece", "join"] | None = None
     started: float = 0.0
     finished: float = 0.0
     stage_seconds: dict[str, float] = field(default_factory=dict)

@@ -13,7 +13,7 @@ from qke.common.keys.state import Store
 from qke.common.log import Log
 from qke.common.monitoring.observer import Observer
 from qke.common.protocol.agreed_code import fixed_code
-from qke.common.protocol.recording_reader import RecordingReader
+from qke.common.protocol.raw_source import RawData
 from qke.common.protocol.session import Session
 from qke.common.protocol.world import Done, Role, World
 from qke.common.service.host import storage_warning
@@ -37,7 +37,7 @@ def open_party(
     rules: Rules,
     store: Store,
     rounds: int | None = None,
-    reader: RecordingReader | None = None,
+    reader: RawData | None = None,
     code: Code | None = None,
     rationed: bool = False,
 ) -> OpenParty:
@@ -69,7 +69,7 @@ def serve_party(
     config: PartyConfig,
     observer: Observer,
     rounds: int | None = None,
-    reader: RecordingReader | None = None,
+    reader: RawData | None = None,
     key_out: KeyFile | None = None,
     opened: Callable[[OpenParty], object] = lambda _party: None,
 ) -> Coroutine[Any, Any, Done]:

@@ -22,14 +22,13 @@ from qke.common.keys.state import TAG_KEY_BITS, Store, StoreState
 from qke.common.limits import WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.raw_source import RawData, open_source
-from qke.common.protocol.result import RoundResult
+from qke.common.protocol.result import INTERRUPTIONS, RoundResult
 from qke.common.protocol.round import Aborted
 from qke.common.protocol.terms import Calibration, Qubits, Stretch
 from qke.common.protocol.world import Done
 from qke.common.randomness import Randomness
 from qke.common.settings import AliceRules
 
-_INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
 _PAUSE_A_VOID_ROUND = 0.25
 _LONGEST_VOID_PAUSE = 60.0
 
@@ -145,7 +144,7 @@ class Planner:
             return
         prospect = Prospect(source.round_sizes(self._sizing.wanted_bits), source.forecast())
         if settlement.is_open(state) and (
-            decided := settlement.decide(store, prospect, source.has_end)
+            decided := settlement.decide(store, prospect, not source.uses_channel)
         ):
             state = state.model_copy(update={"standing": decided})
         self._sizing = settlement.sizing(state)
@@ -175,7 +174,7 @@ class Planner:
         # An aborted round ends sooner than the rounds that began before it. Their samples are
         # older than its own, so they are ignored when they arrive.
         is_news = result.number > self._last_aborted
-        if is_news and result.reason not in _INTERRUPTIONS and not is_judged:
+        if is_news and result.reason not in INTERRUPTIONS and not is_judged:
             source.observe(result)
         source.ended(result)
         self._was_refused = result.reason == "refused"
@@ -189,7 +188,7 @@ class Planner:
         elif result.reason:
             self._window = 1
             # A new connection may number its rounds from an earlier one.
-            self._last_aborted = 0 if result.reason in _INTERRUPTIONS else result.number
+            self._last_aborted = 0 if result.reason in INTERRUPTIONS else result.number
             pause = min(0.02 * 2 ** min(self._aborts_in_a_row, 10), source.longest_pause)
             self._not_before = max(self._not_before, result.finished + pause)
             self._aborts_in_a_row += 1

@@ -102,7 +102,7 @@ class RecordedSource(Source):
         bases, levels = aligned.bases_in(spans), aligned.intensities_in(spans)
         pulses = Pulses(levels.settings, levels.settings.gains(levels.counts())) if levels else None
         z_share = 1 - bases.count() / len(bases) if bases else None
-        return Forecast(self._errors_in(spans), z_share, pulses)
+        return Forecast(self._errors_in(spans), z_share, pulses, is_last_chance=True)
 
     def errors_for(self, raw: Raw) -> ErrorHistory:
         assert isinstance(raw, Stretch)
@@ -218,5 +218,4 @@ class RecordedSource(Source):
 
     def _stretch(self, spans: Spans) -> Stretch:
         levels = self.reader.aligned.intensities
-        decoys = levels.settings if levels else None
-        return Stretch(start=spans.start, count=spans.size, holes=spans.holes.edges, decoys=decoys)
+        return Stretch.of(spans, levels.settings if levels else None)

@@ -40,9 +40,6 @@ class Source(RawSource):
         if result.counts:
             self.errors.observe(result.counts)
 
-    def connected(self) -> None:
-        """Called at each greeting."""
-
     def align(self, round: Round) -> Steps[None]:
         """Match stored bits with Bob's, in a round of its own."""
         yield from ()

@@ -24,6 +24,7 @@ COMMANDS = {
     "preshare": ("preshare", "top up or revive the preshared key"),
     "cert": ("cert", "issue, renew, revoke and list a link's certificates"),
     "record": ("record", "write a simulated pair of recordings"),
+    "inspect": ("inspect", "show what a recording holds, and the key to expect from it"),
     "code": ("code", "show or export a code, or list the paper's"),
     "rate": ("rate", "print or plot the key rate to expect, with an ε"),
     "sweep": ("sweep", "simulate codes over a range of error rates"),

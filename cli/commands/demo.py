@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from qke.cli import flags
-from qke.cli.choices import CHANNEL_KEYS, check_attack, chosen_settings
+from qke.cli.choices import CHANNEL_KEYS, check_attack, chosen_form, chosen_settings
 from qke.cli.commands.init import check_code, default_seed_bits
 from qke.common.defaults import flag
 from qke.common.errors import InputError, QkeError
@@ -36,7 +36,7 @@ def add_flags(command: flags.Parser) -> None:
     command.add_value("--web-port", flags.count_from(1, 65535), "N", "its port (any free one)")
     for role in ("alice", "bob"):
         command.add_value(f"--{role}-raw", Path, "FILE", f"{role.title()}'s recording")
-    command.add_value("--raw", Path, "FILE", "one table with both parties' columns")
+    command.add_value("--raw", Path, "FILE", "one file with both parties' columns or clicks")
     flags.add_raw_form(command)
     flags.add_json(command)
 
@@ -85,8 +85,12 @@ def _check_flags(arguments: Namespace) -> None:
         raise InputError("--raw holds both parties' columns; leave out --alice-raw and --bob-raw")
     if bool(arguments.alice_raw) != bool(arguments.bob_raw):
         raise InputError("a recording has two halves; give both --alice-raw and --bob-raw")
-    if arguments.columns and not (arguments.raw or arguments.alice_raw):
-        raise InputError("--columns needs --raw, or --alice-raw and --bob-raw")
+    for key in ("columns", "apparatus"):
+        if getattr(arguments, key) and not (arguments.raw or arguments.alice_raw):
+            raise InputError(f"{flag(key)} needs --raw, or --alice-raw and --bob-raw")
+    for path in filter(None, (arguments.alice_raw, arguments.bob_raw)):
+        if path.is_dir():
+            raise InputError(f"{path}: this is a directory; name a file, or use qke alice --raw")
     live = (*CHANNEL_KEYS, "z_basis", "key_rate", "clock", "web")
     clashes = {
         "raw": live,
@@ -119,10 +123,14 @@ def _check_flags(arguments: Namespace) -> None:
 
 
 def _share_table(arguments: Namespace) -> None:
-    # The CSV reader is large, and a live link has no use for it.
-    from qke.common.files.recordings.readers import holds_both_parties
-
-    if not holds_both_parties(arguments.raw, arguments.raw_format, arguments.columns):
+    form = chosen_form(arguments)
+    if form.tag_file(arguments.raw, "alice"):
+        if shared := form.detectors("alice").channels.keys() & form.detectors("bob").channels:
+            raise InputError(
+                f"{arguments.apparatus}: both parties have the channel {min(shared)}; in one file "
+                "each needs its own, or give two files with --alice-raw and --bob-raw"
+            )
+    elif not form.holds_both_parties(arguments.raw):
         raise InputError(
             f"{arguments.raw}: --raw needs a table with bits for each party, such as alice_bit and "
             "bob_bit; name them with --columns alice.bit=NAME,bob.bit=NAME, or give two files "
@@ -160,6 +168,7 @@ def _service_flags(folder: Path, rounds: int | None, arguments: Namespace) -> di
             f"--raw-format={arguments.raw_format}",
             f"--bit-order={arguments.bit_order}",
             *[f"--columns={arguments.columns}"] * bool(arguments.columns),
+            *[f"--apparatus={arguments.apparatus}"] * bool(arguments.apparatus),
             *["--allow-no-errors"] * arguments.allow_no_errors,
         ]
     return flags

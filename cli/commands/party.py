@@ -7,11 +7,13 @@ from argparse import Namespace
 from collections.abc import Coroutine
 from typing import Any
 
+from qke.cli.choices import chosen_form
 from qke.cli.run_report import NO_KEY, describe_columns, render_summary
 from qke.common.errors import InputError, PeerError
 from qke.common.keys.key_file import KeyFile
 from qke.common.log import Log
 from qke.common.monitoring.observer import Observer
+from qke.common.protocol.raw_source import RawData
 from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.world import Done, Role
 from qke.common.settings import AliceConfig, BobConfig
@@ -25,7 +27,7 @@ _SECONDS_TO_RETURN = 10.0
 
 def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: Namespace) -> int:
     with observed_store(role, config, log) as observer:
-        reader = _open_reader(role, arguments, log)
+        reader = _open_raw(role, config, observer, arguments)
         done = _serve(config, observer, reader, arguments)
     if done is None or (arguments.supervised and done.reason != "refused"):
         return 0
@@ -34,7 +36,7 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
         raise InputError(done.detail)
     summary = observer.summary.as_json(config.protocol)
     summary["last_abort_detail"] = done.detail or summary["last_abort_detail"]
-    if reader and (columns := _columns_of(reader)):
+    if columns := _columns_of(reader):
         summary["columns"] = {role: columns}
     as_json = arguments.json or config.log_format == "json"
     print(json.dumps(summary) if as_json else render_summary(summary))
@@ -50,15 +52,16 @@ def run_party(role: Role, config: AliceConfig | BobConfig, log: Log, arguments: 
 def _serve(
     config: AliceConfig | BobConfig,
     observer: Observer,
-    reader: RecordingReader | None,
+    reader: RawData | None,
     arguments: Namespace,
 ) -> Done | None:
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
     service = serve_party(config, observer, getattr(arguments, "rounds", None), reader, key_out)
-    if reader and not arguments.supervised:
+    has_end = reader and not arguments.raw.is_dir()
+    if has_end and not arguments.supervised:
         peer = "Bob" if isinstance(config, AliceConfig) else "Alice"
         service = _unless_deserted(service, observer, peer, config.round_timeout)
-    if not (reader and sys.stderr.isatty()):
+    if not (has_end and sys.stderr.isatty()):
         return run_service(service)
     from qke.cli.progress import RunProgress
 
@@ -92,24 +95,27 @@ async def _unless_deserted(
     return endings[0]
 
 
-def _open_reader(role: Role, arguments: Namespace, log: Log) -> RecordingReader | None:
+def _open_raw(
+    role: Role, config: AliceConfig | BobConfig, observer: Observer, arguments: Namespace
+) -> RawData | None:
     if not arguments.raw:
-        if arguments.columns:
-            raise InputError("--columns needs --raw")
+        if arguments.columns or arguments.apparatus:
+            raise InputError(f"--{'columns' if arguments.columns else 'apparatus'} needs --raw")
         return None
     # The CSV reader is large, and a live link has no use for it.
-    from qke.common.files.recordings.readers import open_recording
+    from qke.lab.raw_data import open_raw
 
-    log.event("reading", f"reading {arguments.raw}")
-    recording = open_recording(
-        arguments.raw, arguments.raw_format, arguments.bit_order, role, arguments.columns
-    )
-    reader = RecordingReader(recording, arguments.raw.name, arguments.allow_no_errors)
-    if columns := _columns_of(reader):
+    form, log = chosen_form(arguments), observer.log
+    log.event("reading", f"{'watching' if arguments.raw.is_dir() else 'reading'} {arguments.raw}")
+    secret = bytes.fromhex(observer.store.state.secret)
+    data = open_raw(arguments.raw, role, form, config.store, secret)
+    if columns := _columns_of(data):
         log.event("columns", describe_columns(columns), columns=columns)
-    return reader
+    return data
 
 
-def _columns_of(reader: RecordingReader) -> dict[str, Any] | None:
-    used, ignored = reader.recording.columns_used, reader.recording.columns_ignored
+def _columns_of(data: RawData | None) -> dict[str, Any] | None:
+    if not isinstance(data, RecordingReader):
+        return None
+    used, ignored = data.recording.columns_used, data.recording.columns_ignored
     return {"used": dict(used), "ignored": list(ignored)} if used else None

@@ -48,7 +48,9 @@ def _add_party_flags(party: flags.Parser, role: str) -> None:
     flags.add_rules(party, plans=role == "alice")
     if role == "alice":
         party.add_value("--rounds", flags.count, "N", "stop after N rounds")
-    party.add_value("--raw", Path, "FILE", "use this recording, not the channel, and exit")
+    party.add_value(
+        "--raw", Path, "PATH", "use this recording and exit, or each file that a folder gets"
+    )
     flags.add_raw_form(party)
     party.add_argument("--key-out", type=Path, help=SUPPRESS)
     party.add_switch("--json", "log to standard error, and end with one JSON object")

@@ -42,6 +42,18 @@ class Batch:
         """Of the pairs, in order."""
         return self.hers.codes[self.partners[self.is_paired]]
 
+    def narrowed(self, reach: int) -> "Batch":
+        """Without those of her clicks that are far from all of his, if she has many more."""
+        if len(self.hers) <= 2 * len(self.his_times):
+            return self
+        starts, stops = (
+            np.bincount(np.searchsorted(self.hers.times, edges), minlength=len(self.hers) + 1)
+            for edges in (self.his_times - reach, self.his_times + reach)
+        )
+        near = np.flatnonzero(np.cumsum(starts - stops))
+        partners = np.where(self.is_paired, np.searchsorted(near, self.partners), -1)
+        return Batch(self.his_times, self.hers[near], partners)
+
 
 class Pairing:
     """Feed it Bob's times in order. Those that come before the clocks are found wait."""
@@ -72,7 +84,8 @@ class Pairing:
         self._waiting, start = NO_TAGS.times, 0
         while start < len(his):
             size = int(min(max(_PAIRS_A_BATCH / self._share, FIRST_BATCH), _LARGEST_BATCH))
-            yield (batch := self._pair(his[start : start + size]))
+            batch = self._pair(his[start : start + size])
+            yield batch.narrowed((REACH + 1) * self._window)
             start += len(batch.partners)
 
     def _search(self, his: Times, is_last: bool) -> bool:

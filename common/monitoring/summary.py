@@ -35,7 +35,9 @@ class Summary:
 
     def add(self, report: RoundReport) -> None:
         if report.outcome == "aligned":
-            self.recorded_bits = report.sifted_bits
+            if report.in_series != "join":
+                before = (self.recorded_bits or 0) if report.in_series else 0
+                self.recorded_bits = before + report.sifted_bits
             return
         if earlier := self._in_doubt.pop(report.round, None):
             for name in _SUMS:

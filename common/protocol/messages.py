@@ -6,7 +6,15 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from qke.common.keys.state import PoolBits, Standing, StoreSummary
-from qke.common.limits import MAX_LIST, MAX_QUBITS, MAX_ROUND_BITS, TEST_RATE_STEPS, WINDOW
+from qke.common.limits import (
+    MAX_FILES,
+    MAX_LIST,
+    MAX_PIECES,
+    MAX_QUBITS,
+    MAX_ROUND_BITS,
+    TEST_RATE_STEPS,
+    WINDOW,
+)
 from qke.common.model import Count, Digest, Model, Rate, Text, Token, optional
 from qke.common.protocol.terms import AnyTerms, Raw
 from qke.common.quantities import MAX_ATTENUATION, MAX_DISTANCE
@@ -14,6 +22,9 @@ from qke.common.report import Reason
 from qke.common.security.decoy import Decoys
 
 QubitCount = Annotated[int, Field(ge=1, le=MAX_QUBITS)]
+# Aligned recordings, each by the number of the round that aligned it.
+Pieces = Annotated[list[Count], Field(max_length=MAX_PIECES)]
+Correction = Literal["veto", "thinning"]
 Refusal = Literal["empty", "uncollected", "unlisted", "full", "oversized"]
 ApplicationName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^\P{Cc}*$")]
 
@@ -267,6 +278,7 @@ class Recording(Sealed, RoundMessage):
     detected: Count = 0  # Bob's clicks, if he has dropped some, such as public ones
     index_digest: Annotated[bytes, Field(max_length=8)] = b""  # of Alice's index, if she has one
     stuck: Text = ""  # words for where the equipment was stuck, if it was
+    corrections: Annotated[list[Correction], Field(max_length=2)] | None = optional()
 
 
 class RecordedBases(RoundMessage):
@@ -282,6 +294,83 @@ class Aligned(RoundMessage):
     step, stage = "5", "sifting"
     public: list[Count]
     stuck: list[Count]
+
+
+class Files(Sealed):
+    """The finished files in Bob's folder that are not yet used."""
+
+    runs: Annotated[list[Text], Field(max_length=MAX_FILES)]
+    versions: Annotated[list[Text], Field(max_length=MAX_FILES)]
+
+
+class FileDone(Sealed):
+    """Bob's `file` is used, or with a `reason` set aside. Files go by their versions."""
+
+    file: Text
+    partner: Text | None
+    reason: Text | None
+
+
+class NextFile(Sealed, RoundMessage):
+    """Opens the alignment of a file in a series, or of the next part of its time tags."""
+
+    step, stage = "1-4", "sifting"
+    file: Text
+    is_new: bool
+    waiting: Pieces  # those that Bob is to keep
+
+
+class FileKind(Sealed, RoundMessage):
+    step, stage = "1-4", "sifting"
+    # Only time tags have these.
+    window: Annotated[float, Field(gt=0)] | None
+    channels: Annotated[list[Text], Field(max_length=4)]  # H, V, D and A, for messages
+    is_calibration: bool  # whether the apparatus file was fitted to this recording
+
+
+class ClickTimes(Sealed, RoundMessage):
+    """Bob's next times, in steps: the first, and the gaps to the others."""
+
+    step, stage = "5", "sifting"
+    count: Annotated[int, Field(ge=0, le=1 << 20)]
+    first: Annotated[int, Field(gt=-(2**62), lt=2**62)]
+    gap_bytes: Annotated[int, Field(ge=1, le=8)]
+    gaps: bytes
+    ends: Literal["part", "file"] | None
+
+
+class Paired(Sealed, RoundMessage):
+    step, stage = "5", "sifting"
+    count: Count  # all that Bob has announced since the last pairs, or 0 until the clocks are found
+    paired: bytes
+
+
+class ClickBases(Sealed, RoundMessage):
+    step, stage = "5", "sifting"
+    bases: bytes
+
+
+class SameBases(Sealed, RoundMessage):
+    step, stage = "5", "sifting"
+    kept: bytes
+
+
+class Join(Sealed, RoundMessage):
+    """Opens the round after which stretches count the bits of these pieces, end to end."""
+
+    step, stage = "5", "sifting"
+    pieces: Pieces
+    probed: Pieces
+
+
+class ProbedBits(Sealed, RoundMessage):
+    step, stage = "6", "sampling"
+    bits: bytes
+
+
+class Settled(Sealed, RoundMessage):
+    step, stage = "5", "sifting"
+    digest: Digest  # of the round's messages so far
 
 
 class Finished(Message):

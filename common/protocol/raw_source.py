@@ -5,11 +5,12 @@ from pkgutil import resolve_name
 from typing import Any, Protocol
 
 from qke.common.protocol import source_health
+from qke.common.protocol.messages import FileDone, Files
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Round, Steps
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Raw, Terms
-from qke.common.protocol.world import Role
+from qke.common.protocol.world import Role, World
 from qke.common.settings import Rules
 
 # Alice's class and Bob's for each kind. They are named as text, since neither imports the other.
@@ -19,6 +20,10 @@ SOURCES = {
     "recording": (
         "qke.alice.planning.recorded_source:RecordedSource",
         "qke.bob.sources:RecordedSource",
+    ),
+    "series": (
+        "qke.alice.planning.series_source:SeriesSource",
+        "qke.bob.series_source:SeriesSource",
     ),
 }
 
@@ -46,6 +51,15 @@ class RawSource(ABC):
     @abstractmethod
     def _sift(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
         """The messages from Bob's acceptance to the end of step 5."""
+
+    def connected(self) -> None:  # noqa: B027
+        """Called at each greeting."""
+
+    def advance(self, world: World, connection: bytes, is_idle: bool) -> None:  # noqa: B027
+        """Called after each input, and once a second. `is_idle` if no round is in flight."""
+
+    def hear(self, world: World, connection: bytes, message: Files | FileDone) -> None:  # noqa: B027
+        """News of the other party's folder."""
 
     def calibrated(self, result: RoundResult) -> None:  # noqa: B027
         """Called once a calibration's samples have been compared."""

@@ -1,17 +1,20 @@
 """A party's recording in place of steps 1 to 4: it is read forwards, and feeds a pool once."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qke.common.bits import Bits
+from qke.common.coincidences.landmarks import Landmarks
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
+from qke.common.files.tags.tag_file import LARGEST_TIME
+from qke.common.keys.reuse.announcements import ANNOUNCED, Announcements
 from qke.common.keys.reuse.usage import Usage
 from qke.common.limits import MAX_STUCK_STRETCHES
 from qke.common.protocol import source_health
 from qke.common.protocol.aligned_recording import AlignedRecording, Rows
 from qke.common.protocol.intensities import Intensities
-from qke.common.protocol.messages import Recording
+from qke.common.protocol.messages import Correction, Recording
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted, Round
 from qke.common.protocol.sifting import Sifted
@@ -24,6 +27,23 @@ from qke.common.spans import Spans
 
 # With fewer sifted bits outside its stuck stretches, those are what is wrong with a recording.
 _LEAST_SOUND_BITS = 1024
+_FITTED = (
+    "is the run that the apparatus file was fitted to, and Eve could have biased that fit, so its "
+    "key has no ε; use another run, or --protocol improved --epsilon none"
+)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What was done to a recording before its reader got it."""
+
+    assumptions: tuple[str, ...] = ()
+    sifted_out: int = 0  # pairs of time tags whose bases differed
+    corrections: tuple[Correction, ...] = ()  # to a table
+    has_apparatus: bool = False
+    is_calibration: bool = False  # whether the apparatus file was fitted to it
+    # A table's rows before any thinning, and what stands for that thinning.
+    clicks: tuple[Landmarks, bytes] | None = None
 
 
 class RecordingReader:
@@ -32,10 +52,15 @@ class RecordingReader:
     kind = "recording"
 
     def __init__(
-        self, recording: Measurements | SiftedBits, name: str, allow_no_errors: bool = False
+        self,
+        recording: Measurements | SiftedBits,
+        name: str,
+        allow_no_errors: bool = False,
+        provenance: Provenance | None = None,
     ) -> None:
         self.recording = recording
         self.name = name
+        self.provenance = provenance or Provenance()
         self.aligned = AlignedRecording()  # empty until the parties have sifted
         self.stuck_files: list[str] = []  # the words for each file that has stuck stretches
         self.public_before = 0  # the sifted bits that earlier runs disclosed
@@ -46,6 +71,7 @@ class RecordingReader:
         self._allow_no_errors = allow_no_errors
         self._usage: Usage | None = None
         self._bits_differ = False
+        self._corrections = self.provenance.corrections  # with the other party's, once aligned
 
     @property
     def is_spent(self) -> bool:
@@ -72,6 +98,22 @@ class RecordingReader:
         if objection := next(filter(None, objections), None):
             raise Aborted("refused", f"{self.name} {objection}")
 
+    def offer(self, ours: Recording) -> Recording:
+        """With what the other party has to name beside its ε."""
+        stuck = describe(self._survey.stuck if self._survey else [])
+        corrections = list(self.provenance.corrections) or None
+        return ours.model_copy(update={"stuck": stuck, "corrections": corrections})
+
+    def announce(self, round: Round) -> None:
+        """Call it before saying which rows this party has."""
+        if self.provenance.clicks:
+            announcements = Announcements(round.store, *self.provenance.clicks)
+            self.refuse(ANNOUNCED if announcements.start > -LARGEST_TIME else None)
+            announcements.note(LARGEST_TIME)
+
+    def shares_bits_with(self, other: "RecordingReader") -> bool:
+        return bool(self._usage and other._usage and self._usage.overlaps(other._usage))
+
     def align(
         self,
         round: Round,
@@ -85,6 +127,7 @@ class RecordingReader:
             self._load(round, rows, compared, intensities)
             other = theirs.stuck and f"{round.world.peer.title()}'s file {theirs.stuck}"
             self.stuck_files += [other] * bool(other)
+            self._corrections = (*self.provenance.corrections, *(theirs.corrections or ()))
         elif rows is not None and not np.array_equal(rows, np.asarray(self.aligned.rows)):
             # The tags cover this connection's sifting alone. A relay that altered an earlier one
             # could have kept just the rows that it knows.
@@ -118,6 +161,8 @@ class RecordingReader:
             if found := spans & barred:
                 self.refuse(f"has {found.size:,} sifted bits in that stretch that {cause}")
         has_epsilon = terms.stated_epsilon is not None
+        if has_epsilon and self.provenance.is_calibration:
+            self.refuse(_FITTED)
         self.refuse(
             source_health.to_round(self.recording, aligned, spans, self._party, has_epsilon)
         )
@@ -150,6 +195,7 @@ class RecordingReader:
         elif rows is None or not len(rows):
             raise Aborted("refused", "the files have no row in the same basis; check the bases")
         else:
+            compared += self.provenance.sifted_out
             bits, bases = Bits.pack(recording.bits[rows]), Bits.pack(recording.bases[rows])
             aligned = AlignedRecording(
                 SiftedBits.of(bits), rows, bases, intensities, len(rows) < compared
@@ -160,7 +206,10 @@ class RecordingReader:
         self._usage, self.aligned = usage, replace(aligned, public=usage.public)
 
     def _assumptions(self) -> tuple[str, ...]:
-        unchecked = [assumptions.RECORDED]
+        unchecked = [assumptions.RECORDED, *self.provenance.assumptions]
+        unchecked += [
+            text for key, text in assumptions.CORRECTIONS.items() if key in self._corrections
+        ]
         if self.aligned.bases is None:
             unchecked.append(assumptions.UNKNOWN_BASES)
         if not self.aligned.bases_differ:

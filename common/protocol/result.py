@@ -6,6 +6,9 @@ from qke.common.bits import Bits
 from qke.common.report import Outcome, Reason
 from qke.common.security.sample_counts import SampleCounts
 
+# Reasons that say nothing of the raw bits.
+INTERRUPTIONS = ("channel_lost", "disconnected", "timeout", "bad_message")
+
 
 @dataclass(frozen=True)
 class Signals:

@@ -43,6 +43,7 @@ class Round:
         self.randomness = world.randomness
         self.connection = preamble[0]  # both parties' nonces
         self.transcript = list(preamble)
+        self._preamble_frames = len(preamble)
         self.started = self.last_active = world.clock()
         self.report = RoundReport(number, started=self.started)
         self.outcome: Outcome = "aborted"
@@ -141,6 +142,15 @@ class Round:
             self.sample_errors,
             self.terms is None,
         )
+
+    @property
+    def own_frames(self) -> list[bytes]:
+        return self.transcript[self._preamble_frames :]
+
+    def forget_earlier_alignments(self) -> None:
+        """No key will come of them, so no tag need cover them. Both parties must do it alike."""
+        self.transcript, self._preamble_frames = [self.connection, *self.own_frames], 1
+        self._transcript_bytes = sum(map(len, self.transcript))
 
     def fresh(self) -> bytes:
         """A receipt's nonce. Draw it only once the act is done."""

@@ -84,6 +84,11 @@ class Session(ABC):
         for round in list(self.rounds.values()):
             self._end(round, Aborted(reason, str(error or "the connection ended")))
 
+    @property
+    def _connection(self) -> bytes:
+        """Both parties' nonces."""
+        return self._preamble[0]
+
     def _greeted(self, context: bytes) -> None:
         self.greeted = True
         self._preamble = [context]

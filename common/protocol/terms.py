@@ -37,6 +37,10 @@ class Stretch(Model):
     holes: list[Count] = Field(default_factory=list)  # a start, a stop, a start and so on
     decoys: Decoys | None = None
 
+    @classmethod
+    def of(cls, spans: Spans, decoys: Decoys | None = None) -> "Stretch":
+        return cls(start=spans.start, count=spans.size, holes=spans.holes.edges, decoys=decoys)
+
     @property
     def spans(self) -> Spans:
         holes = Spans.of_edges(self.holes)

@@ -29,6 +29,24 @@ INTENSITY_ERROR = (
     "The intensities were exact, though their test allowed for an error of {:.3g}% "
     "(--intensity-error)."
 )
+DEAD_TIME = (
+    "All of a party's detectors were held off after any click, or no light of Eve's came in a dead "
+    "time. They had no memory beyond the veto."
+)
+EFFICIENCIES = "The detectors' efficiencies were as stated, at every time, wavelength and mode."
+# What each correction of a table rests on.
+CORRECTIONS = {"veto": DEAD_TIME, "thinning": EFFICIENCIES}
+TIME_TAGS = (
+    DEAD_TIME,
+    "After the delays, all four detectors of a party had equal timing.",
+    "Dark counts were equal within a basis, and fell between the bases as photons do.",
+    EFFICIENCIES,
+    "Several photons gave Eve no advantage at either splitter, and no detector was blinded.",
+    "The files held every click, and the apparatus file came from another run.",
+)
+UNEQUAL_TIMING = (
+    "The detectors' timing, which `qke inspect` shows to differ a little, told Eve nothing."
+)
 NO_ERRORS = "The two recordings, which show no error, are not copies of one."
 FIRST_RELEASE = (
     "Key that version 0.1 made came from fresh qubits in equal bases, and met no relay that held "

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from qke.common.coincidences.recording import TagRecording
-from qke.common.files.apparatus import read_apparatus
+from qke.common.files.apparatus import PARTIES, read_apparatus
 from qke.common.files.tags.readers import open_tags
+from qke.common.keys.seeding import seed_stores
+from qke.common.protocol import wire
+from qke.common.protocol.world import Notice
+from qke.common.randomness import Randomness
+from qke.common.settings import AliceRules
+from qke.lab.memory import End, LinkInMemory
+from qke.lab.party import open_party
+from qke.lab.raw_data import RawForm, open_raw
 
 APPARATUS = """\
 version = 1
@@ -100,3 +108,71 @@ def surveyed(folder, clicks, party="bob", **settings):
     detectors = read_apparatus(write_apparatus(folder, **settings)).of(party)
     path = write_tags(folder / f"{party}.npy", clicks, party)
     return TagRecording(open_tags(path, detectors), detectors)
+
+
+class RawLink:
+    """Two stores, and parties in memory that open their files or folders as the services do."""
+
+    def __init__(self, folder, protocol="finite-key", **rules):
+        self.folder, self.now = folder, 0.0
+        self.rules = AliceRules(protocol=protocol, **rules)
+        self.stores = seed_stores((None, None), Randomness(bytes(32)), 1 << 19)
+        self.sent, self.notices, self.hook = [], {"alice": [], "bob": []}, lambda frame: frame
+
+    def start(self, hers, his, apparatus=None, bobs_apparatus=None):
+        ends = []
+        files = apparatus, bobs_apparatus or apparatus
+        for role, path, store, file in zip(PARTIES, (hers, his), self.stores, files, strict=True):
+            (home := self.folder / f"{role}-home").mkdir(exist_ok=True)
+            form, secret = RawForm(apparatus=file and read_apparatus(file)), store.state.secret
+            data = open_raw(path, role, form, home / "keys.db", bytes.fromhex(secret))
+            ends.append(End(open_party(role, self.rules, store, reader=data)))
+        self.alice, self.bob = ends
+        self.link = LinkInMemory(*ends, clock=lambda: self.now)
+        self.link.hook, emit = self._relay, self.link.emit
+
+        def listen(role, output):
+            if isinstance(output, Notice):
+                self.notices[role].append(output.message)
+            emit(role, output)
+
+        self.link.emit = listen
+        self.link.connect()
+
+    def wait(self, seconds=4, until=lambda: False):
+        for _ in range(2 * seconds):
+            while self.link.on_the_way:
+                if until():
+                    return
+                self.link.step()
+            self.now += 0.5
+            for end in (self.alice, self.bob):
+                end.session.advance(channel_is_up=False)
+
+    def run(self, *files):
+        """The bits of key, and why there is none or no more."""
+        self.start(*files)
+        self.wait(1)
+        assert self.alice.done == self.bob.done
+        return self.key_bits, self.alice.done.detail
+
+    def fail(self, *files):
+        before = [(dict(store.state.heads), dict(store.state.tails)) for store in self.stores]
+        _, detail = self.run(*files)
+        assert before == [(dict(s.state.heads), dict(s.state.tails)) for s in self.stores]
+        return detail
+
+    @property
+    def key_bits(self):
+        assert self.alice.keys == self.bob.keys
+        return sum(map(len, self.alice.keys))
+
+    def next_kind(self):
+        return type(wire.decode(self.link.on_the_way[0].data).message).__name__
+
+    def messages(self, kind):
+        return [message for message in self.sent if isinstance(message, kind)]
+
+    def _relay(self, frame):
+        self.sent.append(wire.decode(frame.data).message)
+        return [self.hook(frame)]

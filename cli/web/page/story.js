@@ -108,6 +108,15 @@ const SENTENCES = {
   recording: () => "Each party says what its recording holds, which stands in for the channel.",
   recorded_bases: () => "Alice reveals the bases in her recording, but not the bits.",
   aligned: () => "Bob has matched his recording to hers, and says how much of it is public already.",
+  next_file: () => "Alice names the next file that both have, or the next part of a long one.",
+  file_kind: () => "Each party says whether its file holds time tags.",
+  click_times: () => "Bob announces when his detectors clicked, but not which.",
+  paired: () => "Alice pairs his clicks with hers, by their times alone.",
+  click_bases: () => "Only now does Bob reveal the bases of those clicks.",
+  same_bases: () => "Alice says in which pairs the bases agree.",
+  join: () => "Alice names the recordings that the next rounds take together.",
+  probed_bits: () => "They compare a few bits of each, to keep out files of different runs.",
+  settled: () => "Each party shows that it has seen the same messages.",
 };
 
 // The round's messages in order. Those that go back and forth are told once, and counted.

@@ -1,6 +1,7 @@
 """The columns that a user names with `--columns`, where a header's own names do not suffice."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from qke.common.errors import InputError
@@ -28,10 +29,15 @@ class ChosenColumn:
 
 @dataclass(frozen=True)
 class ColumnChoice:
-    """`levels` gives the level that each of the user's labels for intensities stands for."""
+    """`levels` gives the level that each of the user's labels for intensities stands for.
+
+    From an apparatus file come the `states` of its channels, and the `header` that a file lacks.
+    """
 
     columns: tuple[ChosenColumn, ...] = ()
     levels: dict[str, int] = field(default_factory=dict)
+    states: Mapping[str, int] = field(default_factory=dict)
+    header: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: str | None) -> "ColumnChoice":

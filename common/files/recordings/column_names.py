@@ -21,6 +21,7 @@ _PATTERNS = [
     for rank, pattern in enumerate(patterns)
 ]
 _HINTS = {word: party for party, words in PARTY_HINTS.items() for word in words.split("|")}
+_CHANNEL = re.compile("(?<![a-z])(?:ch|chan|channel|det|detector)(?![a-z])")
 _UNITS = re.compile(r"\(.*\)|\[.*\]")
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=\b[AB])(?=[A-Z][a-z])")
 # Alice and Bob are found anywhere in a word, and the others at its start.
@@ -50,6 +51,14 @@ def name_columns(names: list[str], party: Party | None, choice: ColumnChoice) ->
     """The header as `party` sees it, since the user may choose columns for one party alone."""
     columns = [replace(_read_name(name), position=at) for at, name in enumerate(names)]
     columns = _with_bare_parties(columns)
+    if choice.states:
+        # With an apparatus file, a channel's number tells the state.
+        columns = [
+            replace(each, role="state", rank=_LAST_RESORT)
+            if each.role is None and _CHANNEL.search(each.name.lower())
+            else each
+            for each in columns
+        ]
     # One's own choices come last, and so prevail.
     for chosen in sorted(choice.columns, key=lambda each: each.party in (None, party)):
         is_ours = chosen.party in (None, party)

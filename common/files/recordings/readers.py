@@ -1,5 +1,6 @@
 """Users' recordings: which reader a file needs."""
 
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Literal, get_args
@@ -43,17 +44,17 @@ def open_recording(
     format: RecordingFormat = "auto",
     bit_order: BitOrder = "big",
     role: Party | None = None,
-    columns: str | None = None,
+    columns: str | ColumnChoice | None = None,
 ) -> Measurements | SiftedBits:
     """Check a whole recording and give its content. `bit_order` matters for packed bytes alone.
 
-    Of a table with both parties' columns, only those of `role` are read. `columns` is the text of
-    `--columns`.
+    Of a table with both parties' columns, only those of `role` are read. `columns` may be the text
+    of `--columns`.
     """
     for value, kind in ((format, RecordingFormat), (bit_order, BitOrder), (role or "bob", Party)):
         if value not in get_args(kind):
             raise InputError(f"{value!r} is not one of {', '.join(get_args(kind))}")
-    choice = ColumnChoice.parse(columns)
+    choice = columns if isinstance(columns, ColumnChoice) else ColumnChoice.parse(columns)
     is_text = _is_text_file(path, format)
     if is_text and (layout := _find_layout(path, format, role, choice)):
         return read_table(path, layout, role, choice)
@@ -73,12 +74,13 @@ def open_recording(
     return binary.open_packed(path, bit_order)
 
 
-def holds_both_parties(path: Path, format: RecordingFormat, columns: str | None) -> bool:
+def holds_both_parties(
+    path: Path, format: RecordingFormat, choices: Mapping[Party, ColumnChoice]
+) -> bool:
     """Whether Alice and Bob would each read bits of their own from this one file."""
     if not _is_text_file(path, format):
         return False
-    choice = ColumnChoice.parse(columns)
-    hers, his = (_find_layout(path, format, party, choice) for party in get_args(Party))
+    hers, his = (_find_layout(path, format, party, choices[party]) for party in get_args(Party))
     return bool(hers and his and not hers.value_positions & his.value_positions)
 
 

@@ -252,8 +252,13 @@ def _word_columns(layout: Layout, may_lose: bool, choice: ColumnChoice) -> dict[
         "basis": WordColumn("basis", spellings.BASES, "write 0 or 1, Z or X, or + or x", gap),
         "state": WordColumn(
             "state",
-            [BITS, *STATES, spellings.BARE_KETS],
-            "write H, V, D or A, or the angles 0, 90, 45 or 135",
+            [{**STATES[0], **choice.states}]
+            if choice.states
+            else [BITS, *STATES, spellings.BARE_KETS],
+            f"the apparatus file lists only the channels {', '.join(choice.states)}"
+            if choice.states
+            else "write H, V, D or A, or the angles 0, 90, 45 or 135, or give other channels their "
+            "states in an apparatus file (--apparatus)",
             gap,
         ),
         "intensity": IntensityColumn(choice.levels),

@@ -99,6 +99,8 @@ def find_layout(
     """
     start = lines[: bisect(list(accumulate(map(len, lines))), _SEARCHED_CHARACTERS)]
     header, candidates = _fitting_header(path, start, party, choice)
+    if header is None and not candidates:
+        header = _stated_header(start, party, choice)
     if header is None and not choice.columns and (layout := _bare_states(lines)):
         return layout
     # No row fits. The reader of the rows will say what is wrong with the first.
@@ -213,6 +215,21 @@ def _fits(header: _Header, line: str, party: Party | None) -> bool:
     if any(is_in(cell, *STATES) and not is_in(cell, BITS) for cell in values):
         return True
     return not header.is_prose and any(is_in(cell, BITS) for cell in values)
+
+
+def _stated_header(lines: list[str], party: Party | None, choice: ColumnChoice) -> _Header | None:
+    """The apparatus file's `columns`, above the first line that has a value for each."""
+    columns = name_columns(list(choice.header), party, choice)
+    if not any(column.role in VALUE_ROLES for column in columns):
+        return None
+    for number, line in _data_lines(lines):
+        for delimiter in _DELIMITERS:
+            cells = _split(line, delimiter)
+            if len(cells) == len(columns) and any(
+                _is_value(cell) or spelling(cell) in choice.states for cell in cells
+            ):
+                return _Header(number - 1, delimiter, columns)
+    return None
 
 
 def _unknown_header(lines: list[str], party: Party | None, choice: ColumnChoice) -> _Header | None:

@@ -115,6 +115,7 @@ class Usage:
         # Each fingerprint that says "spent" of an excerpt or a tooth in these bits, and the sifted
         # bits that must be taken before it is true.
         self._spent_marks: dict[int, int] = {}
+        self._in_any_form = np.concatenate([s.all_fingerprints for s in self._strings + variants])
         self._has_fed = self._shows_spent_bits(self._strings + variants)
         teeth: list[Span] = []
         stretches: list[Span] = []
@@ -150,6 +151,11 @@ class Usage:
                 "public; use a new recording, and join none to it that has been tried"
             )
         return None
+
+    def overlaps(self, other: "Usage") -> bool:
+        """Whether two recordings share a stretch, in any form that would be known once spent."""
+        theirs = np.concatenate([string.fingerprints for string in other._strings])
+        return bool(np.isin(theirs, self._in_any_form).any())
 
     def disclose(self, spans: Spans) -> None:
         """Note, before they are sent, that these sifted bits become public."""
