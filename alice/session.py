@@ -26,7 +26,7 @@ _MAY: dict[Phase, tuple[Literal["align", "plan", "stop"], ...]] = {
 
 class AliceSession(Session):
     def __init__(self, world: World, planner: Planner) -> None:
-        super().__init__(world, planner.rules.round_timeout)
+        super().__init__(world, planner.rules)
         self._planner = planner
         self._plans: dict[int, Plan] = {}
         self._phase: Phase = "greeting"
@@ -39,6 +39,7 @@ class AliceSession(Session):
             least_kappa=planner.kappa_to_ask_for,
             require_epsilon=planner.rules.require_epsilon,
             standing=standing.announce(state),
+            pool_capacity_bits=self._capacity,
         )
         self._tags_greeted = 0
         self.latest_round = state.last_attempt
@@ -110,7 +111,7 @@ class AliceSession(Session):
             if welcome.ledger.refill != state.refill:
                 refill.apply(store, state, welcome.ledger.refill)
             recovery.catch_up(store, state, welcome.ledger)
-        self._report_recovery(before, welcome.ledger)
+        self._report_recovery(before, welcome)
         if self._hello.require_epsilon and not state.requires_epsilon:
             raise PeerError("a welcome that leaves key without an ε in the pools")
         if standing.needs_purge(store):

@@ -23,7 +23,7 @@ from qke.common.protocol.world import Done, Notice, ToPeer, World
 
 class BobSession(Session):
     def __init__(self, world: World, policy: Policy) -> None:
-        super().__init__(world, policy.rules.round_timeout)
+        super().__init__(world, policy.rules)
         self._policy = policy
         self._will_hear_the_end = False
 
@@ -81,7 +81,12 @@ class BobSession(Session):
         def answer() -> None:
             state = store.state
             last_tag = bytes.fromhex(state.last_tag)
-            welcome = Welcome(nonce=nonce, ledger=state.summary(), last_tag=last_tag)
+            welcome = Welcome(
+                nonce=nonce,
+                ledger=state.summary(),
+                last_tag=last_tag,
+                pool_capacity_bits=self._capacity,
+            )
             self.world.emit(ToPeer(wire.encode(wire.sealed(welcome, secret, hello.nonce))))
 
         try:
@@ -104,7 +109,7 @@ class BobSession(Session):
                 keeps = hello.standing == state.standing == "has_epsilon"
                 refill.decide(store, state, alice, hello.least_kappa, requires, keeps)
         answer()
-        self._report_recovery(before, alice)
+        self._report_recovery(before, hello)
         if is_behind:
             # It may be a replay, which must not buy a forger one try after another.
             raise PeerError("a greeting from before the last refill or void round")

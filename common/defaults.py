@@ -11,6 +11,7 @@ EPSILON = 1e-10
 NO_EPSILON = "none"
 # ⌈log2(1/ε)⌉ for the paper's ε = 1e-6: with a dense E1, each check bit halves the misses.
 DEFAULT_MU = 20
+POOL_CAPACITY_BITS = 1 << 26
 PORT_BASE = 7400
 NETWORK_FILE = "network.toml"
 

@@ -8,7 +8,14 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from qke.common.defaults import AUTO as AUTO
-from qke.common.defaults import CONDITIONS, DEFAULT_MU, EPSILON, NO_EPSILON, OPTICS
+from qke.common.defaults import (
+    CONDITIONS,
+    DEFAULT_MU,
+    EPSILON,
+    NO_EPSILON,
+    OPTICS,
+    POOL_CAPACITY_BITS,
+)
 from qke.common.errors import InputError
 from qke.common.limits import MAX_MU, MAX_ROUND_BITS
 from qke.common.protocols import DEFAULT_PROTOCOL, GENERAL_PROTOCOL, PROTOCOLS, Protocol
@@ -184,7 +191,9 @@ class Rules(Settings):
     intensities: Annotated[tuple[float, ...], BeforeValidator(parse_intensities)] | None = None
     intensity_shares: Annotated[tuple[float, ...], BeforeValidator(parse_shares)] | None = None
     intensity_error: Annotated[float, BeforeValidator(parse_intensity_error)] = 0.0
-    pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = 1 << 26
+    pool_capacity_bits: Annotated[int, BeforeValidator(_count(1024, MAX_POOL_BITS))] = (
+        POOL_CAPACITY_BITS
+    )
     round_timeout: Annotated[float, Field(gt=0)] = 120.0
     require_epsilon: bool = False
     key_rate: Speed | None = None

@@ -59,12 +59,14 @@ class Hello(Sealed):
     least_kappa: Count  # that a round needs
     require_epsilon: bool = False
     standing: Standing | None = optional()  # once it is settled
+    pool_capacity_bits: Count | None = optional()  # unless it is the default
 
 
 class Welcome(Sealed):
     nonce: Token
     ledger: StoreSummary
     last_tag: Annotated[bytes, Field(max_length=16)]
+    pool_capacity_bits: Count | None = optional()
 
 
 class RoundMessage(Message, is_base=True):

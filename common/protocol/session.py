@@ -2,24 +2,28 @@
 
 from abc import ABC, abstractmethod
 
+from qke.common.defaults import POOL_CAPACITY_BITS
 from qke.common.errors import PeerError
 from qke.common.keys import commit, refill
-from qke.common.keys.state import TAG_KEY_BITS, LastAbort, StoreState, StoreSummary
+from qke.common.keys.state import TAG_KEY_BITS, LastAbort, StoreState
 from qke.common.protocol import wire
 from qke.common.protocol.doubt import RoundsInDoubt
 from qke.common.protocol.messages import (
     Abort,
     Commit,
+    Hello,
     Outcomes,
     Ready,
     RoundMessage,
     Tag,
     Unavailable,
+    Welcome,
 )
 from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.world import Greeted, Notice, World
 from qke.common.report import Reason
+from qke.common.settings import Rules
 
 
 class Stalled(PeerError):
@@ -29,13 +33,16 @@ class Stalled(PeerError):
 class Session(ABC):
     """After a PeerError, call `close` and drop the connection. A new one starts a new session."""
 
-    def __init__(self, world: World, timeout: float) -> None:
+    def __init__(self, world: World, rules: Rules) -> None:
         self.world = world
         self.rounds: dict[int, Round] = {}
         self.greeted = False
         self.latest_round = 0
         self._steps: dict[int, Steps[None]] = {}
-        self._timeout = timeout
+        self._timeout = rules.round_timeout
+        # As a greeting gives it.
+        is_usual = rules.pool_capacity_bits == POOL_CAPACITY_BITS
+        self._capacity = None if is_usual else rules.pool_capacity_bits
         self._opened = world.clock()
         self._preamble: list[bytes] = []
         self._in_doubt = RoundsInDoubt(world)
@@ -94,13 +101,23 @@ class Session(ABC):
         self._preamble = [context]
         self.world.emit(Greeted(context))
 
-    def _report_recovery(self, before: StoreState, theirs: StoreSummary) -> None:
+    def _report_recovery(self, before: StoreState, greeting: Hello | Welcome) -> None:
         state, emit = self.world.store.state, self.world.emit
         self._in_doubt.report()
         if state.refill != before.refill:
             emit(Notice(refill.describe(state.refill)))
-        if problem := refill.unmatched_files(state, theirs, self.world.peer):
+        if problem := refill.unmatched_files(state, greeting.ledger, self.world.peer):
             emit(Notice(problem, "added key"))
+        ours, theirs = (
+            bits or POOL_CAPACITY_BITS for bits in (self._capacity, greeting.pool_capacity_bits)
+        )
+        if ours != theirs:
+            problem = (
+                f"pool_capacity_bits is {ours:,} here and {theirs:,} at {self.world.peer}; "
+                "alice's fills both pools, while each side's own limits its key API, "
+                "so set the same in both configs"
+            )
+            emit(Notice(problem, "capacity"))
 
     def _new_round(self, number: int) -> Round:
         self.latest_round = number

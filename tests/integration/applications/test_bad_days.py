@@ -109,3 +109,13 @@ def test_a_link_that_delivers_nothing_says_so(tmp_path):
     with Threads(tmp_path, protocol="original") as link:
         status, answer = Application(link.run("alice"), "alice").call("enc_keys")
     assert status == 400 and "never delivered" in answer["message"]
+
+
+def test_both_sides_warn_of_unequal_capacities(tmp_path):
+    with Threads(tmp_path) as link:
+        link.run("bob", "alice").await_words("alice", "connected to bob")
+        assert "pool_capacity_bits" not in link.said("alice") + link.said("bob")
+        link.end("bob")
+        link.run("bob", pool_capacity_bits=4096)
+        link.await_words("alice", "pool_capacity_bits is 67,108,864 here and 4,096 at bob")
+        link.await_words("bob", "pool_capacity_bits is 4,096 here and 67,108,864 at alice")
