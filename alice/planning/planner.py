@@ -11,8 +11,8 @@ from functools import partial
 from qke.alice.planning.bandwidth import BandwidthCap
 from qke.alice.planning.qubit_source import BUSY_QUBITS
 from qke.alice.planning.rationed_sizing import RationedSizing
-from qke.alice.planning.settlement import Prospect, Settlement
-from qke.alice.planning.sizing import Draft
+from qke.alice.planning.settlement import Settlement
+from qke.alice.planning.sizing import Draft, Prospect
 from qke.alice.planning.source import Source
 from qke.alice.side import AliceSide
 from qke.common.codes.assisted import Code
@@ -142,15 +142,15 @@ class Planner:
         source.observe(calibration)
         if not source.is_calibrated:
             return
-        prospect = Prospect(source.round_sizes(self._sizing.wanted_bits), source.forecast())
+        prospects = source.prospects(self._sizing.wanted_bits)
         if settlement.is_open(state) and (
-            decided := settlement.decide(store, prospect, not source.uses_channel)
+            decided := settlement.decide(store, prospects, not source.uses_channel)
         ):
             state = state.model_copy(update={"standing": decided})
         self._sizing = settlement.sizing(state)
-        wanted_kappa = settlement.kappa_to_ask_for(store, state, prospect)
+        wanted_kappa = settlement.kappa_to_ask_for(store, state, prospects)
         if settlement.is_open(state) or not (wanted_kappa or self._draft(state, ())):
-            raise self._obstacle(state, prospect)
+            raise self._obstacle(state, prospects)
         if objection := source.objection():
             raise objection
         has_spent = False
@@ -195,12 +195,15 @@ class Planner:
         if result.outcome == "committed" or result.reason:
             self._rounds_left -= 1
 
-    def _obstacle(self, state: StoreState, prospect: Prospect) -> Exception:
-        obstacle = self.source.obstacle(self._sizing, state.level("kappa"))
-        if isinstance(obstacle, Aborted) and self._settlement.is_all_that_bars(state, prospect):
+    def _obstacle(self, state: StoreState, prospects: list[Prospect]) -> Exception:
+        source, settlement, kappa = self.source, self._settlement, state.level("kappa")
+        if not settlement.is_all_that_bars(state, prospects):
+            return source.obstacle(self._sizing, kappa)
+        obstacle = source.obstacle(settlement.with_epsilon, kappa)
+        if isinstance(obstacle, Aborted):
             remedy = f"for key without an ε, {standing.DROP_IT}"
             obstacle = Aborted(obstacle.reason, f"{obstacle.detail}; {remedy}")
-            self.source.done = self.source.done and Done(obstacle.reason, obstacle.detail)
+            source.done = source.done and Done(obstacle.reason, obstacle.detail)
         return obstacle
 
     def _draft(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:

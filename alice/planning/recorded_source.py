@@ -6,7 +6,7 @@ from bisect import bisect
 from qke.alice import alignment
 from qke.alice.planning import diagnosis, stretches
 from qke.alice.planning.history import ErrorHistory, Frequency
-from qke.alice.planning.sizing import Draft, Forecast, Pulses, Sizing
+from qke.alice.planning.sizing import Draft, Forecast, Prospect, Pulses, Sizing
 from qke.alice.planning.source import Source, announce_intensities
 from qke.alice.planning.stretches import Choice, Probe
 from qke.alice.recorded_pulses import misfit, single_photon_share
@@ -122,6 +122,13 @@ class RecordedSource(Source):
             return False
         self._next = spans.stop
         return True
+
+    def prospects(self, wanted: int) -> list[Prospect]:
+        start, found = self._next, super().prospects(wanted)
+        while self.pass_over():
+            found += super().prospects(wanted)
+        self._next = start
+        return found
 
     def propose(self, draft: Draft, randomness: Randomness) -> Stretch:
         spans = self._left.head(draft.sifted_bits)

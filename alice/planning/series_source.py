@@ -6,7 +6,7 @@ from qke.alice import alignment
 from qke.alice.planning.file_queue import FileQueue, Taken
 from qke.alice.planning.history import ErrorHistory
 from qke.alice.planning.recorded_source import RecordedSource
-from qke.alice.planning.sizing import Draft, Forecast, Sizing
+from qke.alice.planning.sizing import Draft, Forecast, Prospect, Sizing
 from qke.alice.planning.source import Source
 from qke.alice.time_tags import AliceTags
 from qke.common.coincidences.recording import TagRecording
@@ -142,6 +142,13 @@ class SeriesSource(Source):
 
     def pass_over(self) -> bool:
         return self._source.pass_over()
+
+    def prospects(self, wanted: int) -> list[Prospect]:
+        is_last_chance = not self._can_grow()
+        return [
+            replace(each, forecast=replace(each.forecast, is_last_chance=is_last_chance))
+            for each in self._source.prospects(wanted)
+        ]
 
     def propose(self, draft: Draft, randomness: Randomness) -> Stretch:
         return self._source.propose(draft, randomness)

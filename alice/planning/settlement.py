@@ -1,11 +1,10 @@
 """What a calibration decides of the paper's protocols: the ε, and whether κ is short. No I/O."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from qke.alice.planning.history import ErrorHistory
 from qke.alice.planning.paper_sizing import bar_to_epsilon
-from qke.alice.planning.sizing import AMPLE_KAPPA, Forecast, Sizing
+from qke.alice.planning.sizing import AMPLE_KAPPA, Forecast, Prospect, Sizing
 from qke.alice.planning.source import describe_errors
 from qke.common.defaults import NO_EPSILON
 from qke.common.errors import InputError
@@ -19,15 +18,10 @@ from qke.common.settings import AliceRules
 _REFILL_FACTOR = 16
 
 
-@dataclass(frozen=True)
-class Prospect:
-    """The next round as a source sees it, however slow the line is."""
-
-    sizes: Sequence[int]
-    forecast: Forecast
-
-    def gives_key(self, sizing: Sizing, kappa: int) -> bool:
-        return any(sizing.gives_key(size, self.forecast, kappa) for size in self.sizes)
+def _gives_key(prospects: Sequence[Prospect], sizing: Sizing, kappa: int) -> bool:
+    return any(
+        sizing.gives_key(size, each.forecast, kappa) for each in prospects for size in each.sizes
+    )
 
 
 class Settlement:
@@ -37,7 +31,7 @@ class Settlement:
         self, rules: AliceRules, state: StoreState, sizing_for: Callable[[AliceRules], Sizing]
     ) -> None:
         self._rules = rules
-        self._with_epsilon = self._without = sizing_for(rules)
+        self.with_epsilon = self._without = sizing_for(rules)
         self._has_choice = rules.has_epsilon and not rules.traits.needs_epsilon
         self._bar = None
         if self._has_choice:
@@ -60,65 +54,70 @@ class Settlement:
         return self._has_choice and (state.standing == "has_epsilon" or self._is_demanded(state))
 
     def sizing(self, state: StoreState) -> Sizing:
-        return self._with_epsilon if self.uses_epsilon(state) else self._without
+        return self.with_epsilon if self.uses_epsilon(state) else self._without
 
-    def decide(self, store: Store, prospect: Prospect, is_recorded: bool) -> Standing | None:
+    def decide(
+        self, store: Store, prospects: Sequence[Prospect], is_recorded: bool
+    ) -> Standing | None:
         """None leaves the question open, because no round could give key for now."""
-        bounded, plain, may_do_without = (
-            self._with_epsilon,
-            self._without,
-            not self._is_demanded(store.state),
-        )
+        bounded, plain = self.with_epsilon, self._without
+        may_do_without = not self._is_demanded(store.state)
         if self._bar and not may_do_without:
             raise Aborted("refused", f"Bob requires an ε, and {standing.explain(self._bar)}")
         if self._bar:
             return self._bar
         fit_kappa = Stock.of(store, needs_epsilon=True).most_kappa
-        if prospect.gives_key(bounded, fit_kappa):
+        if _gives_key(prospects, bounded, fit_kappa):
             return "has_epsilon"
-        lacks_kappa = prospect.gives_key(bounded, AMPLE_KAPPA)
-        if may_do_without and prospect.gives_key(plain, Stock.of(store, False).most_kappa):
+
+        lacks_kappa = _gives_key(prospects, bounded, AMPLE_KAPPA)
+        any_kappa = Stock.of(store, needs_epsilon=False).most_kappa
+        if may_do_without and _gives_key(prospects, plain, any_kappa):
             if lacks_kappa:
                 return "kappa"
-            return "recording" if is_recorded else "code" if plain.fixed else "errors"
-        if (
-            is_recorded
-            or lacks_kappa
-            or (may_do_without and prospect.gives_key(plain, AMPLE_KAPPA))
-        ):
+            if is_recorded:
+                # Joined with files that are still to come, it may be long enough.
+                return "recording" if prospects[0].forecast.is_last_chance else None
+            return "code" if plain.fixed else "errors"
+        lacks_kappa |= may_do_without and _gives_key(prospects, plain, AMPLE_KAPPA)
+        if is_recorded or lacks_kappa:
             return None
-        # Nothing gives key at this noise, so Eve gains nothing by it: judge by a quiet channel.
-        quiet = Prospect([bounded.wanted_bits], Forecast(ErrorHistory.at(0, bounded.wanted_bits)))
-        if quiet.gives_key(bounded, fit_kappa):
+
+        # Nothing gives key at this noise. Judge by a quiet channel, so that Eve gains nothing.
+        quiet = Forecast(ErrorHistory.at(0, bounded.wanted_bits))
+        if bounded.gives_key(bounded.wanted_bits, quiet, fit_kappa):
             return "has_epsilon"
         return "kappa" if may_do_without else None
 
-    def kappa_to_ask_for(self, store: Store, state: StoreState, prospect: Prospect) -> int:
+    def kappa_to_ask_for(
+        self, store: Store, state: StoreState, prospects: Sequence[Prospect]
+    ) -> int:
         """0 unless κ is all that stands in the way of key. Aborts if no refill could mend that."""
         sizing, needs_epsilon = self.sizing(state), self.uses_epsilon(state)
         stock = Stock.of(store, needs_epsilon)
         at_hand = min(stock.kappa, stock.most_kappa)
-        if not self._rules.traits.verifies_key or prospect.gives_key(sizing, at_hand):
+        if not self._rules.traits.verifies_key or _gives_key(prospects, sizing, at_hand):
             return 0
-        if not prospect.gives_key(sizing, AMPLE_KAPPA):
+        if not _gives_key(prospects, sizing, AMPLE_KAPPA):
             return 0
         least = at_hand + 1
-        while not prospect.gives_key(sizing, least):
+        while not _gives_key(prospects, sizing, least):
             least += least // 8 + 1
-        if prospect.gives_key(sizing, stock.most_kappa):
+        if _gives_key(prospects, sizing, stock.most_kappa):
             # The next estimate of the error rate will differ, and the least round gains little.
             generous = min(_REFILL_FACTOR * least, stock.kappa + stock.spare // 2)
             return min(max(2 * least, generous), stock.most_kappa)
         raise Aborted(
             "too_little_kappa",
-            f"{describe_errors(prospect.forecast.errors, 2)} a round needs {least:,} bits of "
+            f"{describe_errors(prospects[0].forecast.errors, 2)} a round needs {least:,} bits of "
             f"preshared key κ{' with an ε' * needs_epsilon}, and κ and the pool can give "
             f"{stock.most_kappa:,}; {ADD_KEY}",
         )
 
-    def is_all_that_bars(self, state: StoreState, prospect: Prospect) -> bool:
+    def is_all_that_bars(self, state: StoreState, prospects: Sequence[Prospect]) -> bool:
         """Whether a round that gives no key with an ε would give some without."""
-        return self.uses_epsilon(state) and prospect.gives_key(self._without, state.level("kappa"))
+        is_sought = self.uses_epsilon(state) or self.is_open(state)
+        return is_sought and _gives_key(prospects, self._without, state.level("kappa"))
 
     def _is_demanded(self, state: StoreState) -> bool:
         return self._rules.demands_epsilon or state.requires_epsilon

@@ -33,6 +33,14 @@ class Forecast:
 
 
 @dataclass(frozen=True)
+class Prospect:
+    """A round to come as its source sees it, however slow the line is."""
+
+    sizes: list[int]
+    forecast: Forecast
+
+
+@dataclass(frozen=True)
 class Draft:
     terms: Terms
     code: Code | None = None

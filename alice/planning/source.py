@@ -3,7 +3,7 @@
 from abc import abstractmethod
 
 from qke.alice.planning.history import ErrorHistory
-from qke.alice.planning.sizing import Draft, Forecast, Sizing
+from qke.alice.planning.sizing import Draft, Forecast, Prospect, Sizing
 from qke.common.errors import InputError
 from qke.common.protocol.messages import SiftedLevels
 from qke.common.protocol.raw_source import RawSource
@@ -55,6 +55,10 @@ class Source(RawSource):
     def pass_over(self) -> bool:
         """Give up the bits for which no round could be drafted, if later ones may be better."""
         return False
+
+    def prospects(self, wanted: int) -> list[Prospect]:
+        """The next round, and each later one that `pass_over` could reach."""
+        return [Prospect(self.round_sizes(wanted), self.forecast())]
 
     def objection(self) -> Aborted | None:
         """Why no round should run, even if one would give key."""

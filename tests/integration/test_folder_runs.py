@@ -12,8 +12,8 @@ from support.time_tags import RawLink, apart, entangled, write_apparatus, write_
 
 
 class Folders(RawLink):
-    def __init__(self, folder):
-        super().__init__(folder)
+    def __init__(self, folder, **rules):
+        super().__init__(folder, **rules)
         self.paths = folder / "hers", folder / "his"
         for path in self.paths:
             path.mkdir()
@@ -63,6 +63,18 @@ def test_short_files_wait_and_are_joined(link):
         assert number or "too short" in link.notices["alice"][-1]
     assert link.key_bits > 1000
     assert link.journal()["0.csv"] == link.journal()["1.csv"] == "used"
+
+
+def test_improved_waits_for_more_files_before_it_would_give_up_its_epsilon(tmp_path):
+    """The first file alone would give key with the fixed E1."""
+    link = Folders(tmp_path, protocol="improved")
+    link.restart()
+    for number in range(3):
+        link.add(f"{number}.csv", 24_000, number)
+        link.wait()
+        assert number or "too short" in link.notices["alice"][-1]
+    assert link.key_bits and link.stores[1].state.standing == "has_epsilon"
+    assert link.journal()["0.csv"] == "used"
 
 
 def test_bad_files_are_set_aside_and_spoil_no_others(link):

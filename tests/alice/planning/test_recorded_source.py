@@ -143,3 +143,13 @@ def test_key_is_made_again_after_a_bad_stretch(protocol):
     assert "too_many_errors" not in outcome["abort_reasons"]
     assert outcome["net_key_bits"] > 200_000
     assert outcome["reason"] is None
+
+
+@pytest.mark.parametrize("opening", [0.074, 0.09])
+def test_a_noisy_opening_neither_sinks_a_recording_nor_takes_its_epsilon(opening):
+    """Its first rounds would give key only with the fixed E1, or none."""
+    random = np.random.default_rng(1)
+    hers = random.integers(0, 2, 1_600_000, np.uint8)
+    his = hers ^ (random.random(len(hers)) < np.linspace(opening, 0.01, len(hers)))
+    outcome = RecordedLink(round_bits=150_000).run(hers, his)
+    assert outcome["net_key_bits"] > 100_000 and not outcome["key_bits_without_epsilon"]
