@@ -38,7 +38,7 @@ def dead_time(signals: Signals) -> str | None:
     totals = counts.cumsum(axis=0)[classes]
     # Echoes make Bob's close bits agree, but the key is made of Alice's.
     most = _MOST_AGREEMENT if signals.party == "alice" else 1.0
-    evidence = [sum(_evidence(*basis, most) for basis in each) for each in totals.tolist()]
+    evidence = [_evidence(z, most) + _evidence(x, most) for z, x in totals.tolist()]
     if max(evidence, default=0) < evidence_needed(_SUMS_OF_TWO * len(classes)):
         return None
     worst = int(np.argmax(evidence))
@@ -53,8 +53,9 @@ def dead_time(signals: Signals) -> str | None:
     return f"shows dead time, which lets Eve tell one bit from another: {found}; {remedy}"
 
 
-def _evidence(zeros: int, rises: int, falls: int, ones: int, most: float) -> float:
+def _evidence(pairs: list[int], most: float) -> float:
     """A detector's delay alone brings pairs closer in one order, so both orders must show it."""
+    zeros, rises, falls, ones = pairs
     same = zeros + ones
     if (same - 2 * rises) * (same - 2 * falls) <= 0:
         return 0.0
