@@ -47,7 +47,9 @@ class Summary:
         if self._first_qubit is None:
             self._first_qubit = report.started
         self._last_end = report.finished
-        self._left_out = report.left_out or self._left_out
+        if report.left_out:
+            # So far they hold the calibration, whose errors in those parts say nothing of the key.
+            self._left_out, self._bases = report.left_out, {name: Counter() for name in "ZX"}
         self._epsilon_sum += report.epsilon or 0.0
         self._assumptions |= dict.fromkeys(report.assumptions)
         for name, tally in (report.bases or {}).items():

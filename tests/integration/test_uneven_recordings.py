@@ -76,6 +76,7 @@ def test_a_slip_of_the_sync_is_placed_and_the_rest_gives_key(start, stop, slip, 
     (gone,) = outcome["left_out"]
     assert gone["rows"] == pytest.approx([start * 400_000, stop * 400_000], abs=7000)
     assert "slip of the sync" in gone["cause"]
+    assert outcome["bases"]["Z"]["qber"] < 0.03
     assert outcome["key_bits"] > 6000
 
 

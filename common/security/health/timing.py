@@ -30,6 +30,9 @@ def dead_time(signals: Signals) -> str | None:
 
     Whoever sees or sets the times then knows one bit from the other.
     """
+    if signals.bases is None and signals.party == "bob":
+        # Sifted bits are Alice's too, and her other tests can tell a pattern from dead time.
+        return None
     bases = np.zeros(len(signals), np.uint8) if signals.bases is None else signals.bases
     counts = _count_neighbours(
         _NO_INDEX if signals.index is None else signals.index, signals.bits, bases
