@@ -9,7 +9,7 @@ from qke.common.files.recordings.spellings import COLUMN_NAMES, PARTY_HINTS, PAR
 
 VALUE_ROLES = ("bit", "state")
 QUBIT_ROLES = (*VALUE_ROLES, "basis")
-FLAG_ROLES = ("detected", "lost", "disclosed", "double")
+FLAG_ROLES = ("detected", "clicks", "lost", "disclosed", "double")
 CHOSEN = -1
 # Behind every rank in the table of names.
 _LAST_RESORT = 100

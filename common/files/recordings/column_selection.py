@@ -71,11 +71,14 @@ class Selection:
     @property
     def unknown(self) -> list[Column]:
         """The ignored columns, not the other party's, whose meaning nobody has told."""
+        # In a shared table, Bob's side reads the flags that have no owner.
+        reads_flags = not (self.has_both_parties and self._party == "alice")
         return [
             column
             for column in self.ignored
-            if (column.role is None or self._is_no_flag(column))
+            if (column.role is None or (column.role in ("disclosed", "double") and reads_flags))
             and not (self._is_others(column) or self._holds_levels(column))
+            and (self.has_bases or not self._may_hold_bases(column))
         ]
 
     def check_no_hidden_basis(self) -> None:
@@ -83,13 +86,16 @@ class Selection:
         for column in self.ignored:
             if self._is_others(column) or column.role in (IGNORE, *FLAG_ROLES):
                 continue
-            words = self._words(column)
-            is_known = any(words <= notation.keys() for notation in (*BASES, *STATES, BARE_KETS))
-            if len(words) == 2 or (len(words) > 2 and is_known):
+            if self._may_hold_bases(column):
                 raise HeaderError(
                     f"no column is named basis; if {shown(column)} is it, say so with --columns "
                     "basis=NAME, and if the bits are already sifted, choose the format 'text'"
                 )
+
+    def _may_hold_bases(self, column: Column) -> bool:
+        words = self._words(column)
+        is_known = any(words <= notation.keys() for notation in (*BASES, *STATES, BARE_KETS))
+        return len(words) == 2 or (len(words) > 2 and is_known)
 
     def _check_choice(self) -> None:
         for chosen in self._choice.columns:

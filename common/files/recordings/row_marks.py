@@ -11,6 +11,7 @@ from qke.common.files.recordings.word_columns import CellError, WordColumn, matc
 from qke.common.files.text import quoted
 
 Mask = NDArray[np.bool_]
+_COUNTS = ("detected", "clicks")
 _ADVICE = "write 0 or 1, or leave the column out with --columns ignore=NAME"
 
 
@@ -36,23 +37,22 @@ class RowMarks:
             role: flag.decode(flag.encode(rows.cells[role])) for role, flag in self._flags.items()
         }
         none = np.zeros(len(rows.lines), np.uint8)
-        is_double = (flags.get("double", none) > 0) | (flags.get("detected", none) > 1)
-        is_lost = flags.get("lost", none) > 0
-        if "detected" in flags:
-            is_lost |= flags["detected"] == 0
+        is_double, is_lost = flags.get("double", none) > 0, flags.get("lost", none) > 0
+        for role in flags.keys() & _COUNTS:
+            is_double, is_lost = is_double | (flags[role] > 1), is_lost | (flags[role] == 0)
+        losing = [role for role in flags if role in ("lost", *_COUNTS)]
         if self._is_alices and is_lost.any():
-            name = self._layout.used["lost" if "lost" in flags else "detected"]
             raise CellError(
                 int(is_lost.argmax()),
-                f"{quoted(name)} marks a row of Alice's to be left out, which only Bob's file can "
-                "do; if his does, add --columns alice.ignore=NAME, and otherwise remove such rows "
-                "from both files",
+                f"{quoted(self._layout.used[losing[0]])} marks a row of Alice's to be left out, "
+                "which only Bob's file can do; if his does, add --columns alice.ignore=NAME, and "
+                "otherwise remove such rows from both files",
             )
         values = rows.cells[next(role for role in VALUE_ROLES if role in rows.cells)]
         if self._measures and (is_odd := matches(values, LOST | DOUBLE)).any():
             is_double |= matches(values, DOUBLE)
             # Where a flag tells of detections, a -1 in a detected row is an error.
-            if not flags.keys() & {"detected", "lost"}:
+            if not losing:
                 self.has_lost_values = True
                 is_lost |= is_odd
         is_detected = is_double | ~is_lost

@@ -45,8 +45,8 @@ COLUMN_NAMES: dict[str, tuple[str, ...]] = {
     "detected": (
         _FLAG.format("click|clicks|clicked|detected|detection"),
         _FLAG.format("received|arrived|hit|valid"),
-        "(?:n|num|numberof)(?:clicks?|hits?|detections?)|(?:click|hit)count",
     ),
+    "clicks": ("(?:n|num|numberof)(?:clicks?|hits?|detections?)|(?:click|hit)count",),
     "lost": (_FLAG.format("lost|missed|erased|erasure|no(?:click|detection)|(?:not|un)detected"),),
     "disclosed": (
         _FLAG.format("disclosed|revealed|sacrificed|tested"),
@@ -88,8 +88,10 @@ LOST = frozenset(("-1", "lost", "noclick", "nodetection"))
 DOUBLE = frozenset(("double", "doubleclick", "both", "multi", "multiple", "multiclick"))
 FLAGS = _notation("0 no n f", "1 yes y t")
 # A column of clicks may count them, and then 2 stands for any more than one.
+_CLICKS = _notation("0 no n f", "1 yes y t", "2 3 4")
 FLAG_NOTATIONS = {
-    "detected": (_notation("0 no n f", "1 yes y t", "2 3 4"),),
+    "detected": (_CLICKS,),
+    "clicks": (_CLICKS,),
     "lost": (FLAGS,),
     "disclosed": (
         FLAGS,

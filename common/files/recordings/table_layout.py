@@ -117,7 +117,7 @@ def find_layout(
             selection.check_no_hidden_basis()
     except HeaderError as error:
         raise file_error(path, str(error), header.line) from None
-    unknown = {f"column {each.position}": each for each in selection.unknown if selection.has_bases}
+    unknown = {f"column {each.position}": each for each in selection.unknown}
     return Layout(
         header.line,
         header.delimiter,
@@ -207,7 +207,7 @@ def _fits(header: _Header, line: str, party: Party | None) -> bool:
     if values and bases:
         is_lost = (
             any(spelling(cell) in LOST | DOUBLE for cell in values)
-            or any(FLAGS.get(spelling(cell)) == 0 for cell in cells("detected"))
+            or any(FLAGS.get(spelling(cell)) == 0 for cell in cells("detected", "clicks"))
             or any(FLAGS.get(spelling(cell)) == 1 for cell in cells("lost", "double"))
         )
         has_value = any(is_in(cell, BARE_KETS, *STATES) for cell in values)

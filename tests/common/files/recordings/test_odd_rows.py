@@ -38,7 +38,8 @@ def assert_random_where_double(recording):
         ("double_click,valid", "0", (DOUBLE, 1 - DOUBLE)),
         ("Multi hit", "-1", (spelled(DOUBLE, "False True"),)),
         ("is_double,lost", "", (DOUBLE, DOUBLE)),
-        ("n_clicks", "1", (1 + DOUBLE,)),
+        ("clicks", "1", (1 + DOUBLE,)),
+        ("n_clicks,valid", "0", (1 + DOUBLE, 1 - DOUBLE)),
         ("note", "both", (ROW,)),
     ],
 )
@@ -122,6 +123,13 @@ def test_a_column_that_might_hold_intensities_gets_a_question(read, name, cells)
     with pytest.raises(InputError, match=f"does '{name}'.* intensities.* intensity=NAME"):
         read(content, "alice")
     assert_holds(read(content, "alice", f"ignore={name}"), "alice")
+
+
+def test_so_does_one_beside_sifted_bits_and_a_second_flag_on_public_rows(read):
+    with pytest.raises(InputError, match="does 'level'"):
+        read(table("bit,level", ALICE_BITS, spelled(LEVELS, "0.8 0.1 0")), "alice")
+    with pytest.raises(InputError, match="does 'is_test'"):
+        read(table("bit,basis,disclosed,is_test", *BOB, DOUBLE, ALICE_BITS), "bob")
 
 
 def test_the_answer_reads_them_as_intensities(read):
