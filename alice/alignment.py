@@ -69,7 +69,7 @@ def align(round: Round, reader: RecordingReader, rules: Rules) -> Steps[None]:
         stuck = stuck_rows(survey.stuck)
         reader.refuse(source_health.to_detections(recording, found.rows, found.bobs_bases, stuck))
     reader.align(round, bobs, rows, compared, intensities)
-    reader.exclude(Spans.of_edges(aligned.public), Spans.of_edges(aligned.stuck))
+    reader.exclude(Spans.of_edges(aligned.public), Spans.of_edges(aligned.stuck), aligned.used_bits)
     # Before the calibration, the error rate could be any.
     if objection := misfit(reader, reader.aligned.usable, qber=0.5):
         raise objection

@@ -32,7 +32,14 @@ def align(round: Round, alices: Recording, reader: RecordingReader, rules: Rules
         rows = yield from _sift(round, recording, numbers)
     reader.align(round, alices, rows, ours.length)
     aligned, round.outcome = reader.aligned, "aligned"
-    round.send(Aligned(round=round.number, public=aligned.public.edges, stuck=aligned.stuck.edges))
+    round.send(
+        Aligned(
+            round=round.number,
+            public=aligned.public.edges,
+            stuck=aligned.stuck.edges,
+            used_bits=aligned.used.size,
+        )
+    )
 
 
 def _offer(

@@ -26,6 +26,8 @@ class AlignedRecording:
     # No key comes from these sifted bits: they were disclosed, or the equipment was stuck.
     public: Spans = field(default_factory=Spans)
     stuck: Spans = field(default_factory=Spans)
+    # These count as public, but may have made an earlier key, so no calibration takes them either.
+    used: Spans = field(default_factory=Spans)
 
     @property
     def length(self) -> int:
@@ -33,7 +35,7 @@ class AlignedRecording:
 
     @property
     def usable(self) -> Spans:
-        return Spans.between(0, self.length) - self.stuck
+        return Spans.between(0, self.length) - (self.stuck | self.used)
 
     def take(self, spans: Spans, assumptions: tuple[str, ...] = ()) -> Sifted:
         bits = Bits.join(self.bits.read(start, stop - start) for start, stop in spans)

@@ -71,11 +71,12 @@ class JoinedReader(RecordingReader):
             member.learn(calibration)
 
     def _gather_spans(self) -> None:
-        public = stuck = Spans()
+        public = stuck = used = Spans()
         for member, start in zip(self._members, self._starts, strict=False):
             public |= _shifted(member.aligned.public, start)
             stuck |= _shifted(member.aligned.stuck, start)
-        self.aligned = replace(self.aligned, public=public, stuck=stuck)
+            used |= _shifted(member.aligned.used, start)
+        self.aligned = replace(self.aligned, public=public, stuck=stuck, used=used)
 
 
 def _shifted(spans: Spans, by: int) -> Spans:

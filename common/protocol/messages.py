@@ -296,6 +296,7 @@ class Aligned(RoundMessage):
     step, stage = "5", "sifting"
     public: list[Count]
     stuck: list[Count]
+    used_bits: Count  # the first of `public`, which may have made key and so stay secret
 
 
 class Files(Sealed):

@@ -27,6 +27,7 @@ from qke.common.spans import Spans
 
 # With fewer sifted bits outside its stuck stretches, those are what is wrong with a recording.
 _LEAST_SOUND_BITS = 1024
+_NONE = Spans()
 _FITTED = (
     "is the run that the apparatus file was fitted to, and Eve could have biased that fit, so its "
     "key has no ε; use another run, or --protocol improved --epsilon none"
@@ -132,19 +133,22 @@ class RecordingReader:
             # The tags cover this connection's sifting alone. A relay that altered an earlier one
             # could have kept just the rows that it knows.
             self.refuse("was sifted differently on an earlier connection: a message was altered")
-        self.exclude(Spans(), Spans())
+        self.exclude()
         round.note_sifted(self.aligned.length)
 
-    def exclude(self, public: Spans, stuck: Spans) -> None:
+    def exclude(self, public: Spans = _NONE, stuck: Spans = _NONE, used_bits: int = 0) -> None:
         """Keep these sifted bits out of the key too."""
         aligned, whole = self.aligned, Spans.between(0, self.aligned.length)
         public, stuck = (aligned.public | public) & whole, (aligned.stuck | stuck) & whole
-        self.aligned = replace(aligned, public=public, stuck=stuck)
+        used = (aligned.used | Spans.between(0, used_bits)) & whole
+        self.aligned = replace(aligned, public=public, stuck=stuck, used=used)
         if not self._has_read:
             self.public_before = public.size
         is_sound = aligned.length - stuck.size >= _LEAST_SOUND_BITS
         if stuck and not (is_sound and len(stuck) <= MAX_STUCK_STRETCHES):
             raise Aborted("refused", f"{' and '.join(self.stuck_files)}, {NOT_SECRET}")
+        if not self.aligned.usable:
+            self.refuse("holds only bits that an earlier run used or made public; use a new one")
 
     def read(self, stretch: Stretch, terms: Terms) -> Sifted:
         spans, aligned = stretch.spans, self.aligned
@@ -152,8 +156,10 @@ class RecordingReader:
             raise Aborted("refused", "that stretch of the recording is used, or past its end")
         self._has_read = True
         if isinstance(terms, Calibration):
+            if spans & aligned.used:
+                self.refuse("starts with bits of an earlier key, which must not be made public")
             self._usage.disclose(spans)
-            self.exclude(spans, Spans())
+            self.exclude(public=spans)
             return aligned.take(spans)
         if objection := self.objection_to_key():
             raise objection
@@ -203,7 +209,10 @@ class RecordingReader:
             aligned = replace(aligned, stuck=stuck.among(rows))
         usage = Usage(round.store, recording, aligned.bits, rows)
         self.refuse(usage.objection())
-        self._usage, self.aligned = usage, replace(aligned, public=usage.public)
+        self._usage, self.aligned = (
+            usage,
+            replace(aligned, public=usage.public, used=Spans.between(0, usage.used_bits)),
+        )
 
     def _assumptions(self) -> tuple[str, ...]:
         unchecked = [assumptions.RECORDED, *self.provenance.assumptions]

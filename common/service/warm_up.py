@@ -22,13 +22,13 @@ def warm_up(protocol: str, decodes: bool, has_recording: bool = False) -> None:
         RoundDecoder(H).decode(Matrix.zeros(H.shape[0], 1), qber=0.01)
     ones = Bits.pack(np.ones(2048, np.uint8))
     sampling.shuffle(select(ones, ones), bytes(32))
+    sampling.exact_sample(bytes(32), 64, 1)
     if not uses_paper_codes:
         return reconciliation.warm_up(decodes)
     code = load_code("PG1(2,2)")
     blocks = Matrix.identity(code.n).T
     syndromes = extraction.syndromes(code, blocks)
     extraction.key_bits(code, blocks, ones[: code.c * blocks.columns], np.empty(0, np.int64))
-    sampling.exact_sample(bytes(32), 64, 1)
     # Long enough for the transforms, and short enough for the direct product.
     for length in (len(ones) + 4096, len(ones) + 64):
         zeros = Bits.pack(np.zeros(length, np.uint8))

@@ -85,7 +85,8 @@ class Usage:
     """The fingerprints of one party's recording, and what its store has seen of them.
 
     For a table, `rows` gives the row of each sifted bit. The `public` sifted bits must never become
-    key: calibrations disclosed them, or they lie before the end of a stretch that was used.
+    key: calibrations disclosed them, or they are among the first `used_bits`, which reach to the
+    end of a stretch that was used. Those may have made key, so no calibration may disclose them.
     """
 
     def __init__(
@@ -129,7 +130,7 @@ class Usage:
         self._has_fed |= bool(store.known_fingerprints(list(self._spent_marks)))
         whole = Spans.between(0, sifted.length)
         used = Spans(stretches) & whole
-        self._used_bits, self._skipped_bits = used.stop, used.stop - used.size
+        self.used_bits, self._skipped_bits = used.stop, used.stop - used.size
         self.public = Spans([*teeth, (0, used.stop)]) & whole
 
     def objection(self) -> str | None:
@@ -145,7 +146,7 @@ class Usage:
                 "holds the same stretch of bits twice, so what is public of one copy would be "
                 "key in the other; use each run once, from a source that never repeats"
             )
-        if self._skipped_bits > max(self._length - self._used_bits, _NEGLIGIBLE_BITS):
+        if self._skipped_bits > max(self._length - self.used_bits, _NEGLIGIBLE_BITS):
             return (
                 "holds, behind other bits, a recording whose start an earlier try made "
                 "public; use a new recording, and join none to it that has been tried"

@@ -63,6 +63,15 @@ def test_a_file_of_nothing_but_public_bits_gives_no_key():
     assert f"an earlier run made {public.size:,} public" in eve.reports["alice"][-1].detail
 
 
+@pytest.mark.parametrize("remembering", [0, 1], ids=["Alice", "Bob"])
+def test_no_calibration_discloses_the_last_bits_of_an_earlier_key(remembering):
+    stores, bits = new_stores(), reader_of((HERS, HIS)[remembering][:100_000], "").recording
+    Usage(stores[remembering], bits, bits, None).spend(50_000)
+    eve = run(stores, HERS[49_900:100_000], HIS[49_900:100_000])
+    assert eve.keys["alice"]
+    assert min(each.raw.start for each in eve.all_of(messages.Proposal)) >= 100
+
+
 def test_bob_enforces_it_when_alice_is_not_told():
     class Hiding(Relay):
         def carry(self, message, receiver):

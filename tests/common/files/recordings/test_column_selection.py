@@ -5,6 +5,7 @@ import pytest
 
 from qke.common.bits import Bits
 from qke.common.errors import InputError
+from qke.common.files.recordings.column_choice import ColumnChoice
 from qke.common.files.recordings.readers import holds_both_parties, open_recording
 from support.tables import (
     ALICE_BASES,
@@ -21,6 +22,10 @@ from support.tables import (
 )
 
 BOTH = (ALICE_BITS, ALICE_BASES, BOB_BITS, BOB_BASES)
+
+
+def is_shared(path, columns):
+    return holds_both_parties(path, "auto", dict.fromkeys(TRUTH, ColumnChoice.parse(columns)))
 
 
 @pytest.fixture
@@ -52,7 +57,7 @@ def test_each_party_reads_its_own_columns(read, path, header, party):
     own, others = (names[:2], names[2:]) if party == "alice" else (names[2:], names[:2])
     assert sorted(recording.columns_used.values()) == sorted(own)
     assert recording.columns_ignored == tuple(others)
-    assert holds_both_parties(path, "auto", None)
+    assert is_shared(path, None)
 
 
 def test_the_other_partys_cells_are_not_looked_at(read):
@@ -132,7 +137,7 @@ def test_many_unknown_columns_of_bits_are_not_one_string(read):
 def test_chosen_columns_for_both_parties(read, path, header, columns):
     for party in TRUTH:
         assert_holds(read(table(header, *BOTH), party, columns), party)
-    assert holds_both_parties(path, "auto", columns)
+    assert is_shared(path, columns)
 
 
 def test_a_chosen_column_wins_over_a_usual_name(read):
@@ -182,4 +187,4 @@ def test_columns_cannot_be_chosen_without_a_header(read, tmp_path):
 )
 def test_one_partys_bits_are_not_both_parties(path, content, columns):
     path.write_text(content)
-    assert not holds_both_parties(path, "auto", columns)
+    assert not is_shared(path, columns)
