@@ -20,6 +20,7 @@ class BobTags(TagExchange):
     def __init__(self, recording: TagRecording, store: Store, alices: FileKind) -> None:
         super().__init__(recording, store, alices)
         self._chunks = growing_chunks(self.events)
+        self._next = next(self._chunks, None)
         # Parts of one size, so that the last is not too short for key.
         self._part_clicks = recording.clicks / -(-recording.clicks // tag_exchange.PART_CLICKS)
 
@@ -27,7 +28,8 @@ class BobTags(TagExchange):
         round, cleaning = talk.round, self.recording.cleaning
         announced = self.pairs = 0
         waiting = NO_TAGS.codes
-        for chunk, is_last in self._chunks:
+        while self._next:
+            chunk, is_last = self._next
             if len(chunk):
                 self.announcements.note(int(chunk.times[-1]))
             steps, announced = cleaning.rounded(chunk.times), announced + len(chunk)
@@ -44,6 +46,8 @@ class BobTags(TagExchange):
                 )
             )
             waiting = np.concatenate((waiting, chunk.codes))
+            # He reads on while she pairs.
+            self._next = next(self._chunks, None)
             answer = yield from talk.expect(Paired)
             if answer.count not in (0, len(waiting)):
                 raise PeerError("pairs among other clicks than were announced")
