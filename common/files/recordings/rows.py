@@ -7,7 +7,7 @@ breaks inside cells goes through the csv module, which is slower but tells where
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,9 +32,13 @@ class Rows:
     lines: NDArray[np.int64]
 
 
-def read_rows(path: Path, layout: Layout, unpack: bool = False) -> Iterator[Rows]:
+def read_rows(path: Path, layout: Layout) -> Iterator[Rows]:
+    return split_rows(path, layout, stream_lines(path, LONGEST_ROW))
+
+
+def split_rows(path: Path, layout: Layout, blocks: Iterable[tuple[int, str]]) -> Iterator[Rows]:
     unfinished = ""
-    for line, block in stream_lines(path, LONGEST_ROW, unpack):
+    for line, block in blocks:
         if line <= layout.line:
             *skipped, block = block.split("\n", layout.line - line + 1)
             line += len(skipped)

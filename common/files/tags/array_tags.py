@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qke.common.errors import InputError
 from qke.common.files.npy import read_array_header
-from qke.common.files.tags.columns import MOST_CHANNELS, Columns, evident_columns, named_columns
+from qke.common.files.tags.columns import Columns, evident_columns, named_columns
 from qke.common.files.tags.tag_file import LARGEST_TIME, Block, TagFile
 from qke.common.files.text import file_error, open_bytes
 
@@ -74,18 +74,6 @@ class ArrayTags(TagFile):
 
     def _error(self, cause: str, place: int) -> InputError:
         return file_error(self.path, f"in row {place:,}, counted from 0, {cause}")
-
-    def _codes(self, channels: NDArray[Any]) -> NDArray[np.uint8]:
-        if channels.dtype.kind in "iu" and channels.min() >= 0 and channels.max() < MOST_CHANNELS:
-            # The usual small numbers need no sorting.
-            which = channels.astype(np.intp)
-            codes = np.zeros(MOST_CHANNELS, np.uint8)
-            for channel in np.flatnonzero(np.bincount(which)):
-                codes[channel] = self._code(str(channel))
-        else:
-            values, which = np.unique(channels, return_inverse=True)
-            codes = np.array([self._code(word) for word in values.astype(str)], np.uint8)
-        return codes[which]
 
 
 def open_array_tags(

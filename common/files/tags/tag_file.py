@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,6 +94,18 @@ class TagFile(ABC):
         if not len(held):
             raise file_error(self.path, "the file holds no time tags; check that it was saved")
         yield held
+
+    def _codes(self, channels: NDArray[Any]) -> NDArray[np.uint8]:
+        if channels.dtype.kind in "iu" and channels.min() >= 0 and channels.max() < MOST_CHANNELS:
+            # The usual small numbers need no sorting.
+            which = channels.astype(np.intp)
+            codes = np.zeros(MOST_CHANNELS, np.uint8)
+            for channel in np.flatnonzero(np.bincount(which)):
+                codes[channel] = self._code(str(channel))
+        else:
+            values, which = np.unique(channels, return_inverse=True)
+            codes = np.array([self._code(word) for word in values.astype(str)], np.uint8)
+        return codes[which]
 
     def _code(self, channel: str) -> int:
         if (word := spelling(channel)) not in self.channels:
