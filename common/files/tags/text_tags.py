@@ -50,9 +50,18 @@ class TextTags(TagFile):
     def _named_codes(self, rows: Rows) -> Codes:
         channels = rows.cells["channel"].dictionary_encode()
         words, which = channels.dictionary.to_pylist(), np.asarray(channels.indices)
-        if blank := [at for at, word in enumerate(words) if not plain(word)]:
-            line = int(rows.lines[np.argmax(which == blank[0])])
-            raise self._error(f"the channel is missing; {_CUT}", line)
+        # Among numbers, a word is a damaged cell, and the click must not be dropped as another's.
+        are_numbers = any(_number(word) is not None for word in (*words, *self.channels))
+        for at, word in enumerate(words):
+            if not plain(word) or (are_numbers and _number(word) is None):
+                cause = (
+                    f"{quoted(word)}, among numbers; correct it"
+                    if plain(word)
+                    else f"missing; {_CUT}"
+                )
+                raise self._error(
+                    f"the channel is {cause}", int(rows.lines[np.argmax(which == at)])
+                )
         return np.array([self._code(word) for word in words], np.uint8).take(which)
 
     def _error(self, cause: str, place: int) -> InputError:
@@ -111,9 +120,12 @@ def find_tag_layout(path: Path, stated: Sequence[str], expects_tags: bool) -> La
         for delimiter in _DELIMITERS if re.search(r"[^\W\d_]{2}", header) else ():
             names = _cells(header, delimiter)
             if columns := named_columns(names, expects_tags):
-                below = next((text for number, text in data if number > at), None)
-                if below is None or _is_row(_cells(below, delimiter), len(names), columns[0]):
-                    return _layout(at + 1, delimiter, [quoted(name) for name in names], columns)
+                below = [(number, text) for number, text in data if number > at][:3]
+                # A row of units, such as "ps", belongs to the header.
+                last = below[0][0] if below and not re.search(r"\d", below[0][1]) else at
+                rows = [[*_cells(text, delimiter), *[""] * len(names)] for _, text in below]
+                if not rows or any(_number(row[columns[0]]) is not None for row in rows):
+                    return _layout(last + 1, delimiter, [quoted(name) for name in names], columns)
     columns = named_columns(stated, expects_tags)
     return _without_header(data, len(stated), columns) if columns or not stated else None
 

@@ -37,6 +37,7 @@ def read(path, window=100, columns=()):
     [
         ("timestamp_ps,channel\n", "{t},{c}\n", ()),
         ("Run 7, 2024\n\nChannel;Time tag [ps];Note\r\n", "{c};{t};ok\r\n", ()),
+        ("time,channel\nps,-\n", "{t},{c}\n", ()),
         ("# time ch\n", "{t} {c}\n", ()),
         ('"Detector"\t"Time (ps)"\n', '"{c}"\t"{t}"\n', ()),
         ("time,channel\n", "{t}.0,{c}.0\n", ()),
@@ -97,6 +98,8 @@ def test_rows_that_are_slightly_out_of_order_are_sorted(tmp_path):
         ("{c},{t}\n", lambda rows: rows[:-15], "line 3000: the time is missing"),
         ("{c},{t}\n", lambda rows: rows + rows, "line 3001: the time goes back"),
         ("{c},{t}\n", lambda rows: rows + "1,12ns\n", "line 3001: the time is '12ns'"),
+        ("{t},{c}\n", lambda rows: "time,channel\n5,\n" + rows, "line 2: the channel is missing"),
+        ("{t},{c}\n", lambda rows: rows + "99999999999999,n/a", "line 3001: .*among numbers"),
         ("{c},{t}\n", lambda rows: rows + "1,nan\n", "line 3001: this time is no number"),
         ("{c},{t}\n", lambda rows: rows + "1,1e17\n", "line 3001: .*too many digits"),
     ],
