@@ -166,9 +166,10 @@ def test_improved_takes_a_codes_name_and_states_its_epsilon():
 
 
 def test_the_key_length_of_improved_is_what_a_run_gains():
-    random = np.random.default_rng(1)
+    # The best code at 2%. A run's own choice would follow the luck of its calibration.
+    random, code = np.random.default_rng(1), "PG1(2,5,9,2)"
     hers = random.integers(0, 2, 1_000_000)
-    summary = qke.run_protocol(hers, hers ^ (random.random(len(hers)) < 0.02)).summary
+    summary = qke.run_protocol(hers, hers ^ (random.random(len(hers)) < 0.02), code=code).summary
     expected = qke.key_length(summary["sifted_bits"], 0.02, protocol="improved")
     assert summary["key_bits"] - summary["preshared_bits_spent"] == pytest.approx(
         expected, rel=0.03

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PACKAGES = ("alice", "bob", "channel", "cli", "common", "lab")
+PACKAGES = ("alice", "bob", "channel", "cli", "common", "lab", "node", "testing")
 
 
 @pytest.fixture

@@ -112,8 +112,9 @@ export function showCharts(view) {
   const kappa = runsOf(view, "kappa_bits").filter(({ protocol }) => protocol in KAPPA_TONES);
   byId("chart-decoys").hidden = sourceOf(view) !== "decoy";
   byId("chart-kappa").hidden = !(protocolOf(view) in KAPPA_TONES);
-  byId("kappa-kept").hidden = !kappa.some(({ protocol }) => protocol === "improved");
-  byId("kappa-burnt").hidden = !kappa.some(({ protocol }) => protocol === "original");
+  for (const name in KAPPA_TONES) {
+    byId(`kappa-${name}`).hidden = !kappa.some(({ protocol }) => protocol === name);
+  }
   // Unverified key fills no pool.
   byId("chart-unequal").hidden = !view.comparison;
   byId("chart-pools").hidden = Boolean(view.comparison);

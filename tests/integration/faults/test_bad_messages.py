@@ -157,7 +157,8 @@ def greeted_bob(protocol):
     store = Link(scenario(protocol)).parties["bob"].disk.store
     outputs = []
     world = World("bob", store, Randomness(bytes(32)), lambda: 0.0, outputs.append)
-    session = BobSession(world, Policy(Rules(protocol=protocol, epsilon=0.01)))
+    rules = Rules(protocol=protocol, epsilon=scenario(protocol).rules.epsilon)
+    session = BobSession(world, Policy(rules))
     session.receive(wire.decode(conversation(protocol)[0]))
     return session, outputs
 
