@@ -89,7 +89,8 @@ def misfit(reader: RecordingReader, spans: Spans, qber: float) -> Aborted | None
         return None
     decoys, counts = levels.settings, levels.counts()
     # A dark count is an error half the time.
-    dark_share, transmission = min(2 * qber, 1.0), _most_transmission(reader, spans, decoys)
+    dark_share = min(2 * qber, 1.0)
+    transmission = max(_most_transmission(*part, decoys) for part in reader.parts_of(spans))
     if objection := pulses.too_many_clicks(decoys, counts, transmission, dark_share):
         return Aborted("refused", objection)
     if objection := pulses.too_few_clicks(decoys, counts):

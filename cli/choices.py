@@ -1,6 +1,7 @@
 """The settings that a command's flags choose. `link_settings` checks that they fit together."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qke.common.defaults import CONDITIONS, OPTICS, flag
@@ -40,7 +41,7 @@ def chosen_fibre(arguments: Namespace) -> "Fibre":
     return Fibre(**CONDITIONS | given(arguments, CHANNEL_KEYS))  # type: ignore[arg-type]
 
 
-def chosen_form(arguments: Namespace) -> "RawForm":
+def chosen_form(arguments: Namespace, apparatus: Path | None) -> "RawForm":
     # The CSV reader is large, and a live link has no use for it.
     from qke.common.files.apparatus import read_apparatus
     from qke.lab.raw_data import RawForm
@@ -50,7 +51,7 @@ def chosen_form(arguments: Namespace) -> "RawForm":
         arguments.bit_order,
         arguments.columns,
         arguments.allow_no_errors,
-        read_apparatus(arguments.apparatus) if arguments.apparatus else None,
+        read_apparatus(apparatus) if apparatus else None,
     )
 
 

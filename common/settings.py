@@ -274,6 +274,8 @@ class ServiceConfig(Credentials):
 class PartyConfig(ServiceConfig, Rules):
     store: Path
     channel: Endpoint
+    raw: Path | None = None  # a recording or a folder of them, in place of the channel
+    apparatus: Path | None = None
     api_listen: Listener | None = None
     key_lifetime: Annotated[float, Field(gt=0)] = 3600.0
     alice_kme_id: Annotated[str, BeforeValidator(_kme_id)] = "alice"

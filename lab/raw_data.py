@@ -36,7 +36,7 @@ class RawForm:
         return self.apparatus.of(party) if self.apparatus else Detectors(party)
 
     def tag_file(self, path: Path, party: Party) -> TagFile | None:
-        may_be_tags = self.format != "packed" and not self.columns
+        may_be_tags = self.format not in ("packed", "table") and not self.columns
         return open_tags(path, self.detectors(party)) if may_be_tags else None
 
     def holds_both_parties(self, path: Path) -> bool:

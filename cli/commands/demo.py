@@ -123,7 +123,7 @@ def _check_flags(arguments: Namespace) -> None:
 
 
 def _share_table(arguments: Namespace) -> None:
-    form = chosen_form(arguments)
+    form = chosen_form(arguments, arguments.apparatus)
     if form.tag_file(arguments.raw, "alice"):
         if shared := form.detectors("alice").channels.keys() & form.detectors("bob").channels:
             raise InputError(

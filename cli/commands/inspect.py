@@ -54,7 +54,7 @@ def run(arguments: Namespace) -> int:
 def _inspect(arguments: Namespace) -> Findings:
     from qke.common.files.apparatus import PARTIES
 
-    form, rules = chosen_form(arguments), chosen_rules(arguments)
+    form, rules = chosen_form(arguments, arguments.apparatus), chosen_rules(arguments)
     paths = [arguments.file, *filter(None, [arguments.bobs_file])]
     if len(paths) == 2 and paths[0].resolve() == paths[1].resolve():
         del paths[1]

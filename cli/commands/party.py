@@ -57,7 +57,7 @@ def _serve(
 ) -> Done | None:
     key_out = KeyFile(arguments.key_out) if arguments.key_out else None
     service = serve_party(config, observer, getattr(arguments, "rounds", None), reader, key_out)
-    has_end = reader and not arguments.raw.is_dir()
+    has_end = config.raw and not config.raw.is_dir()
     if has_end and not arguments.supervised:
         peer = "Bob" if isinstance(config, AliceConfig) else "Alice"
         service = _unless_deserted(service, observer, peer, config.round_timeout)
@@ -98,17 +98,17 @@ async def _unless_deserted(
 def _open_raw(
     role: Role, config: AliceConfig | BobConfig, observer: Observer, arguments: Namespace
 ) -> RawData | None:
-    if not arguments.raw:
-        if arguments.columns or arguments.apparatus:
+    if not config.raw:
+        if arguments.columns or config.apparatus:
             raise InputError(f"--{'columns' if arguments.columns else 'apparatus'} needs --raw")
         return None
     # The CSV reader is large, and a live link has no use for it.
     from qke.lab.raw_data import open_raw
 
-    form, log = chosen_form(arguments), observer.log
-    log.event("reading", f"{'watching' if arguments.raw.is_dir() else 'reading'} {arguments.raw}")
+    form, log = chosen_form(arguments, config.apparatus), observer.log
+    log.event("reading", f"{'watching' if config.raw.is_dir() else 'reading'} {config.raw}")
     secret = bytes.fromhex(observer.store.state.secret)
-    data = open_raw(arguments.raw, role, form, config.store, secret)
+    data = open_raw(config.raw, role, form, config.store, secret)
     if columns := _columns_of(data):
         log.event("columns", describe_columns(columns), columns=columns)
     return data

@@ -18,7 +18,7 @@ from qke.common.kernels.jit import kernel
 MOST_DRIFT = 1e-4
 # The number of bins, and the largest drift that is tried. More bins find scarcer pairs, but a
 # drift smears those over several, so each drift needs a try of its own.
-_SEARCHES = ((1 << 14, MOST_DRIFT), (1 << 17, MOST_DRIFT), (1 << 20, 2e-5))
+_SEARCHES = ((1 << 14, MOST_DRIFT), (1 << 17, MOST_DRIFT), (1 << 19, MOST_DRIFT), (1 << 20, 2e-5))
 _TELLING_DEVIATIONS = 7.0
 _MOST_CLICKS_A_BIN = 32
 _LEAST_ACCIDENTS = 32  # at each offset, for their number to be nearly normal

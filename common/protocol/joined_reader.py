@@ -1,6 +1,6 @@
 """Several aligned recordings read as one. Each still guards and tests its own bits. No I/O."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
@@ -55,13 +55,15 @@ class JoinedReader(RecordingReader):
         """Each member has passed its own."""
         return Survey([], {})
 
+    def parts_of(self, spans: Spans) -> Iterator[tuple[RecordingReader, Spans]]:
+        for member, start in zip(self._members, self._starts, strict=False):
+            if own := _shifted(spans & Spans.between(start, start + member.aligned.length), -start):
+                yield member, own
+
     def read(self, stretch: Stretch, terms: Terms) -> Sifted:
         if (spans := stretch.spans).stop > self.aligned.length:
             raise Aborted("refused", "that stretch is past the end of the recordings")
-        parts = []
-        for member, start in zip(self._members, self._starts, strict=False):
-            if own := _shifted(spans & Spans.between(start, start + member.aligned.length), -start):
-                parts.append(member.read(Stretch.of(own, stretch.decoys), terms))
+        parts = [member.read(Stretch.of(own), terms) for member, own in self.parts_of(spans)]
         if isinstance(terms, Calibration):
             self._gather_spans()
         return _join(parts)

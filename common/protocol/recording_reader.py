@@ -1,5 +1,6 @@
 """A party's recording in place of steps 1 to 4: it is read forwards, and feeds a pool once."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,6 +112,10 @@ class RecordingReader:
             announcements = Announcements(round.store, *self.provenance.clicks)
             self.refuse(ANNOUNCED if announcements.start > -LARGEST_TIME else None)
             announcements.note(LARGEST_TIME)
+
+    def parts_of(self, spans: Spans) -> Iterator[tuple["RecordingReader", Spans]]:
+        """The files that hold these sifted bits, each with its own numbers for them."""
+        yield self, spans
 
     def shares_bits_with(self, other: "RecordingReader") -> bool:
         return bool(self._usage and other._usage and self._usage.overlaps(other._usage))

@@ -21,7 +21,7 @@ from qke.common.protocol.sealed_talk import SealedTalk
 from qke.common.security import assumptions
 
 # A part has at most about so many of Bob's clicks.
-PART_CLICKS = 12_000_000
+PART_CLICKS = 5_500_000
 
 
 class TagExchange(ABC):

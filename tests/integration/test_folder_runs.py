@@ -6,8 +6,10 @@ import shutil
 import numpy as np
 import pytest
 
+from qke.cli.main import run
 from qke.common.protocol import messages
 from support.recordings import table_pair
+from support.services import Services, qke, wait_until
 from support.time_tags import RawLink, apart, entangled, write_apparatus, write_tags
 
 
@@ -146,3 +148,53 @@ def test_a_crash_neither_reuses_a_file_nor_forgets_it(link, kind):
     assert is_spent or (link.key_bits and set(fates) == {"used"})
     assert kind != "FileDone" or set(fates) == {"used"}
     assert link.stores[0].state.tails == link.stores[1].state.tails
+
+
+@pytest.mark.slow
+def test_the_services_serve_key_while_files_arrive_and_after_a_kill(tmp_path):
+    def arrive(name, seed):
+        for role, clicks in zip(("alice", "bob"), entangled(clock=apart, seed=seed), strict=True):
+            write_tags(tmp_path / role / f"{name}.csv", clicks, role)
+
+    def wait_for(words):
+        wait_until(lambda: all(words in link.log(role) for role in ("alice", "bob")))
+
+    apparatus = write_apparatus(tmp_path)
+    with Services(tmp_path / "link", protocol="finite-key") as link:
+        for role in ("bob", "alice"):
+            (tmp_path / role).mkdir()
+            with link.config(role).open("a") as config:
+                config.write(f'raw = "../../{role}"\napparatus = "{apparatus}"\n')
+            link.start(role)
+        arrive("first", seed=1)
+        for role in ("alice", "bob"):
+            (tmp_path / role / "cut.csv").write_text("time,channel\n1,1\n2,")
+        wait_for("'first.csv' is used")
+        wait_for("'cut.csv' is set aside")
+        link.kill("bob")
+        arrive("second", seed=2)
+        link.start("bob")
+        wait_for("'second.csv' is used")
+        key_id, key = qke("keys", "take", link.folder).stdout.split()
+        assert key in qke("keys", "get", link.folder, key_id).stdout
+        assert link.log("alice").count("'first.csv' is used") == 1
+
+
+@pytest.mark.parametrize("kind", ["pulses", "packed"])
+def test_pulses_and_sifted_bits_are_joined_too(tmp_path, kind):
+    flags, rules = ["--format", "packed", "--length", "16000"], {"protocol": "improved"}
+    if kind == "pulses":
+        rules = {"intensities": "0.6,0.15,0.0002", "intensity_shares": "0.6,0.3,0.1"}
+        flags = [f"--{key.replace('_', '-')}={value}" for key, value in rules.items()]
+        flags += ["--source=decoy", "--z-basis=0.7", "--qber=0.005", "--length=4e6"]
+        rules |= {"source": "decoy"}
+    link = Folders(tmp_path, **rules)
+    for number in range(3):
+        assert run(["record", str(tmp_path / "run"), *flags]) == 0
+        for path, folder in zip(sorted((tmp_path / "run").iterdir()), link.paths, strict=True):
+            path.rename(folder / f"{number}{path.suffix}")
+    link.restart()
+    link.wait(5)
+    assert [len(join.pieces) for join in link.messages(messages.Join)] == [3]
+    assert link.key_bits
+    assert list(link.journal().values()) == ["used"] * 3

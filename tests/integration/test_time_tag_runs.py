@@ -161,6 +161,9 @@ def test_a_long_file_goes_in_parts_and_short_parts_are_joined(link, tmp_path, mo
     assert link.run(*files(tmp_path, *entangled(250_000, clock=apart)))[0] > 30_000
     assert [each.is_new for each in link.messages(messages.NextFile)] == [True, False, False]
     assert len(link.alice.keys) == 1
+    summary = link.alice.summary().as_json("finite-key")
+    assert summary["recorded_bits"] == pytest.approx(80_000, rel=0.02)
+    assert 0 <= summary["leftover_bits"] <= 3 * 128
 
 
 @pytest.mark.parametrize("kind", ["Paired", "SameBases", "ClickBases", "Kept"])

@@ -55,14 +55,14 @@ def open_recording(
         if value not in get_args(kind):
             raise InputError(f"{value!r} is not one of {', '.join(get_args(kind))}")
     choice = columns if isinstance(columns, ColumnChoice) else ColumnChoice.parse(columns)
-    is_text = _is_text_file(path, format)
-    if is_text and (layout := _find_layout(path, format, role, choice)):
+    holds_text = _is_text_file(path, format)
+    if holds_text and (layout := _find_layout(path, format, role, choice)):
         return read_table(path, layout, role, choice)
     if chosen := [each for each in choice.columns if each.party in (None, role)]:
         raise file_error(
             path, f"--columns names {chosen[0].name!r}, but the file has no header with that name"
         )
-    if is_text:
+    if holds_text:
         return SiftedBits.of(read_bit_text(path, may_be_table=format == "auto"))
     if format == "packed":
         return binary.open_packed(path, bit_order)
@@ -89,11 +89,11 @@ def _is_text_file(path: Path, format: RecordingFormat) -> bool:
         return format in ("table", "text")
     head = read_head(path)
     return not head.startswith(NPY_MAGIC) and (
-        path.suffix.lower() in _TEXT_SUFFIXES or bool(describe_container(head)) or _is_text(head)
+        path.suffix.lower() in _TEXT_SUFFIXES or bool(describe_container(head)) or is_text(head)
     )
 
 
-def _is_text(head: bytes) -> bool:
+def is_text(head: bytes) -> bool:
     """Stricter than decoding is: packed bytes can start with a byte-order mark by chance."""
     encoding = detect_encoding(head)
     text = head.decode(encoding, "replace").lstrip("\ufeff") if encoding else "\ufffd"

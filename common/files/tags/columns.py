@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.files.recordings.column_names import usual_role
+from qke.common.files.recordings.column_names import QUBIT_ROLES, usual_role
 
 MOST_CHANNELS = 64
 _UNIT = "(?:in)?(?:[pnµuμm]?s|sec|seconds|ticks?|bins?)?"
@@ -27,7 +27,8 @@ def named_columns(names: Sequence[str], expects_tags: bool) -> Columns | None:
     channels = [at for at, word in enumerate(words) if _CHANNEL.fullmatch(word)]
     if expects_tags and not channels:
         channels = [at for at, word in enumerate(words) if _DETECTOR.fullmatch(word)]
-    if len(times) != 1 or len(channels) != 1 or "basis" in map(usual_role, names):
+    others = (name for at, name in enumerate(names) if at not in channels)
+    if len(times) != 1 or len(channels) != 1 or set(map(usual_role, others)) & set(QUBIT_ROLES):
         return None
     return times[0], channels[0]
 

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from qke.common.files.apparatus import Detectors
 from qke.common.files.npy import NPY_MAGIC
+from qke.common.files.recordings.readers import is_text
 from qke.common.files.tags.array_tags import open_array_tags
 from qke.common.files.tags.tag_file import TagFile
 from qke.common.files.tags.text_tags import TextTags, find_tag_layout
-from qke.common.files.text import HEAD_BYTES, detect_encoding, open_unpacked
+from qke.common.files.text import HEAD_BYTES, open_unpacked
 
 
 def open_tags(path: Path, detectors: Detectors) -> TagFile | None:
@@ -17,6 +18,6 @@ def open_tags(path: Path, detectors: Detectors) -> TagFile | None:
         head = file.read(HEAD_BYTES)
     if head.startswith(NPY_MAGIC):
         return open_array_tags(path, stated, window is not None, window)
-    if detect_encoding(head) and (layout := find_tag_layout(path, stated, window is not None)):
+    if is_text(head) and (layout := find_tag_layout(path, stated, window is not None)):
         return TextTags(path, layout, window)
     return None

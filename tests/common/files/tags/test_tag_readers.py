@@ -129,6 +129,7 @@ def test_a_file_that_changes_between_two_passes_is_refused(tmp_path):
     [
         "timetag,detector\n" + "5,H\n9,V\n",
         "time,channel,bit,basis\n" + "5,1,0,1\n",
+        "timetag,channel,state\n" + "5,1,H\n",
         "0101\n1100\n" * 50,
         "".join(f"{n},{n * n // 7 % 2}\n" for n in range(100)),
     ],
