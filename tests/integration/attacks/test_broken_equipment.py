@@ -31,7 +31,7 @@ from support.equipment import (
     time_tags,
     with_dead_time,
 )
-from support.recordings import RecordedLink, reader_of
+from support.recordings import RecordedLink, reader_of, sifted_pair
 from support.relay import open_parties, seeded
 
 ROWS = 60_000
@@ -107,7 +107,7 @@ def single_photons(run, means):
 
 
 def shares_by_basis():
-    in_z = pulses(5 * ROWS, shares=[0.45, 0.45, 0.1])
+    in_z = pulses(5 * ROWS, shares=[0.49, 0.41, 0.1], qber=0.002)
     run = replace(in_z, levels=np.where(in_z.bases, pulses(5 * ROWS, 2).levels, in_z.levels))
     unknown = single_photons(run, DECOYS["intensities"])
     return Case(run, unknown, "an intensity that follows the basis", DECOYS)
@@ -289,6 +289,19 @@ def test_decoys_that_are_dimmer_or_brighter_than_stated_give_no_key(shares, deco
 def test_a_good_line_may_favour_the_decoys(transmission):
     run = pulses(10 * ROWS, transmission=transmission)
     assert RecordedLink(**DECOYS).run(*run.tables)["key_bits"]
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_padding_is_left_out_of_a_file_that_is_read_in_pieces(value, monkeypatch):
+    monkeypatch.setattr("qke.common.protocol.source_health._BITS_AT_ONCE", 1 << 16)
+    pair = np.array(sifted_pair(300_000))
+    pair[:, 65_500:65_600] = pair[:, 120_000:] = value
+    outcome = RecordedLink(protocol="finite-key").run(*pair)
+    short, tail = outcome["left_out"]
+    assert short["start"] <= 65_500 and 65_600 <= short["stop"] < 65_700
+    assert 119_900 < tail["start"] <= 120_000 and tail["stop"] == 300_000
+    assert 50_000 < outcome["key_bits"] < 0.7 * 120_000
+    assert "came from the equipment" in outcome["assumptions"][-1]
 
 
 def test_a_fault_that_a_later_round_meets_loses_no_earlier_key():
