@@ -56,7 +56,10 @@ class _Table:
         self._path, self._layout = path, layout
         self._columns = _word_columns(layout, party != "alice", choice)
         self._marks = RowMarks(layout, party)
-        may_be_intensity = party != "bob" and "intensity" not in layout.columns
+        # Of a shared table, the user may see Bob's question and not Alice's.
+        may_be_intensity = (
+            party != "bob" or layout.is_shared
+        ) and "intensity" not in layout.columns
         self._unknown = {
             role: UnknownColumn(name, may_be_intensity) for role, name in layout.unknown.items()
         }

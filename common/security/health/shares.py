@@ -26,8 +26,12 @@ def missing_states(signals: Signals) -> str | None:
     if signals.party == "bob" or signals.bases is None or len(signals) < _TELLING_ROWS:
         return None
     bits, in_x = (signals.columns[name].packed for name in ("bits", "bases"))
-    states = (basis & bit for basis in (~in_x, in_x) for bit in (~bits, bits))
-    missing = [name for name, rows in zip(_STATES, states, strict=True) if not rows.count()]
+    missing = []
+    for basis, names in ((~in_x, _STATES[:2]), (in_x, _STATES[2:])):
+        count, ones = basis.count(), (basis & bits).count()
+        # A basis that is seldom chosen may lack a state by chance.
+        if not count or surprise(ones, count, 0.5) > evidence_needed(2):
+            missing += [name for name, n in zip(names, (count - ones, ones), strict=True) if not n]
     if not missing:
         return None
     return (

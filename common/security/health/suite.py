@@ -16,11 +16,13 @@ class HealthTest:
     run: Callable[[Signals], str | None]
     needs_epsilon: bool = False  # key without an ε does not rest on what it tests
     is_search: bool = False  # for a rule among rows far apart, which sifting only thins out
+    is_for_rounds: bool = True
 
 
 # One fault often trips several tests, so those that name a cause most exactly come first.
 TESTS = (
-    HealthTest("four states", shares.missing_states),
+    # A short round may lack a rare basis by chance, and its own sample then allows no key.
+    HealthTest("four states", shares.missing_states, is_for_rounds=False),
     HealthTest("loops", loops.looped_pattern, is_search=True),
     HealthTest("shift registers", registers.shift_register),
     HealthTest("shift registers behind loss", registers.register_behind_loss, is_search=True),
@@ -64,7 +66,7 @@ def objection(taken: Signals, unsifted: Signals | None = None) -> str | None:
         return f"{describe(stuck)}, {NOT_SECRET}"
     for test in _tests_for(taken):
         signals = unsifted if test.is_search else taken
-        if signals and (found := test.run(signals)):
+        if signals and test.is_for_rounds and (found := test.run(signals)):
             return found
     return None
 

@@ -125,6 +125,12 @@ def test_a_column_that_might_hold_intensities_gets_a_question(read, name, cells)
     assert_holds(read(content, "alice", f"ignore={name}"), "alice")
 
 
+def test_bobs_question_of_a_shared_table_names_intensities_too(read):
+    header = "alice_bit,alice_basis,bob_bit,bob_basis,mode"
+    with pytest.raises(InputError, match="intensity=NAME"):
+        read(table(header, *ALICE, *BOB, spelled(LEVELS, "strong weak off")), "bob")
+
+
 def test_so_does_one_beside_sifted_bits_and_a_second_flag_on_public_rows(read):
     with pytest.raises(InputError, match="does 'level'"):
         read(table("bit,level", ALICE_BITS, spelled(LEVELS, "0.8 0.1 0")), "alice")

@@ -220,6 +220,12 @@ def test_a_few_rows_are_no_fault(count, party):
     assert timing.telling_index(signals) is None
 
 
+def test_a_rare_basis_may_lack_a_state_by_chance():
+    run = bb84(3000, x_share=0.002)
+    assert verdict(replace(run, bits=run.bits & (1 - run.bases))) == "sound"
+    assert suite.objection(run[run.bases == 0].signals()) is None
+
+
 def false_alarms(seeds, most_rows):
     """The objections to sound recordings, of which most are short, to save time."""
     for seed in seeds:
