@@ -76,12 +76,10 @@ def draft_alone(head: Head, stated: Detectors, channels: list[str]) -> Detectors
         )
     own = [tags.times[tags.codes == place] for place in range(4)]
     dead_times = [_dead_time(times) for times in own]
-    clicks = [int((np.diff(t) >= dead).sum()) for t, dead in zip(own, dead_times, strict=True)]
     return Detectors(
         stated.party,
         {name: state for state, name in enumerate(channels)},
         dead_times=tuple(dead / scale for dead in dead_times),
-        kept_shares=tuple(_kept_share(clicks[at], clicks[at ^ 1]) for at in range(4)),
         veto=math.ceil(_VETO_MARGIN * max(dead_times)) / scale,
         window=WINDOW_STEPS / scale,
         columns=stated.columns,
@@ -105,13 +103,20 @@ def draft_pair(
         pairs[cell] = peak.pairs
     orders = _orders(pairs, *(len(side.channels) == 4 for side in stated))
     window = _WINDOW_DEVIATIONS * median(peak.deviation for peak in peaks.values())
-    sides = []
+    shares, sides = _kept_shares(pairs[np.ix_(*orders)]), []
     for head, side, own, order, late in zip(
         heads, stated, channels, orders, _delays(peaks), strict=True
     ):
         delays = tuple(round(late[place] - late[order[0]]) / scale for place in order)
         alone = draft_alone(head, side, [own[place] for place in order])
-        sides.append(replace(alone, delays=delays, window=math.ceil(window) / scale))
+        sides.append(
+            replace(
+                alone,
+                delays=delays,
+                window=math.ceil(window) / scale,
+                kept_shares=shares[len(sides)],
+            )
+        )
     veto = max(side.veto for side in sides)
     flipped = stated[1].flipped_bases if stated[1].channels else ()
     return replace(sides[0], veto=veto), replace(sides[1], veto=veto, flipped_bases=flipped)
@@ -212,6 +217,14 @@ def _dead_time(times: Times) -> int:
     return int(gaps[0]) if gaps[0] * rate * len(gaps) > _TELLING_GAPS else 0
 
 
-def _kept_share(own: int, partner: int) -> float:
-    is_stronger = own - partner > max(0.01 * own, 5 * math.sqrt(own + partner))
-    return max(0.1, round(partner / own, 3)) if is_stronger else 1
+def _kept_shares(pairs: NDArray[np.float64]) -> list[tuple[float, ...]]:
+    """For each party, the thinning that evens its detectors in the pairs, where stray clicks do
+    not count. One side's weak detector shows in the other's pairs too, so they take turns."""
+    shares = [np.ones(4), np.ones(4)]
+    for _ in range(20):
+        for side, table in enumerate((pairs, pairs.T)):
+            own = table @ shares[1 - side]
+            partners = own[[1, 0, 3, 2]]
+            is_stronger = own - partners > np.maximum(0.01 * own, 4 * np.sqrt(own + partners))
+            shares[side] = np.where(is_stronger, np.maximum(partners / own, 0.1), 1)
+    return [tuple(side.round(3).tolist()) for side in shares]
