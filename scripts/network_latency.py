@@ -17,8 +17,15 @@ def main() -> None:
         tls = ssl.create_default_context(cafile=endpoint.ca)
         tls.load_cert_chain(endpoint.cert, endpoint.key)
         api = http.client.HTTPSConnection(endpoint.url.removeprefix("https://"), context=tls)
-        # The links fill their pools.
-        time.sleep(5)
+        # Until their pools are full, the links take all of this machine's cores.
+        while True:
+            api.request("GET", "/api/v1/keys/d-app/status")
+            status, heard = json.load(api.getresponse()), len(network.events)
+            time.sleep(2)
+            if status["stored_key_count"] == status["max_key_count"] and heard == len(
+                network.events
+            ):
+                break
         milliseconds = []
         for _ in range(REQUESTS):
             start = time.perf_counter()

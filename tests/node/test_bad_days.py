@@ -90,7 +90,10 @@ async def bad_day(net):
     await asyncio.gather(*(harm(net) for _ in range(10)))
     net.tamper, net.is_bad_day = honest, False
     await asyncio.gather(*users)
-    await asyncio.sleep(9)
+    # A hop that was dropped leaves a gap in the numbers, at which the next would end the line.
+    for socket in net.sockets.values():
+        socket.cut()
+    await asyncio.sleep(13)
     for request in returned:
         await collect(net, request, delivered, struck)
 
