@@ -2,20 +2,19 @@
 
 import http.client
 import json
-import ssl
 import statistics
 import time
 
 from qke.testing import RunningNetwork
 
-REQUESTS = 300
+# A store that is not busy empties its log in every commit, so a lone request takes longer.
+CASES = (("back to back", 300, 0.0), ("0.5 s apart", 30, 0.5))
 
 
 def main() -> None:
     with RunningNetwork("a-b,b-c,c-d") as network:
         endpoint = network.sites["a"]
-        tls = ssl.create_default_context(cafile=endpoint.ca)
-        tls.load_cert_chain(endpoint.cert, endpoint.key)
+        tls = endpoint.ssl_context()
         api = http.client.HTTPSConnection(endpoint.url.removeprefix("https://"), context=tls)
         # Until their pools are full, the links take all of this machine's cores.
         while True:
@@ -26,18 +25,18 @@ def main() -> None:
                 network.events
             ):
                 break
-        milliseconds = []
-        for _ in range(REQUESTS):
-            start = time.perf_counter()
-            api.request("GET", "/api/v1/keys/d-app/enc_keys")
-            answer = json.load(api.getresponse())
-            milliseconds.append(1000 * (time.perf_counter() - start))
-            if "keys" not in answer:
-                raise SystemExit(answer["message"])
-    percentiles = statistics.quantiles(milliseconds, n=100)
-    print(
-        f"One key over three links: median {percentiles[49]:.0f} ms, 99th {percentiles[98]:.0f} ms"
-    )
+        for name, requests, pause in CASES:
+            milliseconds = []
+            for _ in range(requests):
+                time.sleep(pause)
+                start = time.perf_counter()
+                api.request("GET", "/api/v1/keys/d-app/enc_keys")
+                answer = json.load(api.getresponse())
+                milliseconds.append(1000 * (time.perf_counter() - start))
+                if "keys" not in answer:
+                    raise SystemExit(answer["message"])
+            median, longest = statistics.median(milliseconds), max(milliseconds)
+            print(f"A key over three links, {name}: median {median:.0f} ms, at most {longest:.0f}")
 
 
 if __name__ == "__main__":

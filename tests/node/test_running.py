@@ -5,7 +5,6 @@ import itertools
 import json
 import random
 import shutil
-import ssl
 import threading
 import time
 import urllib.error
@@ -51,14 +50,14 @@ def ring():
 def call(ring, site, partner, route, body=None):
     """The status and the JSON, with the standard library's client."""
     endpoint = ring.sites[site]
-    tls = ssl.create_default_context(cafile=endpoint.ca)
-    tls.load_cert_chain(endpoint.cert, endpoint.key)
     url, data = (
         f"{endpoint.url}/api/v1/keys/{partner}-app/{route}",
         body and json.dumps(body).encode(),
     )
     try:
-        with urllib.request.urlopen(url, data, timeout=30, context=tls) as answer:
+        with urllib.request.urlopen(
+            url, data, timeout=30, context=endpoint.ssl_context()
+        ) as answer:
             return answer.status, json.load(answer)
     except urllib.error.HTTPError as answer:
         return answer.status, json.load(answer)
