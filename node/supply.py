@@ -98,8 +98,6 @@ class Supply:
         if number * size > self.bits or number > MAX_LINK_KEYS:
             raise LinkFailed("low")
         self.bits -= number * size
-        if 2 * self.bits < status.stored_key_count * status.key_size:
-            self._runs_low.set()
         async with self._asking():
             for start in range(0, number, status.max_key_per_request):
                 some = min(number - start, status.max_key_per_request)
@@ -108,6 +106,9 @@ class Supply:
                 raise QkeError(f"its key service did not give {number} key(s) of {size} bits")
             if any(len(key_id) > 64 for key_id in keys):
                 raise QkeError("its key service gave a key_ID that is no UUID")
+        # Only now, or the next status could be from before this draw.
+        if 2 * self.bits < status.stored_key_count * status.key_size:
+            self._runs_low.set()
         return keys
 
     async def collect(self, key_ids: list[str]) -> dict[str, bytes]:
