@@ -103,7 +103,8 @@ def draft_pair(
         pairs[cell] = peak.pairs
     orders = _orders(pairs, *(len(side.channels) == 4 for side in stated))
     window = _WINDOW_DEVIATIONS * median(peak.deviation for peak in peaks.values())
-    shares, sides = _kept_shares(pairs[np.ix_(*orders)]), []
+    shares = _kept_shares(pairs[np.ix_(*orders)])
+    sides: list[Detectors] = []
     for head, side, own, order, late in zip(
         heads, stated, channels, orders, _delays(peaks), strict=True
     ):
