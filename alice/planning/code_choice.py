@@ -114,7 +114,11 @@ def choose_code(
     is expected to give key, the answer is the one that stands the most noise without draining the
     reserve of tag keys.
     """
-    ranked = _ranked(qber, kappa_bits, mu, round_bits)
+    # Rounded far below the estimate's doubt, and to the κ that any code's round can use, so that
+    # the ranking is seldom made again.
+    ranked = _ranked(
+        float(f"{qber:.3g}"), min(kappa_bits, max(round_bits // 2, _LARGEST_C)), mu, round_bits
+    )
     # Less than a bit a round is no key.
     gainful = [r for score, r in ranked if score * r.blocks * r.code.n >= 1]
     if not (best := next((r for r in gainful if fits(r.code)), None)):
@@ -131,7 +135,7 @@ def choose_code(
     return held.code
 
 
-@lru_cache(maxsize=4)  # planning one round asks this several times
+@lru_cache(maxsize=64)
 def _ranked(qber: float, kappa_bits: int, mu: int, round_bits: int) -> list[tuple[float, _Round]]:
     rounds = _affordable_rounds(kappa_bits, mu, round_bits)
     return sorted(((r.score(qber), r) for r in rounds), key=lambda pair: -pair[0])
@@ -216,4 +220,5 @@ def _read_table() -> tuple[Candidate, ...]:
 
 
 CANDIDATES = _read_table()
+_LARGEST_C = max(code.c for code in CANDIDATES)
 _BY_NAME = {code.name: code for code in CANDIDATES}

@@ -110,11 +110,22 @@ class Matrix:
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
         _require(self.columns == other.rows)
+        if (chosen := self._chosen_rows) is not None:
+            return Matrix(other.words.take(chosen, axis=0), other.columns)
         width = other.words.shape[1]
         right = np.tile(other.words, 2) if width == 2 else other.words
         product = np.empty((self.rows, right.shape[1]), np.uint64)
         gf2_kernels.multiply(self._panels, right, product)
         return Matrix(np.ascontiguousarray(product[:, :width]), other.columns)
+
+    @cached_property
+    def _chosen_rows(self) -> Indices | None:
+        """If each row has a single one, as in most codes' T1, a product only picks these rows."""
+        if not self.words.size or (np.bitwise_count(self.words).sum(axis=1) != 1).any():
+            return None
+        word = self.words.argmax(axis=1)
+        places: Indices = 64 * word + np.bitwise_count(self.words.max(axis=1) - np.uint64(1))
+        return places
 
     @cached_property
     def _panels(self) -> NDArray[np.uint32]:

@@ -54,6 +54,14 @@ def test_products(left, columns, seed):
     assert_holds(sparse_product(csr_array(left), Matrix.from_array(right)), product(left, right))
 
 
+def test_a_product_that_only_picks_rows():
+    left, right = (
+        np.eye(200, dtype=np.uint8)[[199, 0, 63, 64, 64, 130]],
+        random_bits((200, 70), seed=1),
+    )
+    assert_holds(Matrix.from_array(left) @ Matrix.from_array(right), product(left, right))
+
+
 @quick
 @given(arrays.filter(np.size))
 def test_elimination_against_galois(array):
