@@ -65,7 +65,7 @@ services:
     <<: *container
     command: >-
       init /link --if-missing --alice-host alice --bob-host bob --channel-host channel
-      ${QKE_FOR_TESTS:+--for-tests}
+      ${QKE_INIT_FLAGS:-}
     network_mode: none
     volumes:
       - alice:/link/alice

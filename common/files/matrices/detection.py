@@ -63,9 +63,10 @@ def detect(path: Path) -> Start:
                 return Start("dense", below, sizes=tuple(int(number_or_nan(w)) for w in words))
             if kind == "dense" or not row:
                 return Start(kind, line, header)
-            due = 2 if kind == "alist" else number_or_nan(words[0])
+            # Either of the two sizes, since a header that swaps them has its own message.
+            due = [2] if kind == "alist" else list(map(number_or_nan, words[:2]))
             length = len(row_text.translate(SEPARATORS).split())
-            return Start(kind, line, header, goes_on_alike=length == due)
+            return Start(kind, line, header, goes_on_alike=length in due)
         if not _is_header(words):
             if _DAMAGED_SIZES.fullmatch(shown := " ".join(words)) and not _PROSE.search(shown):
                 raise unknown_format(path, f"{quoted(shown)} starts", line)
