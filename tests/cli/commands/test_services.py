@@ -65,10 +65,10 @@ def test_three_commands_fill_the_pool_and_status_shows_it(tmp_path):
 def test_stored_key_remembers_its_protocol_and_epsilon(tmp_path):
     with Services(tmp_path, round_bits=300_000) as link:
         link.start("channel")
-        link.start("bob")
+        link.start("bob", "--epsilon=none")
         runs = [
             json.loads(qke("alice", "--config", link.config("alice"), "--json", *flags).stdout)
-            for flags in (["--rounds=1"], ["--rounds=3", "--protocol=finite-key"])
+            for flags in (["--rounds=1", "--epsilon=none"], ["--rounds=3", "--protocol=finite-key"])
         ]
         status = link.status("bob")
 
@@ -107,7 +107,7 @@ def test_help_loads_no_heavy_library():
     # A service lists its config's keys, which takes pydantic.
     program = (
         "import contextlib, sys; from qke.cli.commands import COMMANDS, build_parser\n"
-        "for name in COMMANDS.keys() - {'alice', 'bob', 'channel'}:\n"
+        "for name in COMMANDS.keys() - {'alice', 'bob', 'channel', 'node'}:\n"
         "    with contextlib.suppress(SystemExit): build_parser().parse_args([name, '--help'])\n"
         "print(*sys.modules, file=sys.stderr)"
     )

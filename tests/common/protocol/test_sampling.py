@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -66,7 +67,8 @@ def test_a_cpu_without_pext_gets_the_same_results():
 
     run = subprocess.run(command, env=os.environ | generic, capture_output=True, text=True)
 
-    assert f"{2 * len(SIZES)} passed" in run.stdout
+    assert run.returncode == 0, run.stdout
+    assert int(re.search(r"(\d+) passed", run.stdout)[1]) >= 2 * len(SIZES)
 
 
 def test_a_bit_lands_anywhere_with_equal_chance():

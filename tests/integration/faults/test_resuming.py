@@ -18,7 +18,7 @@ from qke.common.settings import Address
 from qke.common.transport import liveness, sockets
 from support.consumer import pools
 from support.services import wait_until
-from support.threads import Threads
+from support.threads import SMALL_ROUNDS, Threads
 
 pytestmark = pytest.mark.slow
 
@@ -91,9 +91,10 @@ def test_a_stalled_round_times_out_and_the_link_resumes(tmp_path, monkeypatch):
 def test_keepalives_survive_a_long_decode(tmp_path, monkeypatch):
     real, delays = extraction.correct, [5]
 
-    def correct(*arguments):
-        time.sleep(delays.pop() if delays else 0)
-        return real(*arguments)
+    def correct(code, *arguments, **options):
+        # A service's warm-up decodes with another code, before it has any connection.
+        time.sleep(delays.pop() if delays and code.name == SMALL_ROUNDS["code"] else 0)
+        return real(code, *arguments, **options)
 
     with Threads(tmp_path) as link:
         link.run("channel", "bob", "alice").await_key()
