@@ -161,7 +161,9 @@ def test_an_eavesdropper_stops_the_key(stack):
 
 
 def test_code_conditions_and_log_format_change_on_an_existing_stack(stack):
-    stack.up(QKE_CODE="pg1-2-5", QKE_QBER="0.5%", QKE_LOSS="50%", QKE_LOG_FORMAT="json")
+    # This code's c is too small for an ε, and the link gives its ε up only when told to.
+    code = {"QKE_CODE": "pg1-2-5", "QKE_EPSILON": "none"}
+    stack.up(**code, QKE_QBER="0.5%", QKE_LOSS="50%", QKE_LOG_FORMAT="json")
     stack.check_makes_key()
     events = [json.loads(line) for line in stack.logs("alice")]
     last = [event for event in events if event.get("outcome") == "committed"][-1]
