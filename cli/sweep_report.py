@@ -11,11 +11,12 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from qke.common.kernels.cores import core_count
 from qke.lab.sweep.counts import Counts, Setting, SweptCode, totals
 from qke.lab.sweep.rates import CONFIDENCE, BlockRates, Estimate, Rates
 from qke.lab.sweep.runner import Goal, run_sweep
 from qke.lab.sweep.sweep_file import Sheet, open_sweep
-from qke.lab.sweep.workers import cluster_workers, local_cores, local_workers
+from qke.lab.sweep.workers import cluster_workers, local_workers
 
 # Between lines of progress, where standard error is a log and not a terminal.
 _LOG_SECONDS = 30
@@ -27,7 +28,7 @@ def sample(goals: Sequence[Goal], path: Path, arguments: Namespace) -> dict[Sett
     if arguments.scheduler is not None:
         chosen = cluster_workers(arguments.scheduler)
     else:
-        chosen = local_workers(arguments.workers or local_cores())
+        chosen = local_workers(arguments.workers or core_count())
     with chosen as workers, open_sweep(path) as writer:
         note_cut_line(path, writer.sheet)
         with _progress(len({goal.setting for goal in goals})) as report:

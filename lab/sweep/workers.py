@@ -31,12 +31,6 @@ class Workers:
     count: Callable[[], int]
 
 
-def local_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 @contextmanager
 def local_workers(count: int) -> Iterator[Workers]:
     if count == 1:
