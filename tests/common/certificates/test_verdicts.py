@@ -93,8 +93,9 @@ def test_verdicts_equal_openssls(tmp_path):
         }.items():
             if content:
                 (folder / name).write_bytes(pem(*content))
+        # Without -extended_crl, some releases of OpenSSL take a delta list for a full one.
         theirs = openssl(
-            *("verify", "-crl_check_all", "-use_deltas", "-purpose", "sslclient"),
+            *("verify", "-crl_check_all", "-use_deltas", "-extended_crl", "-purpose", "sslclient"),
             *("-CAfile", "site.crt", "-CRLfile", "all.crl", "-untrusted", "sent.crt", "device.crt"),
             cwd=folder,
             check=False,
