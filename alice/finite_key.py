@@ -7,7 +7,7 @@ from qke.alice.planning.finite_sizing import FiniteSizing, choose_test_rates, ex
 from qke.alice.planning.history import ErrorHistory
 from qke.alice.planning.sizing import Draft
 from qke.alice.side import AliceSide
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.hashing.privacy_amplification import (
     extract_key,
@@ -36,12 +36,13 @@ from qke.common.security.key_length import Budget
 from qke.common.security.leak_plan import LeakPlan, plan_leak
 
 # Decoding limits a link of qubits, and at 2% this share of the key saves a quarter of its time.
+# A busy link's larger rounds spend their gain in key as well, which saves another two fifths.
 # Pulses and recordings are scarce, so they give up none.
 _HASTE = 0.006
 
 
 def finite_key(
-    round: Round, terms: FiniteTerms, sifted: Sifted, _: Draft, earlier: ErrorHistory
+    round: Round, terms: FiniteTerms, sifted: Sifted, draft: Draft, earlier: ErrorHistory
 ) -> Steps[None]:
     """`earlier` holds only what other rounds' samples made public, so it leaks nothing here."""
     budget, errors = Budget.of(terms.epsilon), deepcopy(earlier)
@@ -61,7 +62,8 @@ def finite_key(
     # The cap on the leak is settled before the first syndrome, and charged whole.
     errors.observe(counts, memory=1.0)
     qber, known_bits = pooled_estimate(expectations([each.bits for each in counts.tallies], errors))
-    haste = _HASTE if isinstance(round.raw, Qubits) and not sifted.intensities else 0.0
+    is_plentiful = isinstance(round.raw, Qubits) and not sifted.intensities
+    haste = _HASTE + draft.growth_gain if is_plentiful else 0.0
     plan = plan_leak(len(bits), qber, known_bits, entropy.bits, haste)
     key_bits = finite_round.settle_length(round.report, counts, budget, entropy, plan)
     round.send(
@@ -70,25 +72,25 @@ def finite_key(
     yield from _reconcile(round, plan, bits)
 
     # In place of step 10: one universal hash of the whole round.
-    packed, t = Bits.pack(bits), budget.t
+    t = budget.t
     hash_seed = round.randomness.bits(seed_bits(plan.n, t))
     extractor_seed = round.randomness.bits(extractor_seed_bits(plan.n))
     round.send(
         Verification(
             round=round.number,
             seed=hash_seed.data,
-            hash=toeplitz_hash(packed, hash_seed, t).data,
+            hash=toeplitz_hash(bits, hash_seed, t).data,
             extractor_seed=extractor_seed.data,
         )
     )
 
     # In place of step 11, privacy amplification: C2 is a random Toeplitz code, and needs no κ.
-    key = extract_key(packed, extractor_seed, key_bits)
+    key = extract_key(bits, extractor_seed, key_bits)
     yield from round.expect(Verified)
     yield from seal_and_commit(round, 0, lambda _: key)
 
 
-def _reconcile(round: Round, plan: LeakPlan, bits: BitArray) -> Steps[None]:
+def _reconcile(round: Round, plan: LeakPlan, bits: Bits) -> Steps[None]:
     # Steps 7 to 9, on a long code: a block that fails gets more syndrome, up to the cap.
     discloser = Discloser(plan, bits)
     round.send(Disclosure(round=round.number, bits=discloser.first().data))

@@ -2,7 +2,7 @@
 
 from qke.bob.acceptance import BobSide, Policy, require
 from qke.bob.commit import verify_and_commit
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.codes.long_design import load_design
 from qke.common.decoding.schedule import ReconciliationFailed
 from qke.common.errors import PeerError
@@ -59,22 +59,22 @@ def finite_key(round: Round, terms: FiniteTerms, sifted: Sifted, _: None) -> Ste
     except ValueError as error:
         raise PeerError(f"a leak_cap with a bad first_rows: {error}") from None
     key_bits = finite_round.settle_length(round.report, counts, budget, entropy, plan)
-    packed = Bits.pack((yield from _reconcile(round, Corrector(plan, bits, cap.qber))))
+    bits = yield from _reconcile(round, Corrector(plan, bits, cap.qber))
 
     # In place of step 10: one universal hash of the whole round.
     check, t = (yield from round.expect(Verification)), budget.t
     hash_seed = read_bits(check.seed, seed_bits(plan.n, t))
     extractor_seed = read_bits(check.extractor_seed, extractor_seed_bits(plan.n))
-    if toeplitz_hash(packed, hash_seed, t) != read_bits(check.hash, t):
+    if toeplitz_hash(bits, hash_seed, t) != read_bits(check.hash, t):
         raise Aborted("verification", "the corrected bits differ from Alice's")
     round.send(Verified(round=round.number))
 
     # In place of step 11, privacy amplification: C2 is a random Toeplitz code, and needs no κ.
-    key = extract_key(packed, extractor_seed, key_bits)
+    key = extract_key(bits, extractor_seed, key_bits)
     yield from verify_and_commit(round, 0, lambda _: key)
 
 
-def _reconcile(round: Round, corrector: Corrector) -> Steps[BitArray]:
+def _reconcile(round: Round, corrector: Corrector) -> Steps[Bits]:
     # Steps 7 to 9, on a long code: ask for more syndrome until every block decodes.
     while True:
         disclosure = yield from round.expect(Disclosure)

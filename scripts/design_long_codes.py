@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binom
 
+from qke.common.bits import Bits
 from qke.common.codes.long import MIN_ROWS, LongCode, Shape, build_code
 from qke.common.codes.long_design import Calibration, Design, Profile, load_design
 from qke.common.decoding.quasi_cyclic import BlockDecoder
@@ -45,7 +46,7 @@ def rows_to_decode(
     shape = code.shape
     errors = np.zeros(shape.block_bits, np.uint8)
     errors[rng.choice(shape.block_bits, weight, replace=False)] = 1
-    syndrome = code.syndrome(errors, 0, shape.rows).reshape(shape.rows, -1)
+    syndrome = code.syndrome(Bits.pack(errors), 0, shape.rows).reshape(shape.rows, -1)
     decoder = BlockDecoder(code, shape.block_bits, qber)
     decoder.add_syndrome(syndrome[: shape.first_rows - 1].reshape(-1))
     for rows in range(shape.first_rows, shape.rows + 1):

@@ -34,9 +34,8 @@ def run_round(
     plan = plan_leak(n, estimate, known_bits, entropy_bits)
     key_bits = max(budget.key_bits(entropy_bits, plan.leak_bits), 0)
     long_code(plan.shape)
-    alice = rng.integers(0, 2, n, np.uint8)
-    bob = alice.copy()
-    bob[rng.choice(n, rng.binomial(n, qber), replace=False)] ^= 1
+    alice = Bits.pack(rng.integers(0, 2, n, np.uint8))
+    bob = alice ^ Bits.pack(rng.random(n) < qber)
     discloser = Discloser(plan, alice)
     disclosure = discloser.first()
     started = time.process_time()
@@ -47,11 +46,11 @@ def run_round(
     except ReconciliationFailed:
         return {"cap": 1}
     decoding = time.process_time() - started
-    if not np.array_equal(corrector.corrected(), alice):
+    if corrector.corrected() != alice:
         return {"wrong": 1}
-    packed, seed = Bits.pack(alice), Randomness().bits(extractor_seed_bits(n))
+    seed = Randomness().bits(extractor_seed_bits(n))
     started = time.process_time()
-    extract_key(packed, seed, key_bits)
+    extract_key(alice, seed, key_bits)
     limit = n * entropy(qber) or math.nan
     return {
         "done": 1,

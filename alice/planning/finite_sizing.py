@@ -24,6 +24,8 @@ _LEAST_RATE = 0.01  # to hope for
 class FiniteSizing(Sizing):
     # Bob decodes one round while Alice prepares the next and hashes the last.
     window = 3
+    # The sample and its margin then cost 3% less of the key, at 2% errors.
+    growth = 2
 
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)
@@ -40,11 +42,14 @@ class FiniteSizing(Sizing):
             epsilon=self.rules.round_epsilon,
             code_version=load_design().version,
         )
+        usual_bits = self._key_bits(self.wanted_bits, forecast) if size > self.wanted_bits else 0
+        gain = 1 - usual_bits * size / (key_bits * self.wanted_bits) if usual_bits > 0 else 0.0
         return Draft(
             terms,
             sifted_bits=size,
             spare_bits=4 * math.isqrt(size),
             net_key_bits=max(0, key_bits - TAG_KEY_BITS),
+            growth_gain=max(gain, 0.0),
         )
 
     def smallest_round(self, forecast: Forecast, kappa: int) -> int | None:

@@ -215,7 +215,8 @@ class Planner:
     def _draft_next(self, state: StoreState, in_flight: Collection[Plan]) -> Draft | None:
         pledged = sum(plan.draft.kappa_bits for plan in in_flight)
         forecast, kappa = self.source.forecast(), state.level("kappa")
-        is_busy = self._fits_bandwidth and self._overlaps > WINDOW
+        is_busy = self._fits_bandwidth and self._overlaps > self._sizing.window
+        is_busy &= not forecast.pulses  # whose usual rounds fill the memory already
         sizes = self.source.round_sizes(
             self._sizing.wanted_bits * (self._sizing.growth if is_busy else 1)
         )

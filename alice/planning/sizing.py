@@ -50,6 +50,7 @@ class Draft:
     net_key_bits: int = 0  # if every block passes
     kappa_goal: KappaGoal = NO_KAPPA
     is_full: bool = True  # or cut down to the κ at hand
+    growth_gain: float = 0.0  # the share of its key that usual rounds of these bits would not give
 
 
 class Sizing(ABC):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qke.common.bits import BitArray, Words, words_for
+from qke.common.bits import BitArray, Bits, Words, words_for
 from qke.common.codes import long_graph
 from qke.common.codes.long_design import Profile, load_design
 from qke.common.codes.long_graph import Indices
@@ -73,13 +73,13 @@ class LongCode:
     edge_columns: Indices
     edge_shifts: Indices
 
-    def syndrome(self, bits: BitArray, first_row: int, last_row: int) -> BitArray:
+    def syndrome(self, bits: Bits, first_row: int, last_row: int) -> BitArray:
         """The checks of rows [first_row, last_row) on one block, padded with zeros."""
         shape = self.shape
         if len(bits) > shape.block_bits or not 0 <= first_row <= last_row <= shape.rows:
             raise ValueError("the bits or the rows lie outside the code")
         # Each column twice, so that any rotation of it is contiguous, and a word to spare.
-        size, packed = shape.lifting // 8, np.packbits(bits, bitorder="little")
+        size, packed = shape.lifting // 8, np.frombuffer(bits.data, np.uint8)
         columns = np.zeros((shape.columns, size), np.uint8)
         columns.reshape(-1)[: len(packed)] = packed
         doubled = np.hstack((columns, columns, np.zeros((shape.columns, 8), np.uint8)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qke.common.bits import BitArray, Bits
+from qke.common.bits import Bits
 from qke.common.errors import PeerError
 from qke.common.keys.state import TAG_KEY_BITS
 from qke.common.limits import TEST_RATE_STEPS
@@ -40,7 +40,7 @@ class Division:
         bits = read_bits(theirs, len(self.sample))
         return checks.compare_samples(round, self.sifted, self.sample, bits, self.z_test_rate)
 
-    def key_bits(self) -> BitArray:
+    def key_bits(self) -> Bits:
         """Scattered, so that every block meets the same error rate. ε holds in any order."""
         return sampling.scatter(select(self.sifted.bits, self.kept), self.order_seed)
 

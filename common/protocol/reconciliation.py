@@ -28,14 +28,13 @@ _LAST_PATIENCE = 60
 
 
 class _Party:
-    def __init__(self, plan: LeakPlan, bits: BitArray) -> None:
+    def __init__(self, plan: LeakPlan, bits: Bits) -> None:
         n = plan.n
-        if bits.shape != (n,):
-            raise ValueError(f"the plan reconciles {n} bits, not {bits.size}")
+        if len(bits) != n:
+            raise ValueError(f"the plan reconciles {n} bits, not {len(bits)}")
         self.blocks = plan.blocks
         edges = [n * block // self.blocks for block in range(self.blocks + 1)]
-        self._spans = [slice(*pair) for pair in itertools.pairwise(edges)]
-        self._bits = bits
+        self._bits = [bits[start:stop] for start, stop in itertools.pairwise(edges)]
         self._code = long_code(plan.shape)
         self._schedule = Schedule(plan.shape, self.blocks, plan.leak_bits)
 
@@ -50,7 +49,7 @@ class _Party:
 
     def _syndrome(self, block: int) -> BitArray:
         rows = self._schedule.first_row, self._schedule.last_row
-        return self._code.syndrome(self._bits[self._spans[block]], *rows)
+        return self._code.syndrome(self._bits[block], *rows)
 
 
 class Discloser(_Party):
@@ -77,11 +76,9 @@ class Discloser(_Party):
 
 
 class Corrector(_Party):
-    """Bob's side. `qber` is the decoder's prior. `bits` are corrected in place."""
+    """Bob's side. `qber` is the decoder's prior."""
 
-    def __init__(
-        self, plan: LeakPlan, bits: BitArray, qber: float, threads: int | None = None
-    ) -> None:
+    def __init__(self, plan: LeakPlan, bits: Bits, qber: float, threads: int | None = None) -> None:
         super().__init__(plan, bits)
         # A small sample may show no error at all, and the decoder cannot work from certainty.
         self._prior = min(max(qber, 5e-4), 0.4)
@@ -111,14 +108,14 @@ class Corrector(_Party):
         self._schedule.advance(request)
         return request
 
-    def corrected(self) -> BitArray:
+    def corrected(self) -> Bits:
         if not self._done:
             raise RuntimeError("some blocks are not corrected yet")
-        return self._bits
+        return Bits.join(self._bits)
 
     def _decode(self, blocks: list[int], patience: int) -> None:
         def attempt(block: int) -> None:
-            bits = self._bits[self._spans[block]]
+            bits = self._bits[block]
             if block not in self._decoders:
                 self._decoders[block] = BlockDecoder(self._code, len(bits), self._prior)
             decoder = self._decoders[block]
@@ -127,7 +124,7 @@ class Corrector(_Party):
             errors = decoder.decode(patience)
             if errors is not None:
                 del self._decoders[block]
-                bits ^= errors
+                self._bits[block] = bits ^ Bits.pack(errors)
 
         in_parallel(attempt, blocks, self._threads)
 
@@ -135,7 +132,7 @@ class Corrector(_Party):
 def warm_up(decodes: bool = True) -> None:
     """Compile the kernels of reconciliation and hashing, so that no round waits for them."""
     plan = plan_leak(1500, 0.01, 10**6, 1000)
-    zeros = np.zeros(plan.n, np.uint8)
+    zeros = Bits.pack(np.zeros(plan.n, np.uint8))
     Discloser(plan, zeros).first()
     if decodes:
         # With every bit known, odd checks cannot be met, so the second attempt resumes the first.
@@ -145,4 +142,4 @@ def warm_up(decodes: bool = True) -> None:
         decoder.decode()
     # Short and long hashes take different paths.
     for length in (1, 1 << 13):
-        toeplitz_hash(Bits.pack(zeros[:1]), Bits.pack(np.zeros(length, np.uint8)), length)
+        toeplitz_hash(zeros[:1], Bits.pack(np.zeros(length, np.uint8)), length)

@@ -15,6 +15,7 @@ from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
 from qke.common.protocol.messages import Message, RoundMessage
 from qke.common.protocol.result import RoundResult, Signals
+from qke.common.protocol.sampling import biased_bits
 from qke.common.protocol.terms import Calibration, PaperTerms, Qubits, Raw, Terms
 from qke.common.protocol.world import NewKey, ToChannel, ToPeer, World
 from qke.common.report import Outcome, Reason, RoundReport, Traffic
@@ -91,7 +92,7 @@ class Round:
         report, self.batch = self.report, qubits.batch
         report.qubits_sent = report.qubits_prepared = qubits.count
         report.z_basis = qubits.z_basis
-        return self.randomness.coins(1 - qubits.z_basis, qubits.count)
+        return biased_bits(self.randomness, 1 - qubits.z_basis, qubits.count)
 
     def note_measured(self, qubits: Qubits, sent: int, detected: int) -> None:
         sent, detected = max(sent, qubits.count), min(detected, qubits.count)

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.bits import BitArray, Bits, Words, words_for
+from qke.common.bits import BitArray, Bits, Words, bytes_for, words_for
+from qke.common.codes.gf2 import Matrix
 from qke.common.kernels.jit import kernel
 from qke.common.limits import TEST_RATE_STEPS
-from qke.common.protocol.sifting import Positions, split_groups
+from qke.common.protocol.sifting import Positions, split_groups, spread
 from qke.common.randomness import Randomness
 
 _GROUP_BITS = 1024
 _WORDS_A_DRAW = 1 << 15
-# A scattered group is a few columns of a long code, whose columns differ in strength.
-_SCATTERED_BITS, _LEAST_PASSES = 8192, 8
+# Counting with the binary digits reversed, so that a block's bits lie far apart in their words.
+_PLACE_ORDER = np.array([int(f"{place:06b}"[::-1], 2) for place in range(64)])
 
 
 def shuffle(bits: Bits, seed: bytes) -> BitArray:
@@ -24,30 +25,43 @@ def shuffle(bits: Bits, seed: bytes) -> BitArray:
     group within the first-level cache.
     """
     stream, size = Randomness(seed), len(bits)
-    shuffled, edges = _split(bits, (max(size - 1, 0) // _GROUP_BITS).bit_length(), stream)
-    progress = np.zeros(2, np.int64)
+    words, edges = bits.words(), np.array([0, size])
+    for _ in range((max(size - 1, 0) // _GROUP_BITS).bit_length()):
+        words, edges = split_groups(words, edges, stream.words(len(words)))
+    shuffled, progress = Bits.first(words, size).unpack(), np.zeros(2, np.int64)
     while progress[0] < len(edges) - 1:
         draws = stream.words(min(size // 4 + 1, _WORDS_A_DRAW)).view(np.uint16)
         _shuffle_groups(shuffled, edges, progress, draws)
     return shuffled
 
 
-def scatter(bits: Bits, seed: bytes) -> BitArray:
-    """Only the shuffle's coin flips, for a third of its cost.
+def scatter(bits: Bits, seed: bytes) -> Bits:
+    """Evens out bursts of errors, for a fraction of a shuffle's cost.
 
-    Each short stretch of the result is a random pick from all over the input, which is what evens
-    out bursts of errors. The pick keeps its order, so no proof may take this for a shuffle.
+    The words are shuffled, each is rotated, and they are read one bit of each at a time. Not every
+    order can come out, so no proof may take this for a shuffle.
     """
-    passes = max(_LEAST_PASSES, (len(bits) // _SCATTERED_BITS).bit_length())
-    return _split(bits, passes, Randomness(seed))[0]
+    whole = len(bits) // 64
+    words = bits.words()[:whole]
+    _shuffle_words(words, Randomness(seed).words(whole))
+    by_place = Matrix(words.reshape(whole, 1), 64).T
+    return Bits.join((by_place[_PLACE_ORDER].to_bits(), bits[64 * whole :]))
 
 
-def _split(bits: Bits, passes: int, stream: Randomness) -> tuple[BitArray, Positions]:
-    """The bits in 2^passes random groups, and the groups' edges."""
-    words, edges = bits.words(), np.array([0, len(bits)])
-    for _ in range(passes if len(bits) else 0):
-        words, edges = split_groups(words, edges, stream.words(len(words)))
-    return Bits.first(words, len(bits)).unpack(), edges
+def biased_bits(stream: Randomness, chance: float, count: int) -> Bits:
+    """Bits that are each 1 with exactly this chance, for two bits of the stream each.
+
+    A coin settles half of them by the chance's first binary digit, and the rest go on to the next.
+    """
+    if not (count and 0 < chance < 1):
+        zeros = Bits(bytes(bytes_for(count)), count)
+        return ~zeros if chance >= 1 else zeros
+    digit, rest = divmod(2 * chance, 1)
+    settled = stream.bits(count)
+    if not rest:
+        return settled
+    others = spread(biased_bits(stream, rest, count - settled.count()), ~settled)
+    return others | settled if digit else others
 
 
 def random_sample(
@@ -57,15 +71,14 @@ def random_sample(
 
     So every set of the size that comes out is as likely as any other.
     """
-    # A random number is below a rate if it is so at the highest digit where they differ.
-    below = np.zeros((2, words_for(size)), np.uint64)
-    for place in range(TEST_RATE_STEPS.bit_length() - 1):
-        coins = stream.words(below.shape[1])
-        for picked, rate in zip(below, test_rates, strict=False):
-            (np.bitwise_or if rate >> place & 1 else np.bitwise_and)(picked, coins, out=picked)
-    below[: len(test_rates)][np.equal(test_rates, TEST_RATE_STEPS)] = ~np.uint64(0)
-    z, x = below[0], below[len(test_rates) - 1]
-    return Bits.first(z ^ (bases.words() & (z ^ x)) if bases else z, size)
+    chances = [rate / TEST_RATE_STEPS for rate in test_rates]
+    if not bases:
+        return biased_bits(stream, chances[0], size)
+    in_z, in_x = (
+        spread(biased_bits(stream, chance, places.count()), places)
+        for chance, places in zip(chances, (~bases, bases), strict=True)
+    )
+    return in_z | in_x
 
 
 def exact_sample(seed: bytes, size: int, count: int) -> Bits:
@@ -115,6 +128,17 @@ def _shuffle_groups(
         if index == size:
             group, index = group + 1, np.uint64(0)
     progress[0], progress[1] = group, index
+
+
+@kernel
+def _shuffle_words(words: Words, draws: Words) -> None:
+    """Fisher–Yates by each draw's upper half, with a rotation by its lowest six bits."""
+    one, half, last = np.uint64(1), np.uint64(32), np.uint64(63)
+    for index in range(len(words)):
+        word, turn = words[index], draws[index] & last
+        other = (draws[index] >> half) * (np.uint64(index) + one) >> half
+        words[index] = words[other]
+        words[other] = word >> turn | word << one << last - turn
 
 
 @kernel

@@ -2,22 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numpy.typing import NDArray
 
 from qke.common.bits import Bits, Words
-from qke.common.kernels.jit import cpu_has, kernel
-from qke.common.kernels.lanes import call_llvm, count_ones, operation, unvectorised
+from qke.common.kernels.bit_moves import deposit, extract
+from qke.common.kernels.jit import kernel
+from qke.common.kernels.lanes import count_ones, unvectorised
 from qke.common.protocol.intensities import Intensities
 from qke.common.security import assumptions
 from qke.common.security.assumptions import Guarantee
 
 Positions = NDArray[np.int64]
-_WORD = ir.IntType(64)
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,36 +60,25 @@ def select(bits: Bits, mask: Bits) -> Bits:
     return Bits.first(kept, _append(words, mask.words(), np.uint64(0), kept, 0))
 
 
-@operation
-def _extract(_typing: Any, word: Any, mask: Any) -> Any:
-    """The word's bits under the mask, moved to the low end."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        # AMD's CPUs before Zen 3, which brought VAES, run PEXT slowly and in variable time.
-        if cpu_has("bmi2") and (cpu_has("vaes") or not cpu_has("sse4a")):
-            return call_llvm(builder, "llvm.x86.bmi.pext.64", _WORD, list(arguments))
-        return _emit_portable(builder, *arguments)
-
-    return types.uint64(word, mask), emit
+def spread(bits: Bits, mask: Bits) -> Bits:
+    """The reverse of `select`: the bits go to the mask's ones, and the other places are zero."""
+    if len(bits) != mask.count():
+        raise ValueError("the mask has not as many ones as there are bits")
+    words = mask.words()
+    _spread(Bits(bits.data, len(bits) + 128).words(), words)
+    return Bits.first(words, len(mask))
 
 
-def _emit_portable(builder: Any, word: Any, mask: Any) -> Any:
-    # A bit moves down by the number of gaps below it, one binary digit of that number at a time.
-    word = builder.and_(word, mask)
-    gaps = builder.shl(builder.not_(mask), _WORD(1))
-    for distance in (1, 2, 4, 8, 16, 32):
-        odd = gaps
-        for span in (1, 2, 4, 8, 16, 32):
-            odd = builder.xor(odd, builder.shl(odd, _WORD(span)))
-        word, mask = (
-            builder.or_(
-                builder.and_(value, builder.not_(odd)),
-                builder.lshr(builder.and_(value, odd), _WORD(distance)),
-            )
-            for value in (word, mask)
-        )
-        gaps = builder.and_(gaps, builder.not_(odd))
-    return word
+@kernel
+def _spread(bits: Words, mask: Words) -> None:
+    """Overwrite the mask with the result. `bits` has two words to spare."""
+    one, last, taken = np.uint64(1), np.uint64(63), np.uint64(0)
+    for index in range(len(mask)):
+        word, shift = taken >> np.uint64(6), taken & last
+        # In two steps, because a shift by 64 is not defined.
+        following = bits[word] >> shift | bits[word + one] << one << last - shift
+        taken += count_ones(mask[index])
+        mask[index] = deposit(following, mask[index])
 
 
 @kernel
@@ -103,7 +89,7 @@ def _append(bits: Words, mask: Words, flip: np.uint64, target: Words, filled: in
     partial = target[word] & (one << shift) - one
     for index in range(len(bits)):
         chosen = mask[index] ^ flip
-        kept = _extract(bits[index], chosen)
+        kept = extract(bits[index], chosen)
         partial |= kept << shift
         target[word] = partial
         # Whether a word fills up is a coin toss, so no branch depends on it.

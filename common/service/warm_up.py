@@ -9,6 +9,7 @@ from qke.common.files.matrices.library import load_checks, load_code
 from qke.common.protocol import extraction, reconciliation, sampling
 from qke.common.protocol.sifting import select
 from qke.common.protocols import PROTOCOLS
+from qke.common.randomness import Randomness
 from qke.common.security.health import suite
 
 
@@ -24,6 +25,7 @@ def warm_up(protocol: str, decodes: bool, has_recording: bool = False) -> None:
     sampling.shuffle(select(ones, ones), bytes(32))
     sampling.exact_sample(bytes(32), 64, 1)
     if not uses_paper_codes:
+        sampling.scatter(sampling.biased_bits(Randomness(), 0.25, 64), bytes(32))
         return reconciliation.warm_up(decodes)
     code = load_code("PG1(2,2)")
     blocks = Matrix.identity(code.n).T

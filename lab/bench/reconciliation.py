@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qke.common.bits import Bits
 from qke.common.errors import QkeError
 from qke.common.protocol.reconciliation import Corrector, Discloser, warm_up
 from qke.common.security.leak_plan import plan_leak
@@ -29,8 +30,8 @@ def reconcile(qber: float, bits: int = BITS) -> Reconciliation:
     warm_up(decodes=True)
     plan = plan_leak(bits, qber, _KNOWN_BITS, bits * (1 - entropy(qber)))
     generator = np.random.default_rng(0)
-    alice = generator.integers(0, 2, bits, np.uint8)
-    bob = alice ^ (generator.random(bits, np.float32) < qber)
+    alice = Bits.pack(generator.integers(0, 2, bits, np.uint8))
+    bob = alice ^ Bits.pack(generator.random(bits, np.float32) < qber)
     discloser = Discloser(plan, alice)
     disclosure = discloser.first()
     started = time.thread_time()
@@ -38,7 +39,7 @@ def reconcile(qber: float, bits: int = BITS) -> Reconciliation:
     while (request := corrector.absorb(disclosure)) is not None:
         disclosure = discloser.answer(request)
     seconds = time.thread_time() - started
-    if not np.array_equal(corrector.corrected(), alice):
+    if corrector.corrected() != alice:
         raise QkeError(f"the long-code decoder left errors at {qber:.0%}")
     efficiency = plan.leak_bits / (bits * entropy(qber))
     return Reconciliation(qber, bits, bits / seconds, efficiency, corrector.trips)

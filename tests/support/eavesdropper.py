@@ -37,7 +37,7 @@ class Relay(relay.Relay):
             pass
         length = self.all_of(messages.Ready, check.round)[0].shares.total()
         seed = Bits(check.extractor_seed, len(bits) - 1)
-        return extract_key(Bits.pack(bits), seed, length)
+        return extract_key(bits, seed, length)
 
 
 class OverFibre(Relay):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from qke.common.bits import Bits
 from qke.common.codes.long import Shape, block_layout, long_code
 from qke.common.codes.long_design import load_design
 from qke.common.limits import MAX_ROUND_BITS
@@ -37,7 +38,7 @@ def test_the_syndrome_is_the_matrix_product_and_extends_by_rows(shape):
     code = long_code(shape)
     bits = np.random.default_rng(1).integers(0, 2, shape.block_bits - 5, np.uint8)
     expected = plain_matrix(code, shape.rows)[:, :-5] @ bits % 2
-    parts = [code.syndrome(bits, 0, 7), code.syndrome(bits, 7, shape.rows)]
+    parts = [code.syndrome(Bits.pack(bits), 0, 7), code.syndrome(Bits.pack(bits), 7, shape.rows)]
     assert np.array_equal(np.concatenate(parts), expected)
 
 

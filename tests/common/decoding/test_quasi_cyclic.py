@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 
+from qke.common.bits import Bits
 from qke.common.codes.long import Shape, long_code
 from qke.common.decoding.quasi_cyclic import BlockDecoder
 from qke.common.kernels.jit import cpu_has
@@ -19,7 +20,7 @@ def errors_of_weight(bits, weight, seed):
 
 def decoder_for(code, errors, rows, qber):
     decoder = BlockDecoder(code, len(errors), qber)
-    decoder.add_syndrome(code.syndrome(errors, 0, rows))
+    decoder.add_syndrome(code.syndrome(Bits.pack(errors), 0, rows))
     return decoder
 
 
@@ -51,7 +52,7 @@ def test_resumes_with_further_rows_after_failing(lifting):
     assert decoder.decode() is None
     # Another block in between must not disturb the one that waits.
     assert decoder_for(code, errors_of_weight(bits, bits // 9, 2), 110, 0.05).decode() is None
-    decoder.add_syndrome(code.syndrome(errors, 80, 110))
+    decoder.add_syndrome(code.syndrome(Bits.pack(errors), 80, 110))
     assert np.array_equal(decoder.decode(), errors)
 
 
@@ -60,7 +61,7 @@ def test_many_resumptions_need_no_more_rows_than_one_attempt():
     errors = errors_of_weight(64 * 600, 64 * 12, 1)
     decoder, rows = decoder_for(code, errors, 75, 0.02), 75
     while decoder.decode() is None:
-        decoder.add_syndrome(code.syndrome(errors, rows, rows + 1))
+        decoder.add_syndrome(code.syndrome(Bits.pack(errors), rows, rows + 1))
         rows += 1
     assert 85 < rows < 100
     assert decoder_for(code, errors, rows - 3, 0.02).decode() is None
@@ -72,7 +73,7 @@ def test_more_rows_help_a_block_that_stalled_halfway():
     decoder = decoder_for(code, errors, 60, 0.05)
     assert decoder.decode() is None
     stalled = decoder.iterations
-    decoder.add_syndrome(code.syndrome(errors, 60, 120))
+    decoder.add_syndrome(code.syndrome(Bits.pack(errors), 60, 120))
     assert np.array_equal(decoder.decode(), errors)
     assert decoder.iterations - stalled < 10
 
@@ -115,9 +116,9 @@ for lifting in (32, 64, 128, 256):
     code = long_code(Shape(lifting, 100, 28))
     errors = (np.random.default_rng(1).random(lifting * 100 - 9) < 0.05).astype(np.uint8)
     decoder, rows = BlockDecoder(code, len(errors), 0.05), 28
-    decoder.add_syndrome(code.syndrome(errors, 0, rows))
+    decoder.add_syndrome(code.syndrome(Bits.pack(errors), 0, rows))
     while (found := decoder.decode()) is None:
-        decoder.add_syndrome(code.syndrome(errors, rows, rows + 2))
+        decoder.add_syndrome(code.syndrome(Bits.pack(errors), rows, rows + 2))
         rows += 2
     assert np.array_equal(found, errors)
     print(rows, decoder.iterations)

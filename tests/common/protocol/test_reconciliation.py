@@ -17,6 +17,7 @@ def parties(plan, qber, threads=1):
     alice = rng.integers(0, 2, n, np.uint8)
     bob = alice.copy()
     bob[rng.choice(n, round(qber * n), replace=False)] ^= 1
+    alice, bob = Bits.pack(alice), Bits.pack(bob)
     return alice, Discloser(plan, alice), Corrector(plan, bob, qber, threads)
 
 
@@ -36,7 +37,7 @@ def test_bob_ends_with_alices_bits_under_the_cap(m, qber):
     plan = plan_leak(m, qber, 10**6, m)
     alice, discloser, corrector = parties(plan, qber)
     messages = converse(discloser, corrector, [])
-    assert np.array_equal(corrector.corrected(), alice)
+    assert corrector.corrected() == alice
     assert sum(map(len, messages)) < discloser.leak_bits == corrector.leak_bits <= plan.leak_bits
 
 
@@ -47,7 +48,7 @@ def test_failed_blocks_are_saved_by_more_syndrome_on_any_number_of_threads():
     for threads in (1, 2):
         alice, discloser, corrector = parties(replace(plan, **lean), 0.02, threads)
         transcripts.append(converse(discloser, corrector, []))
-        assert np.array_equal(corrector.corrected(), alice)
+        assert corrector.corrected() == alice
         assert 2 < corrector.trips <= MAX_TRIPS
     assert transcripts[0] == transcripts[1]
 
@@ -93,14 +94,14 @@ from qke.common.hashing.privacy_amplification import toeplitz_hash
 
 plan, rng = plan_leak(50_000, 0.03, 10**6, 50_000), np.random.default_rng(1)
 n = plan.n
-alice = rng.integers(0, 2, n, np.uint8)
+alice = Bits.pack(rng.integers(0, 2, n, np.uint8))
 syndrome = Discloser(plan, alice).first()
-corrector = Corrector(plan, alice ^ (rng.random(n) < 0.03), 0.03)
-assert corrector.absorb(syndrome) is None and np.array_equal(corrector.corrected(), alice)
+corrector = Corrector(plan, alice ^ Bits.pack(rng.random(n) < 0.03), 0.03)
+assert corrector.absorb(syndrome) is None and corrector.corrected() == alice
 digest = hashlib.sha256(syndrome.data)
 for length in (41, 9001):
     seed = Bits.pack(rng.integers(0, 2, n + length - 1, np.uint8))
-    digest.update(toeplitz_hash(Bits.pack(alice), seed, length).data)
+    digest.update(toeplitz_hash(alice, seed, length).data)
 print(digest.hexdigest(), field_lanes.instruction())
 """
 

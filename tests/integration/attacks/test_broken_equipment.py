@@ -121,7 +121,7 @@ def bright_decoys():
 
 def dead_time():
     """A click that soon follows another in its basis is from the other detector."""
-    run = with_dead_time(bb84(3 * ROWS, qber=0.002, click_rate=0.2), 50)
+    run = with_dead_time(bb84(6 * ROWS, qber=0.002, click_rate=0.2), 50)
     unknown = np.ones(len(run.bits))
     for basis in (0, 1):
         rows = np.flatnonzero((run.bases == basis) & (run.chosen == basis))
