@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qke.common.codes.gf2 import Matrix, Sparse
-from qke.common.decoding.layered import MOST_ITERATIONS, Layered
+from qke.common.decoding.layered import MOST_ITERATIONS, Layered, Tail
 from qke.common.decoding.sum_product import ITERATIONS, SumProduct
 from qke.common.kernels.cores import core_count
 
@@ -14,7 +14,7 @@ Method = Literal["fast", "spa"]
 
 # Near a code's threshold, fewer would lose blocks that the paper's decoder goes on to solve.
 _FALLBACK_PATIENCE = 30
-_ROUND_ITERATIONS, _LAST_ITERATIONS = 110, 30
+_ROUND_ITERATIONS, _ROUND_TAIL = 110, Tail(iterations=65, few_iterations=30)
 
 
 class Decoder:
@@ -53,7 +53,7 @@ class RoundDecoder:
     """
 
     def __init__(self, H: Sparse) -> None:
-        self._layered = Layered(H, _ROUND_ITERATIONS, core_count(), _LAST_ITERATIONS)
+        self._layered = Layered(H, _ROUND_ITERATIONS, core_count(), _ROUND_TAIL)
 
     def decode(self, syndromes: Matrix, qber: float) -> tuple[Matrix, NDArray[np.bool_]]:
         errors, decoded = self._layered.decode(syndromes, qber)

@@ -6,6 +6,7 @@ is a table look-up, so an edge costs little more than in min-sum and few blocks 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,9 +44,21 @@ _LOWEST_QBER = 0.004
 _AHEAD = 32
 # With fewer, too many lanes idle while the last blocks finish.
 _BLOCKS_A_THREAD = 2 * LANES
+_NEVER = 1 << 30
 
 Lanes = NDArray[np.int8]
 Numbers = NDArray[np.uint32]
+
+
+class Tail(NamedTuple):
+    """How a batch ends once no block waits for a lane.
+
+    A sweep costs the same however few lanes are busy. So all go on together, until the youngest
+    block has had `iterations`, or `few_iterations` if only a hundredth of the batch is left.
+    """
+
+    iterations: int
+    few_iterations: int
 
 
 class Layered:
@@ -54,10 +67,10 @@ class Layered:
         H: Sparse,
         iterations: int = MOST_ITERATIONS,
         threads: int = 1,
-        last_iterations: int | None = None,
+        tail: Tail | None = None,
     ) -> None:
-        """The last hundredth of a batch gets only `last_iterations`, as all lanes wait for it."""
-        self._limits = iterations, last_iterations or iterations
+        """Without a `tail`, every block gets `iterations`, whatever else is in its batch."""
+        self._limits = iterations, *(tail or (0, 0))
         self._threads = threads
         self._n = H.shape[1]
         self._starts = H.indptr.astype(np.uint32)
@@ -76,8 +89,10 @@ class Layered:
         errors = Matrix.zeros(syndromes.columns, self._n)
         decoded = np.zeros(syndromes.columns, np.bool_)
         by_block = syndromes.T.words
-        # Heavy syndromes take longest. Starting them first leaves fewer lanes idle at the end.
-        queue = np.argsort(-np.bitwise_count(by_block).sum(axis=1, dtype=np.int64))
+        # The heaviest syndromes take longest, so they start first. Then come the lightest, which
+        # soon free their lanes again even where half of the blocks fail.
+        weights = np.bitwise_count(by_block).sum(axis=1, dtype=np.int64)
+        queue = np.roll(np.argsort(weights), len(weights) // 16)
 
         def decode(blocks: Indices) -> None:
             _decode(
@@ -129,7 +144,8 @@ def _decode(
     prior: int,
     bits: int,
     iterations: int,
-    last_iterations: int,
+    tail_iterations: int,
+    few_iterations: int,
     syndromes: Numbers,
     queue: Indices,
     errors: Numbers,
@@ -164,9 +180,15 @@ def _decode(
         for bit in range(bits):
             guesses[bit] = less(load(beliefs, LANES * bit, LANES), splat(0, keep))
         solved = _satisfied(starts, columns, targets, guesses, busy)
-        limit = iterations if 100 * (len(queue) - finished) > len(queue) else last_iterations
+        limit, youngest = iterations, _NEVER
         for lane in range(LANES):
             age[lane] += 1
+            if (busy & ~solved) >> lane & 1:
+                youngest = min(youngest, age[lane])
+        if tail_iterations and started == len(queue):
+            are_few = 100 * (len(queue) - finished) <= len(queue)
+            limit = 0 if youngest >= (few_iterations if are_few else tail_iterations) else _NEVER
+        for lane in range(LANES):
             if solved >> lane & 1 or (busy >> lane & 1 and age[lane] >= limit):
                 decoded[block_in[lane]] = solved >> lane & 1
                 _store_error(guesses, lane, errors[block_in[lane]])

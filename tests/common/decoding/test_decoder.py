@@ -9,7 +9,7 @@ import pytest
 from qke.common.codes.geometry import as_parity_checks
 from qke.common.codes.gf2 import Matrix, sparse_product
 from qke.common.decoding.decoder import Decoder, RoundDecoder
-from qke.common.decoding.layered import Layered
+from qke.common.decoding.layered import Layered, Tail
 from qke.common.files.matrices.library import load_checks
 from support.matrices import irregular_checks, noisy_blocks, random_bits
 
@@ -141,7 +141,9 @@ def test_the_portable_path_gives_the_same_bits(tmp_path):
         assert np.array_equal(portable["found"], found.to_array())
 
 
-@pytest.mark.parametrize(("name", "qber"), [("PG1(2,4,4,1)", 0.02), ("PG1(2,4)", 0.09)])
+@pytest.mark.parametrize(
+    ("name", "qber"), [("PG1(2,4,4,1)", 0.02), ("PG1(2,4)", 0.09), ("EG1(2,4,5,2)", 0.06)]
+)
 def test_a_link_loses_as_few_blocks(name, qber):
     H = load_checks(name)
     _, syndromes = noisy_blocks(H, qber, 400)
@@ -153,12 +155,16 @@ def test_a_link_loses_as_few_blocks(name, qber):
     assert decoded.sum() >= thorough.sum() - 4
 
 
-def test_only_the_last_hundredth_of_a_batch_is_cut_short():
+@pytest.mark.parametrize(("tail", "most_lost"), [(Tail(1, 100), 32), (Tail(100, 1), 10)], ids=str)
+def test_only_the_last_blocks_of_a_batch_are_cut_short(tail, most_lost):
     H = load_checks("PG1(2,4,4,1)")
-    _, syndromes = noisy_blocks(H, 0.02, 1000)
-    patient, hurried = (Layered(H, 100, 1, last).decode(syndromes, 0.02)[1] for last in (100, 1))
-    assert not (hurried & ~patient).any()
-    assert 0 < patient.sum() - hurried.sum() <= 10
+    _, syndromes = noisy_blocks(H, 0.012, 1000)
+    plain, patient, hurried = (
+        Layered(H, 100, 1, each).decode(syndromes, 0.012)[1]
+        for each in (None, Tail(100, 100), tail)
+    )
+    assert not (plain & ~patient).any() and not (hurried & ~patient).any()
+    assert 0 < patient.sum() - hurried.sum() <= most_lost
 
 
 def test_two_threads_decode_as_one_does():
