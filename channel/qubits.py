@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from qke.channel.fibre import Fibre
+from qke.channel.fibre import Fibre, physical_noise
 from qke.common.bits import Bits, Words
 from qke.common.randomness import Randomness
 
-_ERRORS_A_DRAW = 1 << 13
-_FLOAT_ONE = np.float64(1).view(np.uint64)
+# A byte for each of these fits the second-level cache.
+_STRETCH_QUBITS = 1 << 19
 
 
 def transmit(
@@ -51,19 +51,17 @@ def _measure(values: Words, axes: Words, chosen: Words, randomness: Randomness) 
 def _flips(p: float, size: int, randomness: Randomness) -> Words:
     """Bits that are each 1 with probability p.
 
-    Errors are rare, so it draws the geometric gaps between them, not a number for each qubit.
+    Errors are rare, so it draws only their places. Darts fall on a stretch as a Poisson process,
+    and flip each qubit that they hit at least once. That makes the qubits independent.
     """
-    flips = np.zeros(size, np.uint64)
-    qubits, last = 64 * size, -1
-    while p and last < qubits:
-        draws = randomness.words(min(math.ceil(p * (qubits - last)) + 256, _ERRORS_A_DRAW))
-        # 52 random bits under the exponent of 1 make a float in [1, 2).
-        gaps = np.log(2 - (draws >> np.uint64(12) | _FLOAT_ONE).view(np.float64))
-        gaps *= 1 / math.log1p(-max(p, 1e-300))
-        places = np.minimum(gaps, qubits + 1, out=gaps).astype(np.int64)
-        places += 1
-        places[0] += last
-        np.cumsum(places, out=places)
-        last, places = int(places[-1]), places[: np.searchsorted(places, qubits)]
-        np.add.at(flips, places >> 6, np.uint64(1) << (places & 63).view(np.uint64))
-    return flips
+    flips = np.empty(8 * size, np.uint8)
+    stretch = min(_STRETCH_QUBITS, 64 << (size - 1).bit_length())
+    starts = range(0, len(flips), stretch // 8)
+    counts = physical_noise(randomness).poisson(-math.log1p(-p) * stretch, len(starts))
+    for start, count in zip(starts, counts.tolist(), strict=True):
+        darts = np.frombuffer(randomness.token(4 * count), np.uint32) & np.uint32(stretch - 1)
+        is_hit = np.zeros(stretch, np.bool_)
+        is_hit[darts.astype(np.intp)] = True
+        part = flips[start : start + stretch // 8]
+        part[:] = np.packbits(is_hit, bitorder="little")[: len(part)]
+    return flips.view(np.uint64)

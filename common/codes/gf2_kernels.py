@@ -61,11 +61,13 @@ def accumulate(source: Words, order: NDArray[np.uint32], target: Words) -> None:
     """Row i of `target` becomes the sum of the rows order[0] to order[i] of `source`."""
     rows, width = source.shape
     for word in range(0, width if rows else 0, 2):
-        total = load(source, order[0] * width + word, 2)
-        store(target, word, total)
-        for row in range(1, rows):
-            total = total ^ load(source, order[row] * width + word, 2)
-            store(target, row * width + word, total)
+        store(target, word, load(source, order[0] * width + word, 2))
+    # Whole rows at a time, so that each cache line is fetched once.
+    for row in range(1, rows):
+        chosen, at = order[row] * width, row * width
+        for word in range(0, width, 2):
+            total = load(target, at - width + word, 2) ^ load(source, chosen + word, 2)
+            store(target, at + word, total)
 
 
 @kernel

@@ -48,6 +48,10 @@ class KeyMap:
         hidden = sparse_product(self._masked, blocks) ^ kappa
         return mix(key ^ hidden[: key.rows].above(self._spread @ hidden), self._orders)
 
+    def without_spread(self, blocks: Matrix) -> Matrix:
+        """G·P·block. That is E1·(block, s), for the last c bits s of the block's syndrome."""
+        return mix(self.plain(blocks), self._orders)
+
 
 def plain_factors(checks: Sparse, spanned: Matrix) -> tuple[Indices, Indices, Matrix]:
     """The pivots, free positions and solver of P. `spanned` are the rows of H1′ that lie in C2."""

@@ -48,8 +48,12 @@ def key_bits(code: Code, blocks: Matrix, kappa: Bits, compared: Indices) -> Bits
 
 
 def unmixed_key(code: Code, blocks: Matrix, compared: Indices) -> Bits:
-    """z: each block's k̂ = E1·(block, 0), without the positions that were compared."""
-    return key(code, blocks, Matrix.zeros(code.c, blocks.columns), compared).to_bits()
+    """z: each block's E1·(block, s), without the positions that were compared.
+
+    s is the syndrome's last c bits. They are public, so z is as secret as k̂ = E1·(block, 0), and
+    takes half the work.
+    """
+    return code.key_map.without_spread(blocks)[complement(compared, code.m)].to_bits()
 
 
 def spread_seed_bits(code: Code, blocks: int, mu: int) -> int:

@@ -6,6 +6,7 @@ The one with the fixed E1 is from version 2, and has changed in nothing but that
 import hashlib
 import hmac
 import json
+import math
 from pathlib import Path
 
 import msgpack
@@ -63,8 +64,20 @@ def bounded():
     return play(4224, WITH_EPSILON)
 
 
+def flips_by_gaps(p, size, randomness):
+    """The seeded noise that version 2's round met, which is no part of the wire protocol."""
+    flips, last = np.zeros(64 * size, np.uint8), -1
+    while last < len(flips):
+        draws = randomness.words(min(math.ceil(p * (len(flips) - last)) + 256, 1 << 13))
+        gaps = np.log(1 - (draws >> 12) / 2**52) / math.log1p(-p)
+        places = last + np.cumsum(gaps.astype(int) + 1)
+        flips[places[places < len(flips)]], last = 1, places[-1]
+    return np.packbits(flips, bitorder="little").view(np.uint64)
+
+
 def test_the_round_with_the_fixed_E1_is_the_pinned_one(monkeypatch):
     monkeypatch.setattr(wire, "VERSION", 2)
+    monkeypatch.setattr("qke.channel.qubits._flips", flips_by_gaps)
     assert pinned_form(*play(64, FIXED_E1)) == json.loads((SAMPLES / "round-v2.json").read_text())
 
 
@@ -129,13 +142,14 @@ def test_the_key_of_the_fixed_E1_follows_from_the_specification(fixed, tmp_path)
 
 def test_the_key_with_an_epsilon_follows_from_the_specification(bounded, tmp_path):
     preshared, frames, keys = bounded
-    (last, sifted), (_, E1) = last_messages(frames), exported("PG1(2,5,3,1)", tmp_path)
+    (last, sifted), (H1p, E1) = last_messages(frames), exported("PG1(2,5,3,1)", tmp_path)
     assert last["proposal"]["terms"]["bound"] == {"epsilon": 1e-10, "shuffled": False}
     picked = specified_sample(len(sifted), len(sifted) - 4 * 3171, last["sample"]["seed"])
     assert bits(last["sample"]["bits"], len(picked)).tolist() == sifted[picked].tolist()
 
     blocks = np.delete(sifted, picked).reshape(3171, 4)
-    z = np.delete(E1[:, :3171] @ blocks % 2, last["check"]["positions"], axis=0).ravel()
+    s = H1p[-1055:, :3171] @ blocks % 2
+    z = np.delete(E1 @ np.vstack([blocks, s]) % 2, last["check"]["positions"], axis=0).ravel()
     kappa = bits(bytes.fromhex(preshared["kappa"]), 4 * 1055)
     seed = bits(last["spread"]["seed"], len(z) - 1)
     T = toeplitz(seed[len(kappa) - 1 :], seed[len(kappa) - 1 :: -1])

@@ -214,7 +214,7 @@ class Round:
                 raise Aborted("too_many_errors", "the rule fails")
             seed = unpack((await self.hear("spread"))["seed"], (code.m - terms["mu"]) * kept - 1)
         offset, kappa = self.bob.claim("kappa", code.c * kept)
-        mixed = np.zeros_like(kappa) if bound else kappa
+        mixed = times(code.H1p[len(code.H1p) - code.c :, : code.n], blocks) if bound else kappa
         whole = times(code.E1, np.vstack([blocks, mixed.reshape(code.c, kept)]))
         key = np.delete(whole, positions, axis=0).ravel()
         await self.commit(spread(key, kappa, seed) if bound else key, offset, len(kappa))

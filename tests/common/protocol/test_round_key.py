@@ -31,7 +31,8 @@ def test_the_key_is_the_plain_product(count):
     raw, kappa = random_bits((code.n, count)), random_bits(code.c * count, seed=1)
     seed = random_bits(extraction.spread_seed_bits(code, count, MU), seed=2)
     compared, E1 = compared_positions(code), completion(code)["E1"].to_array()
-    z = np.delete(product(E1[:, : code.n], raw), compared, axis=0).ravel()
+    s = extraction.syndromes(code, Matrix.from_array(raw)).to_array()[-code.c :]
+    z = np.delete(product(E1, np.vstack((raw, s))), compared, axis=0).ravel()
 
     unmixed = extraction.unmixed_key(code, Matrix.from_array(raw), compared)
     key = extraction.round_key(unmixed, Bits.pack(kappa), Bits.pack(seed))
