@@ -4,7 +4,7 @@ import contextlib
 
 from qke.common.errors import QkeError
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def require_posix() -> None:
@@ -30,4 +30,6 @@ def keep_freed_memory() -> None:
     with contextlib.suppress(AttributeError, OSError):
         set_option = ctypes.CDLL(None).mallopt
         set_option(_M_MMAP_THRESHOLD, 32 << 20)
-        set_option(_M_TRIM_THRESHOLD, 64 << 20)
+        set_option(_M_TRIM_THRESHOLD, 256 << 20)
+        # What one thread frees, any other may then use.
+        set_option(_M_ARENA_MAX, 1)

@@ -39,7 +39,7 @@ _GROWN_WINDOW = 3
 
 class PaperSizing(Sizing):
     # Messages and commits take a third of a usual round's time, whatever its size.
-    growth = 8
+    growth = 12
 
     def __init__(self, rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         super().__init__(rules, fixed, kappa)

@@ -20,7 +20,7 @@ from qke.common.settings import AliceRules
 
 # A round starts only while those in flight hold less than this, and fits in the rest. It lets
 # three of the largest rounds of a busy link overlap.
-BUSY_QUBITS = MAX_QUBITS * 3 // 16
+BUSY_QUBITS = MAX_QUBITS // 4
 LARGEST_BATCH = MAX_QUBITS - BUSY_QUBITS
 _LARGEST_CALIBRATION = 1 << 24
 

@@ -33,13 +33,7 @@ class Shape:
 
     def has_room(self, parts: Sequence[Expectation], failure_rate: float) -> bool:
         """`parts` is Z and X, or all bits as one, in any unit. A block fails at `failure_rate`."""
-        total = sum(part.bits for part in parts)
-        shares = [part.bits / total for part in parts]
-        feared = [
-            upper_rate(part.qber, _combined(share * self.sample_bits, part.known_bits), _HEADROOM)
-            for part, share in zip(parts, shares, strict=True)
-        ]
-        return self.passes(shares, feared, fewest_kept(self.blocks, failure_rate))
+        return _has_room(self, tuple(parts), failure_rate)
 
     def passes(self, shares: Sequence[float], qbers: Sequence[float], kept: int) -> bool:
         return self.expected_need(shares, qbers, kept) <= kept * self.code.c
@@ -61,6 +55,18 @@ class Shape:
                 errors, kept_bits * rate + math.sqrt(2 * exponent * variance) + exponent / 3
             )
         return needed_bits(kept_bits, errors, self.blocks, tail)
+
+
+# Alice drafts the next round after each message, mostly from the same counts.
+@lru_cache(maxsize=64)
+def _has_room(shape: Shape, parts: tuple[Expectation, ...], failure_rate: float) -> bool:
+    total = sum(part.bits for part in parts)
+    shares = [part.bits / total for part in parts]
+    feared = [
+        upper_rate(part.qber, _combined(share * shape.sample_bits, part.known_bits), _HEADROOM)
+        for part, share in zip(parts, shares, strict=True)
+    ]
+    return shape.passes(shares, feared, fewest_kept(shape.blocks, failure_rate))
 
 
 @lru_cache(maxsize=64)

@@ -45,13 +45,13 @@ class Link:
         return drafts
 
 
-@pytest.mark.parametrize("growth", [2, 5, 8])
+@pytest.mark.parametrize("growth", [2, 5, 12])
 def test_a_busy_link_makes_rounds_as_large_as_kappa_allows_until_one_aborts(growth):
     link = Link(kappa=3 * growth * USUAL_BLOCKS * C)
     blocks = link.run(30)
     assert blocks == [USUAL_BLOCKS] * (WINDOW + 2) + [growth * USUAL_BLOCKS] * (28 - WINDOW)
     assert len(link.in_flight) == 3 - 1
-    assert link.in_flight[0].draft.kappa_goal.wanted == 3 * 8 * USUAL_BLOCKS * C
+    assert link.in_flight[0].draft.kappa_goal.wanted == 3 * 12 * USUAL_BLOCKS * C
 
     while link.in_flight:
         link.run(1, "aborted", "too_many_errors")
