@@ -3,7 +3,8 @@
 import math
 
 from qke.bob import alignment
-from qke.bob.sources import Offer, RecordedSource, Source
+from qke.bob.recorded_source import RecordedSource
+from qke.bob.sources import Offer, Source
 from qke.bob.time_tags import BobTags
 from qke.common.coincidences.recording import TagRecording
 from qke.common.errors import PeerError

@@ -1,9 +1,8 @@
-"""Bob's end of each source of raw bits. No I/O."""
+"""What Bob's end of a source of raw bits must do, and his end of the channel. No I/O."""
 
 from abc import abstractmethod
 from dataclasses import replace
 
-from qke.bob import alignment
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import (
     Acceptance,
@@ -18,11 +17,9 @@ from qke.common.protocol.messages import (
     SiftedLevels,
 )
 from qke.common.protocol.raw_source import RawSource
-from qke.common.protocol.recording_reader import RecordingReader
-from qke.common.protocol.result import RoundResult
 from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.sifting import Sifted, sift
-from qke.common.protocol.terms import Qubits, Raw, Stretch, Terms
+from qke.common.protocol.terms import Qubits, Raw, Terms
 from qke.common.protocol.wire import read_bits
 from qke.common.settings import Rules
 
@@ -71,37 +68,10 @@ class ChannelSource(Source):
             kept &= detected
         round.send(Kept(round=round.number, kept=kept.data))
         sifted = sift(bits, bases if terms.counts_each_basis else None, kept)
-        return (yield from _hear_intensities(round, raw, sifted))
+        return (yield from hear_intensities(round, raw, sifted))
 
 
-class RecordedSource(Source):
-    uses_channel, has_end = False, True
-
-    def __init__(self, rules: Rules, reader: RecordingReader) -> None:
-        self.reader, self._rules = reader, rules
-        reader.survey("bob", rules.has_epsilon)
-
-    @property
-    def knows_bases(self) -> bool:
-        return self.reader.aligned.bases is not None
-
-    def align(self, round: Round, alices: Offer) -> Steps[None]:
-        if not isinstance(alices, Recording):
-            raise Aborted("refused", "only Alice has time tags; give both the same kind of --raw")
-        yield from alignment.align(round, alices, self.reader, self._rules)
-
-    def calibrated(self, result: RoundResult) -> None:
-        self.reader.learn(result)
-
-    def _sift(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
-        assert isinstance(raw, Stretch)
-        # Read first: if Bob refuses the stretch, Alice has not yet used hers up.
-        sifted = self.reader.read(raw, terms)
-        round.send(Acceptance(round=round.number))
-        return (yield from _hear_intensities(round, raw, sifted))
-
-
-def _hear_intensities(round: Round, raw: Raw, sifted: Sifted) -> Steps[Sifted]:
+def hear_intensities(round: Round, raw: Raw, sifted: Sifted) -> Steps[Sifted]:
     if not raw.decoys:
         return sifted
     announced = yield from round.expect(SiftedLevels)

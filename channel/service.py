@@ -5,9 +5,8 @@ import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, fields, replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
@@ -25,6 +24,9 @@ from qke.common.randomness import Randomness
 from qke.common.settings import ChannelConfig
 from qke.common.transport import sockets, tls
 from qke.common.transport.liveness import live
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
 
 _MAY_SEND: dict[str, type[Message]] = {"alice": Prepare, "bob": Measure, "operator": Conditions}
 
@@ -102,7 +104,9 @@ class Channel:
     def state(self) -> dict[str, Any]:
         return {"role": "channel", "missing": self.missing(), **asdict(self._simulator.fibre)}
 
-    def collect(self) -> Iterator[Metric]:
+    def collect(self) -> Iterator["Metric"]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
         simulator = self._simulator
         yield GaugeMetricFamily(
             "qke_ready", "1 when both parties are connected", not self.missing()

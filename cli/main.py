@@ -50,13 +50,19 @@ def _services_forked() -> AbstractContextManager[None]:
     # macOS's own libraries do not survive a fork.
     if sys.platform != "linux":
         return nullcontext()
+    # All that this makes stays, so the collector need never look at it.
+    gc.disable()
     importlib.import_module("qke.cli.commands.party")
+    gc.freeze()
+    gc.enable()
     return standing_by(("alice", "bob", "channel"), run)
 
 
 def main() -> NoReturn:
     # Nothing here uses BLAS, whose idle threads slow the start of every process.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A plugin would see every message, and looking for one takes time.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Imports make many objects and little garbage: collecting as usual slows them by a quarter.
     gc.set_threshold(50_000)
     status = run(sys.argv[1:], may_fork=True)

@@ -19,7 +19,12 @@ def optional() -> Any:
 
 class Model(BaseModel):
     model_config = ConfigDict(
-        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, hide_input_in_errors=True
+        frozen=True,
+        extra="forbid",
+        strict=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+        defer_build=True,  # a service uses a third of the messages
     )
 
     def __repr_args__(self) -> list[tuple[str, object]]:

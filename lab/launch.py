@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import json
 import os
 import signal
@@ -104,6 +105,15 @@ def _overrides_config(variable: str) -> bool:
     return variable.startswith("QKE_") and variable != "QKE_CACHE_DIR"
 
 
+def _prepare(role: str) -> None:
+    """What a service can load before it has its flags, while the caller makes the link."""
+    importlib.import_module(f"qke.{role}.service")
+    if role != "channel":
+        from qke.common.service.warm_up import warm_up_sampling
+
+        warm_up_sampling()
+
+
 def _become(role: str, command: Command, pipes: Sequence[int], known: list[Forked]) -> NoReturn:
     """Make the copy what `launch` would have started. It must never return to the caller's code."""
     status = 1
@@ -118,6 +128,7 @@ def _become(role: str, command: Command, pipes: Sequence[int], known: list[Forke
             del os.environ[name]
         with contextlib.suppress(OSError):
             Path("/proc/self/comm").write_text(f"qke {role}")
+        _prepare(role)
         line = os.fdopen(0, "rb", closefd=False).readline()
         status = command([role, *json.loads(line)]) if line else 0
     except SystemExit as ending:

@@ -143,7 +143,7 @@ def _ranked(qber: float, kappa_bits: int, mu: int, round_bits: int) -> list[tupl
 
 def is_worth_trying(code: Code | Candidate, blocks: int, mu: int, qber: float) -> bool:
     """Whether some rounds would pass step 6, and gain key if the table knows the code."""
-    sample_bits, known = sample_size(blocks * code.n), _BY_NAME.get(code.name)
+    sample_bits, known = sample_size(blocks * code.n), BY_NAME.get(code.name)
     margin = abort_threshold(code.privacy_rate, sample_bits) - qber
     if _NORMAL.cdf(margin / _standard_error(qber, sample_bits)) < _LEAST_CHANCE:
         return False
@@ -152,7 +152,7 @@ def is_worth_trying(code: Code | Candidate, blocks: int, mu: int, qber: float) -
 
 def failure_rate(code: Code | Candidate, qber: float) -> float:
     """The share of blocks that fail."""
-    known = _BY_NAME.get(code.name)
+    known = BY_NAME.get(code.name)
     return known.block_error_rate(qber) if known else _UNKNOWN_FAILURE
 
 
@@ -221,4 +221,4 @@ def _read_table() -> tuple[Candidate, ...]:
 
 CANDIDATES = _read_table()
 _LARGEST_C = max(code.c for code in CANDIDATES)
-_BY_NAME = {code.name: code for code in CANDIDATES}
+BY_NAME = {code.name: code for code in CANDIDATES}

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from qke.alice.planning.code_choice import (
+    BY_NAME,
     CANDIDATES,
     Candidate,
     choose_code,
@@ -192,7 +193,7 @@ def check_settings(rules: AliceRules, fixed: Code | None, kappa: int) -> None:
         )
     if fixed and abort_threshold(fixed.privacy_rate, sample_size(0)) < 0:
         raise InputError(f"{fixed.name} removes too little to hide any error rate; use another")
-    code = fixed or load_code("PG1(2,5)")
+    code = fixed or BY_NAME["PG1(2,5)"]
     needed = _fewest_blocks(code, check_bit_count(rules)) * code.n
     if rules.full_round_bits < needed:
         raise too_small(rules.full_round_bits, needed)

@@ -14,7 +14,6 @@ from qke.common.keys.key_file import KeyFile
 from qke.common.log import Log
 from qke.common.monitoring.observer import Observer
 from qke.common.protocol.raw_source import RawData
-from qke.common.protocol.recording_reader import RecordingReader
 from qke.common.protocol.world import Done, Role
 from qke.common.settings import AliceConfig, BobConfig
 from qke.common.transport.lifetime import first_to_end, run_service
@@ -115,6 +114,10 @@ def _open_raw(
 
 
 def _columns_of(data: RawData | None) -> dict[str, Any] | None:
+    if data is None:
+        return None
+    from qke.common.protocol.recording_reader import RecordingReader
+
     if not isinstance(data, RecordingReader):
         return None
     used, ignored = data.recording.columns_used, data.recording.columns_ignored

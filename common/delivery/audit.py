@@ -3,12 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-
-from prometheus_client.core import CounterMetricFamily, Metric
+from typing import TYPE_CHECKING
 
 from qke.common.keys.state import WaitingKey, spell
 from qke.common.log import Log
 from qke.common.protocol.waiting import Action
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
 
 MOST_LABELS, OTHERS = 64, "(others)"
 _KEYS_A_LINE = 128
@@ -73,7 +75,9 @@ class Audit:
         self._write("refusal", f"{sentence} ({status}, {cause})", entry, **fields)
         self._refusals[self._label(entry.application), str(status)] += 1
 
-    def collect(self) -> Iterator[Metric]:
+    def collect(self) -> Iterator["Metric"]:
+        from prometheus_client.core import CounterMetricFamily
+
         for name, meaning, label, counts in (
             ("keys", "Keys handed to an application", "action", self._keys),
             ("bits", "Bits handed to an application", "action", self._bits),

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager, nullcontext
-from typing import Any, Protocol
-
-from prometheus_client import CollectorRegistry
-from prometheus_client.core import Metric
-from prometheus_client.exposition import choose_encoder
-from prometheus_client.process_collector import ProcessCollector
+from typing import TYPE_CHECKING, Any, Protocol
 
 from qke.common.settings import Address
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
 
 
 class Watched(Protocol):
@@ -18,14 +16,17 @@ class Watched(Protocol):
 
     def state(self) -> dict[str, Any]: ...
 
-    def collect(self) -> Iterable[Metric]: ...
+    def collect(self) -> Iterable["Metric"]:
+        """Import the metrics' library here, so that a service with no monitor starts sooner."""
 
 
 def serve_monitor(address: Address | None, watched: Watched) -> AbstractAsyncContextManager[None]:
     if address is None:
         return nullcontext()
-    # Only now, since aiohttp is the slowest import of a service.
+    # Only now, since these are the slowest imports of a service.
     from aiohttp import web
+    from prometheus_client import CollectorRegistry, ProcessCollector
+    from prometheus_client.exposition import choose_encoder
 
     from qke.common.transport.http import serve_http
 

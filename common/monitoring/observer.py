@@ -3,9 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, get_args
-
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from typing import TYPE_CHECKING, Any, get_args
 
 from qke.common.delivery.audit import Audit
 from qke.common.keys import standing
@@ -17,6 +15,9 @@ from qke.common.monitoring.status import status
 from qke.common.monitoring.summary import Summary
 from qke.common.report import Reason, RoundReport
 from qke.common.settings import Rules
+
+if TYPE_CHECKING:
+    from prometheus_client.core import Metric
 
 _RATE_SECONDS = 10.0
 
@@ -69,7 +70,9 @@ class Observer:
             "recent_rounds": [report.as_json() for report in self._recent],
         }
 
-    def collect(self) -> Iterator[Metric]:
+    def collect(self) -> Iterator["Metric"]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
         state = self.store.state
         totals = state.totals
         for name, meaning, total in (

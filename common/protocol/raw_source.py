@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from pkgutil import resolve_name
 from typing import Any, Protocol
 
-from qke.common.protocol import source_health
 from qke.common.protocol.messages import FileDone, Files
 from qke.common.protocol.result import RoundResult
-from qke.common.protocol.round import Round, Steps
+from qke.common.protocol.round import Aborted, Round, Steps
 from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.terms import Raw, Terms
 from qke.common.protocol.world import Role, World
+from qke.common.security.health import pulses
 from qke.common.settings import Rules
 
 # Alice's class and Bob's for each kind. They are named as text, since neither imports the other.
@@ -19,7 +19,7 @@ SOURCES = {
     "decoy": ("qke.alice.planning.pulse_source:PulseSource", "qke.bob.sources:ChannelSource"),
     "recording": (
         "qke.alice.planning.recorded_source:RecordedSource",
-        "qke.bob.sources:RecordedSource",
+        "qke.bob.recorded_source:RecordedSource",
     ),
     "series": (
         "qke.alice.planning.series_source:SeriesSource",
@@ -45,7 +45,9 @@ class RawSource(ABC):
     def take(self, round: Round, raw: Raw, terms: Terms) -> Steps[Sifted]:
         """A round's sifted bits. Every round of every source gets them here, tested."""
         sifted = yield from self._sift(round, raw, terms)
-        source_health.check_taken(sifted)
+        levels = sifted.intensities
+        if levels and (objection := pulses.too_many_clicks(levels.settings, levels.counts())):
+            raise Aborted("refused", objection)
         return sifted
 
     @abstractmethod

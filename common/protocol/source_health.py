@@ -11,10 +11,8 @@ import numpy as np
 from qke.common.bits import BitArray
 from qke.common.files.recordings.measurements import Measurements, SiftedBits
 from qke.common.protocol.aligned_recording import AlignedRecording, Rows
-from qke.common.protocol.round import Aborted
-from qke.common.protocol.sifting import Sifted
 from qke.common.protocol.world import Role
-from qke.common.security.health import dependence, pulses, runs, shares, suite, timing
+from qke.common.security.health import dependence, runs, shares, suite, timing
 from qke.common.security.health.signals import Signals
 from qke.common.spans import Spans
 
@@ -22,13 +20,6 @@ from qke.common.spans import Spans
 # sought at once, and the other tests wait for the rounds.
 _OPENING_BITS = 1 << 20
 _BITS_AT_ONCE, _OVERLAP_BITS = 1 << 24, 256
-
-
-def check_taken(sifted: Sifted) -> None:
-    """Of the bits that a round takes, from any source."""
-    levels = sifted.intensities
-    if levels and (objection := pulses.too_many_clicks(levels.settings, levels.counts())):
-        raise Aborted("refused", objection)
 
 
 def survey(recording: Measurements | SiftedBits, party: Role, has_epsilon: bool) -> suite.Survey:
