@@ -1,7 +1,6 @@
 """Driving a waiting room from asyncio, for any service that keeps keys until they are collected."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Callable
 
@@ -63,9 +62,9 @@ class Keeper:
             with self.audit.log.together():
                 self.room.commit()
             pause = min(0 if self.room.jobs else 1, self._advance())
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(pause):
-                    await self._has_news.wait()
+            alarm = asyncio.get_running_loop().call_later(pause, self._has_news.set)
+            await self._has_news.wait()
+            alarm.cancel()
             await self._linger()
 
     def _advance(self) -> float:

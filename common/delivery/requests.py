@@ -1,10 +1,12 @@
 """The requests of ETSI GS QKD 014, as clients send them. Clause numbers are the standard's."""
 
+import functools
 import json
 import re
 import uuid
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
+from urllib.parse import parse_qsl
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -20,13 +22,16 @@ Body = TypeVar("Body", bound=BaseModel)
 # Other vendors' spellings, in lower case and without punctuation.
 _SPELLINGS = {"number": "number", "size": "size", "keysize": "size"}
 _NO_KEY_IDS = 'name the keys, with ?key_ID=ID or the body {"key_IDs": [{"key_ID": "ID"}]}'
+# What most clients send is read without the general parser.
+_USUAL_QUERY = re.compile(r"((number|size)=[0-9]{1,5}(&|$)){0,2}")
+_ONE_KEY_ID = re.compile(r"key_ID=([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})")
 Extensions = list[dict[str, Any]] | dict[str, Any] | None
 
 
 class KeyRequest(BaseModel):
     """Clause 6.2. Some clients send an extension without its array."""
 
-    model_config = ConfigDict(extra="allow")
+    model_config = ConfigDict(extra="allow", frozen=True)
 
     number: Annotated[int, Field(ge=1, le=MAX_KEYS_A_REQUEST)] = 1
     size: Annotated[int, Field(gt=0, le=MAX_KEY_SIZE)] = KEY_SIZE
@@ -46,6 +51,8 @@ class _KeyIds(BaseModel):
 
 
 async def read_key_request(request: web.Request) -> KeyRequest:
+    if not request.body_exists and _USUAL_QUERY.fullmatch(text := request.rel_url.raw_query_string):
+        return _usual_request(text)
     query = _fields(request.query.items())
     wanted = await parse(request, KeyRequest, query)
     for name, value in (*query.items(), *(wanted.model_extra or {}).items()):
@@ -54,7 +61,18 @@ async def read_key_request(request: web.Request) -> KeyRequest:
     return wanted
 
 
+@functools.lru_cache(maxsize=64)
+def _usual_request(query: str) -> KeyRequest:
+    """An application asks the same again and again."""
+    try:
+        return KeyRequest.model_validate(_fields(parse_qsl(query)))
+    except ValidationError as error:
+        raise bad_request(error) from None
+
+
 async def read_key_ids(request: web.Request) -> list[bytes]:
+    if not request.body_exists and (one := _ONE_KEY_ID.fullmatch(request.rel_url.raw_query_string)):
+        return [bytes.fromhex(one[1].replace("-", ""))]
     lists = (ids for name, ids in request.query.items() if _plain(name) in ("keyid", "keyids"))
     entries = [{"key_ID": key_id.strip()} for ids in lists for key_id in ids.split(",")]
     if not (entries or request.body_exists):

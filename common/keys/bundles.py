@@ -6,7 +6,7 @@ A row costs a page of padding, so keys share rows. A transaction writes each cha
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any
 
 import msgpack
@@ -18,6 +18,7 @@ from qke.common.keys.state import Backlog, Selection, WaitingKey
 _ID_BYTES = 16
 # Collecting one key rewrites its bundle, so they are small.
 _FULL_BYTES = 8192
+_BUNDLES_AT_HAND = 2
 
 
 @dataclass
@@ -40,6 +41,8 @@ class Bundles:
     def __init__(self, run: Callable[..., list[Any]], check: Callable[..., None]) -> None:
         self.backlog = Backlog()
         self.changed: dict[int, dict[bytes, WaitingKey]] = {}
+        # As the last write left them. A key is mostly collected a moment after it was set aside.
+        self._written: dict[int, dict[bytes, WaitingKey]] = {}
         self._run, self._check = run, check
         self._rows: dict[bytes, int] = {}  # by key ID
         self._labels: dict[int, _Label] = {}
@@ -118,6 +121,8 @@ class Bundles:
 
     def write(self) -> None:
         """At the end of a transaction. Clear `changed` once it has committed."""
+        if self.changed:
+            self._written = dict(islice(self.changed.items(), _BUNDLES_AT_HAND))
         for row, keys in self.changed.items():
             self._run("DELETE FROM bundles WHERE id = ?", row)
             if not keys:
@@ -141,6 +146,8 @@ class Bundles:
     def _keys(self, row: int) -> dict[bytes, WaitingKey]:
         if row in self.changed:
             return self.changed[row]
+        if row in self._written:
+            return self._written[row].copy()
         return {
             key_id: WaitingKey(key_id, master, slave, Bits(key, 8 * size), expires)
             for master, slave, expires, size, key_ids, data in self._read(row)

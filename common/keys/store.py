@@ -190,11 +190,14 @@ class KeyStore:
             self._insert(pool, offset + at, chunk, origin.round, protocol, origin.epsilon)
 
     def erase_before(self, pool: Area, offset: int) -> None:
-        for start, chunk in self._chunks(pool, offset, offset):
-            (origin,) = self._run(
-                "SELECT round, protocol, epsilon FROM chunks WHERE pool = ? AND start = ?",
-                *(pool, start),
-            )
+        rows = self._run(
+            "SELECT start, length, crc, bits, round, protocol, epsilon FROM chunks "
+            "WHERE pool = ?1 AND start > ?2 AND start < ?3 AND start + length > ?3",
+            *(pool, offset - _CHUNK_BITS, offset),
+        )
+        for start, length, crc, data, *origin in rows:
+            self._check(crc, data, pool, start, length)
+            chunk = Bits(data, length)
             # The next draw rewrites the first piece again, so that one is short.
             for at, stop in (
                 (offset, offset + _HEAD_BITS),
