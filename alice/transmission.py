@@ -1,5 +1,6 @@
 """Steps 1 to 5 at Alice: signals through the quantum channel, and sifting. No I/O."""
 
+from qke.common.protocol.batch_bits import fair_coins
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Bases, Kept, Measured, Prepare
 from qke.common.protocol.round import Round, Steps
@@ -12,11 +13,12 @@ def send_and_sift(round: Round, qubits: Qubits, with_bases: bool) -> Steps[Sifte
     # Steps 1 to 3: random bits, prepared in random bases.
     decoys = qubits.decoys
     intensities = Intensities.draw(decoys, qubits.count, round.randomness) if decoys else None
-    bits, bases = round.randomness.bits(qubits.count), round.choose_bases(qubits)
+    bits, told_bits = fair_coins(round.randomness, qubits.count)
+    bases, told_bases = round.choose_bases(qubits)
     pulses = intensities.prepared() if intensities else None
     round.send(
         Prepare(
-            batch=qubits.batch, count=qubits.count, bits=bits.data, bases=bases.data, pulses=pulses
+            batch=qubits.batch, count=qubits.count, bits=told_bits, bases=told_bases, pulses=pulses
         )
     )
 

@@ -49,8 +49,8 @@ class ChannelSource(Source):
         round.send(Acceptance(round=round.number))
 
         # Step 4: measure in random bases.
-        bases = round.choose_bases(raw)
-        round.send(Measure(batch=raw.batch, count=raw.count, bases=bases.data))
+        bases, told_bases = round.choose_bases(raw)
+        round.send(Measure(batch=raw.batch, count=raw.count, bases=told_bases))
         outcomes = yield from round.expect(Outcomes)
         bits, count, detected = read_bits(outcomes.bits, raw.count), raw.count, None
         if outcomes.detected is not None:

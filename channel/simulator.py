@@ -6,9 +6,9 @@ from qke.channel.fibre import LEAST_CHANCE, Fibre, signals_sent
 from qke.channel.pulses import PulseChannel
 from qke.channel.qubits import transmit
 from qke.common.limits import MAX_QUBITS, WINDOW
+from qke.common.protocol import batch_bits
 from qke.common.protocol.intensities import Intensities
 from qke.common.protocol.messages import Measure, Outcomes, Prepare, Unavailable
-from qke.common.protocol.wire import read_bits
 from qke.common.randomness import Randomness
 
 _MAX_BATCHES = 4 * WINDOW
@@ -30,9 +30,9 @@ class ChannelSimulator:
 
     def receive(self, half: Prepare | Measure) -> list[Outcomes | Unavailable]:
         """What to tell Bob."""
-        read_bits(half.bases, half.count)
+        batch_bits.check(half.bases, half.count)
         if isinstance(half, Prepare):
-            read_bits(half.bits, half.count)
+            batch_bits.check(half.bits, half.count)
             _intensities(half)
         other = self._halves.get(half.batch)
         if half.batch in self._gone or type(other) is type(half):
@@ -52,7 +52,7 @@ class ChannelSimulator:
     def _measure(self, prepared: Prepare, measure: Measure) -> Outcomes:
         count, fibre, randomness = prepared.count, self.fibre, self._randomness
         bits, bases, measured_in = (
-            read_bits(data, count) for data in (prepared.bits, prepared.bases, measure.bases)
+            batch_bits.read(data, count) for data in (prepared.bits, prepared.bases, measure.bases)
         )
         if intensities := _intensities(prepared):
             channel = PulseChannel(fibre, intensities.settings.intensities)

@@ -75,11 +75,17 @@ class Bits:
         padding = bytes(8 * words_for(self.length) - len(self.data))
         return np.frombuffer(bytearray().join((self.data, padding)), np.uint64)
 
+    def word_views(self) -> tuple[Words, Words]:
+        """Read-only, and with no long copy: the whole words, and a padded one for the rest."""
+        whole = len(self.data) // 8
+        rest = self.data[8 * whole :].ljust(8, b"\0")
+        return np.frombuffer(self.data, np.uint64, whole), np.frombuffer(rest, np.uint64)
+
     def count(self) -> int:
         """The number of ones."""
         if self.length <= _SHORT_BITS:
             return int.from_bytes(self.data).bit_count()
-        return int(np.bitwise_count(self.words()).sum())
+        return sum(int(np.bitwise_count(words).sum()) for words in self.word_views())
 
     def __len__(self) -> int:
         return self.length

@@ -38,7 +38,9 @@ class Randomness:
         return words
 
     def bits(self, count: int) -> Bits:
-        return Bits.first(self.token(bytes_for(count)), count)
+        data = np.empty(bytes_for(count), np.uint8)
+        self.fill(data.data)
+        return Bits.first(data, count)
 
     def token(self, size: int = SEED_BYTES) -> bytes:
         token = self._stream.update(_ZEROS[:size] if size <= len(_ZEROS) else bytes(size))

@@ -34,8 +34,9 @@ _SAMPLE_SURPLUS = 1.4
 _LARGEST_SAMPLE = 1 / 8
 # Without the shuffle, the rule must pass even if twice the expected blocks fail, and this share.
 _SPARE_BLOCKS = 0.05
-# One round for each service to work on.
-_GROWN_WINDOW = 3
+# Grown rounds in flight: at least one for each service to work on, and in time enough that a core
+# seldom idles while they queue at one service.
+_LEAST_WINDOW, _GROWN_WINDOW = 3, 5
 
 
 class PaperSizing(Sizing):
@@ -72,9 +73,10 @@ class PaperSizing(Sizing):
         if (most_growth := size // self.wanted_bits) <= 1:
             return usual
         # Rounds grow step by step with κ, so that enough of them stay in flight.
-        step = _GROWN_WINDOW * full_blocks * max(code.c, 1)
-        goal = replace(usual.kappa_goal, wanted=max(usual.kappa_goal.wanted, most_growth * step))
-        growth = max(1, min(most_growth, kappa // step))
+        usual_kappa = full_blocks * max(code.c, 1)
+        wanted = max(usual.kappa_goal.wanted, _GROWN_WINDOW * most_growth * usual_kappa)
+        goal = replace(usual.kappa_goal, wanted=wanted)
+        growth = max(1, min(most_growth, kappa // (_LEAST_WINDOW * usual_kappa)))
         grown = self._draft_for(code, growth * full_blocks, errors, kappa - pledged)
         return replace(grown, kappa_goal=goal)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from qke.alice.planning.bandwidth import BandwidthCap
-from qke.alice.planning.qubit_source import BUSY_QUBITS
+from qke.alice.planning.qubit_source import LARGEST_BATCH
 from qke.alice.planning.rationed_sizing import RationedSizing
 from qke.alice.planning.settlement import Settlement
 from qke.alice.planning.sizing import Draft, Prospect
@@ -19,7 +19,7 @@ from qke.common.codes.assisted import Code
 from qke.common.keys import refill, standing
 from qke.common.keys.allotment import RESERVE_GOAL
 from qke.common.keys.state import TAG_KEY_BITS, Store, StoreState
-from qke.common.limits import WINDOW
+from qke.common.limits import MAX_QUBITS, WINDOW
 from qke.common.protocol.agreed_code import fixed_code, identity
 from qke.common.protocol.raw_source import RawData, open_source
 from qke.common.protocol.result import INTERRUPTIONS, RoundResult
@@ -31,6 +31,9 @@ from qke.common.settings import AliceRules
 
 _PAUSE_A_VOID_ROUND = 0.25
 _LONGEST_VOID_PAUSE = 60.0
+# A round starts only while those in flight hold no more qubits than this. The first leaves room
+# for the largest batch. The second is for rounds that the user sized, which may fill the memory.
+_BUSY_QUBITS, _BUSY_QUBITS_IF_SIZED = MAX_QUBITS - LARGEST_BATCH, MAX_QUBITS * 5 // 32
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,8 @@ class Planner:
             return None
         if len(in_flight) >= min(self._window, self.most_in_flight, self._rounds_left):
             return None
-        if now < self._not_before or sum(plan.raw.count for plan in in_flight) > BUSY_QUBITS:
+        most_qubits = _BUSY_QUBITS if self._fits_bandwidth else _BUSY_QUBITS_IF_SIZED
+        if now < self._not_before or sum(plan.raw.count for plan in in_flight) > most_qubits:
             return None
         if self.bandwidth.is_full(sum(plan.draft.sifted_bits for plan in in_flight)):
             return None

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from qke.alice.planning.qubit_source import LARGEST_BATCH, QubitSource
+from qke.alice.planning.qubit_source import QubitSource
 from qke.alice.planning.sizing import Forecast, Pulses, Sizing
 from qke.common.defaults import FINITE_ROUND_BITS
 from qke.common.errors import InputError
@@ -24,8 +24,6 @@ _DARK_SHARE = 0.5
 class PulseSource(QubitSource):
     # Beyond its reach a link only looks now and then whether the fibre has got better.
     longest_pause = 5.0
-    # A pulse takes four bits on its way to the channel.
-    largest_batch = LARGEST_BATCH // 2
     _decoys: Decoys
 
     def __init__(self, rules: AliceRules) -> None:

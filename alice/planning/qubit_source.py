@@ -18,10 +18,7 @@ from qke.common.security.decoy import Decoys
 from qke.common.security.finite_plan import best_bias, sifting_rate, z_share
 from qke.common.settings import AliceRules
 
-# A round starts only while those in flight hold less than this, and fits in the rest. It lets
-# three of the largest rounds of a busy link overlap.
-BUSY_QUBITS = MAX_QUBITS // 4
-LARGEST_BATCH = MAX_QUBITS - BUSY_QUBITS
+LARGEST_BATCH = MAX_QUBITS // 2
 _LARGEST_CALIBRATION = 1 << 24
 
 

@@ -8,6 +8,8 @@ RESERVE_GOAL = 128 * TAG_KEY_BITS
 # `original` leaves this much, from which `improved` builds both up again in a few rounds.
 KEPT_KAPPA_BITS = 1 << 14
 KEPT_TAG_BITS = RESERVE_GOAL // 2
+# In each of the applications' pools: 512 keys of 256 bits.
+_STOCKED_BITS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ def allot(key_bits: int, kappa_bits: int, state: StoreState, goal: KappaGoal) ->
     spare = key_bits - kappa_bits
     tags = up_to(RESERVE_GOAL, level("tags") - state.pledged_tags() - TAG_KEY_BITS, spare)
     growth = up_to(goal.needed, kappa_level, spare - tags)
-    growth += up_to(goal.wanted, kappa_level + growth, (spare - tags - growth) // 2)
+    # More κ makes the link faster, so it gets all that the applications do not seem to need.
+    ways = 1 if min(level("alice"), level("bob")) >= _STOCKED_BITS else 2
+    growth += up_to(goal.wanted, kappa_level + growth, (spare - tags - growth) // ways)
     rest = spare - tags - growth
     # Level the two masters' pools, so that new key follows the demand.
     alice = up_to((level("alice") + level("bob") + rest) // 2, level("alice"), rest)

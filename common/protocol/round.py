@@ -13,6 +13,7 @@ from qke.common.keys import commit, standing
 from qke.common.keys.state import Origin
 from qke.common.limits import MAX_TRANSCRIPT_BYTES
 from qke.common.protocol import wire
+from qke.common.protocol.batch_bits import fair_coins
 from qke.common.protocol.messages import Message, RoundMessage
 from qke.common.protocol.result import RoundResult, Signals
 from qke.common.protocol.sampling import biased_bits
@@ -87,12 +88,15 @@ class Round:
         if isinstance(terms, PaperTerms):
             self.report.code, self.report.threshold = terms.code.name, terms.threshold
 
-    def choose_bases(self, qubits: Qubits) -> Bits:
-        """1 for X. From here until `note_measured`, the round depends on the channel."""
+    def choose_bases(self, qubits: Qubits) -> tuple[Bits, bytes]:
+        """1 for X, and the same for the channel. Until `note_measured`, the round depends on it."""
         report, self.batch = self.report, qubits.batch
         report.qubits_sent = report.qubits_prepared = qubits.count
         report.z_basis = qubits.z_basis
-        return biased_bits(self.randomness, 1 - qubits.z_basis, qubits.count)
+        if qubits.z_basis == 0.5:
+            return fair_coins(self.randomness, qubits.count)
+        bases = biased_bits(self.randomness, 1 - qubits.z_basis, qubits.count)
+        return bases, bases.data
 
     def note_measured(self, qubits: Qubits, sent: int, detected: int) -> None:
         sent, detected = max(sent, qubits.count), min(detected, qubits.count)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qke.common.bits import Bits, Words
+from qke.common.bits import Bits, Words, words_for
 from qke.common.kernels.bit_moves import deposit, extract
 from qke.common.kernels.jit import kernel
 from qke.common.kernels.lanes import count_ones, unvectorised
@@ -55,9 +55,10 @@ def sift(
 def select(bits: Bits, mask: Bits) -> Bits:
     if len(bits) != len(mask):
         raise ValueError("the mask and the bits differ in length")
-    words = bits.words()
-    kept = np.empty(len(words) + 1, np.uint64)
-    return Bits.first(kept, _append(words, mask.words(), np.uint64(0), kept, 0))
+    kept, count = np.empty(words_for(len(bits)) + 1, np.uint64), 0
+    for words, chosen in zip(bits.word_views(), mask.word_views(), strict=True):
+        count = _append(words, chosen, np.uint64(0), kept, count)
+    return Bits.first(kept, count)
 
 
 def spread(bits: Bits, mask: Bits) -> Bits:

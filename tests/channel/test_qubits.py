@@ -8,6 +8,8 @@ from qke.channel.fibre import Fibre
 from qke.channel.qubits import transmit
 from qke.channel.simulator import ChannelSimulator
 from qke.common.bits import Bits
+from qke.common.errors import PeerError
+from qke.common.protocol.batch_bits import fair_coins
 from qke.common.protocol.messages import Measure, Outcomes, Prepare, Unavailable
 from qke.common.randomness import Randomness
 
@@ -79,3 +81,32 @@ def test_a_batch_is_measured_once_and_then_forgotten(halves):
     assert simulator.qubits_held == 0
     assert simulator.receive(PREPARE) == []
     assert [type(answer) for answer in simulator.receive(MEASURE)] == [Unavailable]
+
+
+def test_a_large_batch_may_come_as_seeds():
+    count, seeds = (1 << 22) + 5, [bytes([fill]) * 32 for fill in range(3)]
+
+    def outcomes(count, bits, bases, measured_in):
+        channel = ChannelSimulator(Fibre(0.02), Randomness(SEED))
+        channel.receive(Prepare(batch=bytes(16), count=count, bits=bits, bases=bases))
+        return channel.receive(Measure(batch=bytes(16), count=count, bases=measured_in))
+
+    strings = [Randomness(seed).bits(count).data for seed in seeds]
+    assert outcomes(count, *seeds) == outcomes(count, *strings)
+    with pytest.raises(PeerError):
+        outcomes((1 << 22) - 1, *seeds)
+
+
+def test_each_large_batch_has_a_seed_of_its_own():
+    randomness = Randomness()
+    (bits, seed), (other_bits, other_seed) = (fair_coins(randomness, 1 << 22) for _ in range(2))
+    assert len(seed) == 32 and seed != other_seed
+    assert bits == Randomness(seed).bits(1 << 22) != other_bits
+
+
+def test_a_long_batch_has_its_errors_everywhere():
+    zeros = Bits.pack(np.zeros(5 << 18, np.uint8))
+    errors = transmit(Fibre(0.07), zeros, zeros, zeros, Randomness(SEED))[0].unpack()
+    counts = errors.reshape(80, -1).sum(axis=1)
+
+    assert abs(counts - 0.07 * 2**14).max() < 4 * np.sqrt(0.07 * 2**14)

@@ -51,7 +51,7 @@ def test_a_busy_link_makes_rounds_as_large_as_kappa_allows_until_one_aborts(grow
     blocks = link.run(30)
     assert blocks == [USUAL_BLOCKS] * (WINDOW + 2) + [growth * USUAL_BLOCKS] * (28 - WINDOW)
     assert len(link.in_flight) == 3 - 1
-    assert link.in_flight[0].draft.kappa_goal.wanted == 3 * 12 * USUAL_BLOCKS * C
+    assert link.in_flight[0].draft.kappa_goal.wanted == 5 * 12 * USUAL_BLOCKS * C
 
     while link.in_flight:
         link.run(1, "aborted", "too_many_errors")
