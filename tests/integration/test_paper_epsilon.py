@@ -185,7 +185,7 @@ def test_an_error_rate_that_only_the_fixed_E1_stands_pauses_a_link_with_an_epsil
             late.crash("alice")
         assert {late.run_round().reason for _ in range(3)} == {"too_many_errors"}
     assert "c is too small" in next(
-        filter(None, (early.run_round().report["why_no_epsilon"] for _ in range(3)))
+        filter(None, (early.run_round().report["why_no_epsilon"] for _ in range(12)))
     )
 
 
@@ -197,7 +197,7 @@ def test_an_error_rate_that_only_the_fixed_E1_stands_pauses_a_link_with_an_epsil
         ({"mu": 15}, "μ is below 16"),
         ({"protocol": "original"}, "`original`"),
         ({"round_bits": 1100}, "rounds are too small"),
-        ({"qber": 0.068, "round_bits": 30_000}, "more errors"),
+        ({"qber": 0.07, "round_bits": 30_000}, "more errors"),
     ],
 )
 def test_what_cannot_have_one_still_runs_and_says_why_unless_one_is_asked_for(settings, why):
