@@ -30,6 +30,6 @@ def keep_freed_memory() -> None:
     with contextlib.suppress(AttributeError, OSError):
         set_option = ctypes.CDLL(None).mallopt
         set_option(_M_MMAP_THRESHOLD, 32 << 20)
-        set_option(_M_TRIM_THRESHOLD, 256 << 20)
+        set_option(_M_TRIM_THRESHOLD, 128 << 20)
         # What one thread frees, any other may then use.
         set_option(_M_ARENA_MAX, 1)
