@@ -109,6 +109,7 @@ def test_recovers_from_a_column_that_settled_on_a_wrong_bit(monkeypatch):
 
 TRIALS = """
 import numpy as np
+from qke.common.bits import Bits
 from qke.common.codes.long import Shape, long_code
 from qke.common.decoding.quasi_cyclic import BlockDecoder
 

@@ -89,6 +89,8 @@ def test_the_audit_trail_and_the_metrics_name_the_application(link, alice, bob):
         sample = f"qke_application_{name}_total", *label
         return metrics(link, role)[sample] - before[role].get(sample, 0)
 
+    # A refusal does not wait for its line, and a thread here reads the logs.
+    wait_until(lambda: trail("alice") and len(trail("bob")) >= 3)
     assert trail("alice") == [["draw", "alice-app", "bob-app", [64] * 3]]
     assert trail("bob") == [
         ["set_aside", "bob-app", "alice-app", [64] * 3],
