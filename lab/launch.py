@@ -108,7 +108,8 @@ def _overrides_config(variable: str) -> bool:
 def _prepare(role: str) -> None:
     """What a service can load before it has its flags, while the caller makes the link."""
     importlib.import_module(f"qke.{role}.service")
-    if role != "channel":
+    # Not Bob too, or an empty cache would have both compile the same kernels.
+    if role == "alice":
         from qke.common.service.warm_up import warm_up_sampling
 
         warm_up_sampling()

@@ -54,7 +54,8 @@ class Tail(NamedTuple):
     """How a batch ends once no block waits for a lane.
 
     A sweep costs the same however few lanes are busy. So all go on together, until the youngest
-    block has had `iterations`, or `few_iterations` if only a hundredth of the batch is left.
+    block has had `iterations`, and the batch as many as one block may have. If only a hundredth of
+    it is left, `few_iterations` for the youngest are enough.
     """
 
     iterations: int
@@ -161,7 +162,7 @@ def _decode(
     block_in = np.zeros(LANES, np.int64)
     age = np.zeros(LANES, np.int64)
     # A typed zero, or numba would compile `_satisfied` once more for the constant.
-    busy = started = finished = int(np.int64(0))
+    busy = started = finished = sweeps = int(np.int64(0))
     while busy or started < len(queue):
         before = started
         for lane in range(LANES):
@@ -180,14 +181,16 @@ def _decode(
         for bit in range(bits):
             guesses[bit] = less(load(beliefs, LANES * bit, LANES), splat(0, keep))
         solved = _satisfied(starts, columns, targets, guesses, busy)
-        limit, youngest = iterations, _NEVER
+        limit, youngest, sweeps = iterations, _NEVER, sweeps + 1
         for lane in range(LANES):
             age[lane] += 1
             if (busy & ~solved) >> lane & 1:
                 youngest = min(youngest, age[lane])
         if tail_iterations and started == len(queue):
-            are_few = 100 * (len(queue) - finished) <= len(queue)
-            limit = 0 if youngest >= (few_iterations if are_few else tail_iterations) else _NEVER
+            is_over = youngest >= tail_iterations and sweeps >= iterations
+            if 100 * (len(queue) - finished) <= len(queue):
+                is_over = youngest >= few_iterations
+            limit = 0 if is_over else _NEVER
         for lane in range(LANES):
             if solved >> lane & 1 or (busy >> lane & 1 and age[lane] >= limit):
                 decoded[block_in[lane]] = solved >> lane & 1

@@ -167,6 +167,15 @@ def test_only_the_last_blocks_of_a_batch_are_cut_short(tail, most_lost):
     assert 0 < patient.sum() - hurried.sum() <= most_lost
 
 
+def test_a_batch_that_fits_the_lanes_is_not_cut_short():
+    H = load_checks("PG1(2,4,4,1)")
+    _, syndromes = noisy_blocks(H, 0.02, 32)
+    plain, tailed = (
+        Layered(H, 100, 1, tail).decode(syndromes, 0.02)[1] for tail in (None, Tail(1, 1))
+    )
+    assert np.array_equal(plain, tailed) and plain.sum() > 16
+
+
 def test_two_threads_decode_as_one_does():
     H = load_checks("PG1(2,4)")
     _, syndromes = noisy_blocks(H, 0.05, 501)
