@@ -158,9 +158,9 @@ def test_a_link_loses_as_few_blocks(name, qber):
 @pytest.mark.parametrize(("tail", "most_lost"), [(Tail(1, 100), 32), (Tail(100, 1), 10)], ids=str)
 def test_only_the_last_blocks_of_a_batch_are_cut_short(tail, most_lost):
     H = load_checks("PG1(2,4,4,1)")
-    _, syndromes = noisy_blocks(H, 0.012, 1000)
+    _, syndromes = noisy_blocks(H, 0.018, 1000)
     plain, patient, hurried = (
-        Layered(H, 100, 1, each).decode(syndromes, 0.012)[1]
+        Layered(H, 100, 1, each).decode(syndromes, 0.018)[1]
         for each in (None, Tail(100, 100), tail)
     )
     assert not (plain & ~patient).any() and not (hurried & ~patient).any()
