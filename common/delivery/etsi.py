@@ -1,7 +1,6 @@
 """The key delivery API of ETSI GS QKD 014 v1.1.1. Clause numbers are the standard's."""
 
 import base64
-import functools
 import ssl
 from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
@@ -137,15 +136,10 @@ class _KeyApi:
 
 def _route(request: web.Request) -> tuple[str, str]:
     """The route, and the SAE ID before it. Clients that join URLs leave spare slashes anywhere."""
-    return _route_at(request.method, request.rel_url.raw_path)
-
-
-@functools.lru_cache(maxsize=64)
-def _route_at(method: str, path: str) -> tuple[str, str]:
-    match [unquote(part) for part in path.split("/") if part]:
+    match [unquote(part) for part in request.rel_url.raw_path.split("/") if part]:
         case ["api", "v1", "keys", *partner, route] if route in _METHODS and len(partner) < 2:
-            if method not in _METHODS[route]:
-                raise web.HTTPMethodNotAllowed(method, _METHODS[route])
+            if request.method not in _METHODS[route]:
+                raise web.HTTPMethodNotAllowed(request.method, _METHODS[route])
             return route, "".join(partner)
     raise web.HTTPNotFound
 
