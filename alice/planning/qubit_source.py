@@ -18,12 +18,12 @@ from qke.common.security.decoy import Decoys
 from qke.common.security.finite_plan import best_bias, sifting_rate, z_share
 from qke.common.settings import AliceRules
 
+# A pulse takes four bits on its way to the channel, so this many fill a frame.
 LARGEST_BATCH = MAX_QUBITS // 2
 _LARGEST_CALIBRATION = 1 << 24
 
 
 class QubitSource(Source):
-    largest_batch = LARGEST_BATCH
     most_calibration_bits = MAX_QUBITS  # a link for tests lowers it
     _decoys: Decoys | None = None
 
@@ -40,11 +40,11 @@ class QubitSource(Source):
         return Forecast(self.errors, z_share(self._z_basis()))
 
     def round_sizes(self, wanted: int) -> list[int]:
-        return [min(wanted, int(0.4 * self.largest_batch * self._survival()))]
+        return [min(wanted, int(0.4 * LARGEST_BATCH * self._survival()))]
 
     def propose(self, draft: Draft, randomness: Randomness) -> Qubits:
         wanted = draft.sifted_bits + draft.spare_bits
-        return self._qubits(wanted, self._z_basis(), self.largest_batch, randomness)
+        return self._qubits(wanted, self._z_basis(), LARGEST_BATCH, randomness)
 
     def propose_calibration(self, sizing: Sizing, randomness: Randomness) -> Qubits:
         # Equal bases, to learn the error rate in both.

@@ -169,7 +169,7 @@ class KeyStore:
     def read(self, pool: Area, offset: int, count: int) -> Bits:
         chunks = self._chunks(pool, offset, offset + count) if count else []
         bits = Bits.join(
-            chunk[max(0, offset - start) : offset + count - start] for start, chunk in chunks
+            chunk[max(0, offset - start) : offset + count - start] for start, chunk, _ in chunks
         )
         if len(bits) != count:
             raise damaged(self._path, "key is missing")
@@ -190,14 +190,7 @@ class KeyStore:
             self._insert(pool, offset + at, chunk, origin.round, protocol, origin.epsilon)
 
     def erase_before(self, pool: Area, offset: int) -> None:
-        rows = self._run(
-            "SELECT start, length, crc, bits, round, protocol, epsilon FROM chunks "
-            "WHERE pool = ?1 AND start > ?2 AND start < ?3 AND start + length > ?3",
-            *(pool, offset - _CHUNK_BITS, offset),
-        )
-        for start, length, crc, data, *origin in rows:
-            self._check(crc, data, pool, start, length)
-            chunk = Bits(data, length)
+        for start, chunk, origin in self._chunks(pool, offset, offset):
             # The next draw rewrites the first piece again, so that one is short.
             for at, stop in (
                 (offset, offset + _HEAD_BITS),
@@ -282,16 +275,18 @@ class KeyStore:
             *(schema.checksum(chunk.data, pool, start, len(chunk)), schema.PADDING, chunk.data),
         )
 
-    def _chunks(self, pool: Area, first: int, stop: int) -> list[tuple[int, Bits]]:
-        """The chunks that begin before `stop` and end after `first`."""
+    def _chunks(self, pool: Area, first: int, stop: int) -> list[tuple[int, Bits, list[object]]]:
+        """The start, bits and origin of those that begin before `stop` and end after `first`."""
         rows = self._run(
-            "SELECT start, length, crc, bits FROM chunks WHERE pool = ? "
+            "SELECT start, length, crc, bits, round, protocol, epsilon FROM chunks WHERE pool = ? "
             "AND start > ? AND start < ? AND start + length > ? ORDER BY start",
             *(pool, first - _CHUNK_BITS, stop, first),
         )
-        for start, length, crc, data in rows:
+        chunks = []
+        for start, length, crc, data, *origin in rows:
             self._check(crc, data, pool, start, length)
-        return [(start, Bits(data, length)) for start, length, _crc, data in rows]
+            chunks.append((start, Bits(data, length), origin))
+        return chunks
 
     def _check(self, crc: int, data: object, *labels: object) -> None:
         if not isinstance(data, bytes) or crc != schema.checksum(data, *labels):
