@@ -94,6 +94,13 @@ def test_scattering_is_the_specified_one(size):
     assert scatter(bits, b"s" * 32).unpack().tolist() == [*expected, *bits.unpack()[64 * count :]]
 
 
+def test_scattering_shares_a_burst_among_blocks_as_chance_would():
+    burst = Bits.pack(np.arange(10**6) // 20_000 == 7)
+    counts = scatter(burst, bytes(32)).unpack().reshape(8, -1).sum(axis=1)
+
+    assert chisquare(counts).pvalue > 0.001
+
+
 PLACES = np.arange(1 << 20)
 
 
