@@ -116,7 +116,9 @@ class RawLink:
     def __init__(self, folder, protocol="finite-key", **rules):
         self.folder, self.now = folder, 0.0
         self.rules = AliceRules(protocol=protocol, **rules)
-        self.stores = seed_stores((None, None), Randomness(bytes(32)), 1 << 19)
+        # A round's key follows the luck of its sample, so every start is seeded too.
+        self._seeds = Randomness(bytes(32))
+        self.stores = seed_stores((None, None), self._seeds, 1 << 19)
         self.sent, self.notices, self.hook = [], {"alice": [], "bob": []}, lambda frame: frame
 
     def start(self, hers, his, apparatus=None, bobs_apparatus=None):
@@ -126,7 +128,12 @@ class RawLink:
             (home := self.folder / f"{role}-home").mkdir(exist_ok=True)
             form, secret = RawForm(apparatus=file and read_apparatus(file)), store.state.secret
             data = open_raw(path, role, form, home / "keys.db", bytes.fromhex(secret))
-            ends.append(End(open_party(role, self.rules, store, reader=data)))
+            ends.append(
+                End(
+                    open_party(role, self.rules, store, reader=data),
+                    Randomness(self._seeds.token()),
+                )
+            )
         self.alice, self.bob = ends
         self.link = LinkInMemory(*ends, clock=lambda: self.now)
         self.link.hook, emit = self._relay, self.link.emit
